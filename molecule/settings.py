@@ -1,0 +1,114 @@
+"""Every setting that an operator can change is an environment variable; docs/configuration.md lists them."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import dj_database_url
+import django_stubs_ext
+
+from molecule import environment as env
+
+django_stubs_ext.monkeypatch()
+
+# Keys and addresses
+
+SECRET_KEY = env.required("MOLECULE_SECRET_KEY")
+ADMIN_TOKEN = env.required("ADMIN_TOKEN")
+REDIS_URL = env.required("REDIS_URL")
+PLATFORM_URL = os.environ.get("PLATFORM_URL", "").rstrip("/")
+DATA_DIR = Path(os.environ.get("MOLECULE_DATA_DIR", ".molecule")).absolute()
+ALLOWED_HOSTS = env.names("MOLECULE_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]")
+ALLOWED_NETWORKS = env.names("MOLECULE_ALLOWED_NETWORKS")
+
+# Limits
+
+MAX_REQUEST_BYTES = env.count("MOLECULE_MAX_REQUEST_BYTES", 1024**2)
+MAX_FILE_BYTES = env.count("MOLECULE_MAX_FILE_BYTES", 50 * 1024**2)
+MAX_JSON_DEPTH = env.count("MOLECULE_MAX_JSON_DEPTH", 64)
+MAX_TREE_DEPTH = env.count("MOLECULE_MAX_TREE_DEPTH", 32)
+MAX_DELEGATION_DEPTH = env.count("MOLECULE_MAX_DELEGATION_DEPTH", 8)
+MAX_QUEUED = env.count("MOLECULE_MAX_QUEUED", 10_000)
+
+# Turns and their recovery
+
+LEASE_S = env.seconds("MOLECULE_LEASE_S", 8)
+MAX_FRUITLESS_TURNS = env.count("MOLECULE_MAX_FRUITLESS_TURNS", 3)
+DELEGATION_SWEEPER_INTERVAL_S = env.seconds("DELEGATION_SWEEPER_INTERVAL_S", 300)
+DELEGATION_STUCK_THRESHOLD_S = env.seconds("DELEGATION_STUCK_THRESHOLD_S", 600)
+WARM_RUNTIMES = env.names("MOLECULE_WARM_RUNTIMES", "echo,builtin")
+RUNNER_IDLE_S = env.seconds("MOLECULE_RUNNER_IDLE_S", 300)
+MAX_IDLE_RUNNERS = env.count("MOLECULE_MAX_IDLE_RUNNERS", 32)
+SHARE_RUNNERS_ABOVE = env.count("MOLECULE_SHARE_RUNNERS_ABOVE", 32)
+
+# External workspaces
+
+OPEN_REGISTRATION_S = env.seconds("MOLECULE_OPEN_REGISTRATION_S", 900, zero=True)
+OFFLINE_AFTER_S = env.seconds("MOLECULE_OFFLINE_AFTER_S", 90)
+
+# Django
+
+DEBUG = False
+USE_TZ = True
+TIME_ZONE = "UTC"
+APPEND_SLASH = False
+ROOT_URLCONF = "molecule.urls"
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+
+INSTALLED_APPS = [
+    "molecule",
+    "unfold",
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.messages",
+    "django.contrib.postgres",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "django_celery_beat",
+    "rest_framework",
+    "drf_spectacular",
+    "drf_spectacular_sidecar",
+    "workspaces",
+    "delegations",
+    "scheduler",
+]
+
+MIDDLEWARE = [
+    "django.middleware.security.SecurityMiddleware",
+    "whitenoise.middleware.WhiteNoiseMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
+    }
+]
+
+DATABASES: dict[str, Any] = {"default": dj_database_url.parse(env.required("DATABASE_URL"), conn_health_checks=True)}
+DATABASES["default"]["OPTIONS"] = {
+    "connect_timeout": 5,
+    "prepare_threshold": 0,  # only for workspaces.sql; the ORM binds on the client and prepares nothing
+    # A process that freezes inside a transaction must not hold its row locks for ever.
+    "options": "-c idle_in_transaction_session_timeout=15s -c jit=off",
+    "pool": {"min_size": 1, "max_size": env.count("MOLECULE_DB_POOL", 8), "timeout": 10, "reconnect_timeout": 3},
+    **DATABASES["default"].get("OPTIONS", {}),
+}
+
+STATIC_URL = "/static/"
+WHITENOISE_USE_FINDERS = True  # an installed wheel serves its files with no collectstatic step
+MEDIA_ROOT = DATA_DIR / "files"

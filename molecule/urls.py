@@ -1,0 +1,9 @@
+from django.contrib import admin
+from django.urls import include, path
+
+urlpatterns = [
+    path("", include("workspaces.api.urls")),
+    path("", include("delegations.api.urls")),
+    # Last, because some API routes begin with /admin/ too.
+    path("admin/", admin.site.urls),
+]

@@ -1,0 +1,55 @@
+"""The one place where text is made safe to store, show and log."""
+
+import re
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+MASK = "[secret]"
+SHORTEST_SECRET = 6  # masking a value such as "1" or "true" would shred ordinary text
+
+
+def clean(value: T) -> T:
+    """Replace NUL and lone surrogates, which Postgres refuses, in a string or anywhere in a JSON value."""
+    return _rewrite(value, _clean_string)  # type: ignore[no-any-return]
+
+
+def preview(text: str, length: int = 200) -> str:
+    return text if len(text) <= length else text[: length - 1] + "…"
+
+
+class Masker:
+    """Cleans a value as `clean` does, and hides the given secret values in it."""
+
+    def __init__(self, secrets: Iterable[str] = ()) -> None:
+        self.secrets = sorted({s for s in secrets if len(s) >= SHORTEST_SECRET}, key=len, reverse=True)
+
+    def __call__(self, value: T) -> T:
+        return _rewrite(value, self._mask)  # type: ignore[no-any-return]
+
+    def split(self, streamed: str) -> tuple[str, str]:
+        """Split streamed text into what is safe to show now, and a tail that may be the start of a secret."""
+        text = self._mask(streamed)
+        held = max((n for s in self.secrets for n in range(1, len(s)) if text.endswith(s[:n])), default=0)
+        return text[: len(text) - held], text[len(text) - held :]
+
+    def _mask(self, text: str) -> str:
+        for secret in self.secrets:
+            text = text.replace(secret, MASK)
+        return _clean_string(text)
+
+
+def _clean_string(text: str) -> str:
+    return _UNSTORABLE.sub("\ufffd", text)
+
+
+def _rewrite(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, str):
+        return change(value)
+    if isinstance(value, dict):
+        return {_rewrite(key, _clean_string): _rewrite(item, change) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rewrite(item, change) for item in value]
+    return value

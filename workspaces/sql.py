@@ -1,0 +1,23 @@
+"""Runs the few hand-written statements of the hot paths, prepared on the server."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import psycopg
+from django.db import connection
+from psycopg.rows import namedtuple_row
+
+
+def execute(statement: str, params: Mapping[str, Any] | None = None) -> list[Any]:
+    """Run one statement on Django's connection, inside its transaction if one is open; return named tuples.
+
+    Django's own cursor binds on the client, so Postgres would plan the statement anew on every call. Planning
+    these takes longer than running them. JSON columns come back as text.
+    """
+    connection.ensure_connection()
+    with connection.wrap_database_errors:
+        raw = psycopg.Cursor(connection.connection, row_factory=namedtuple_row)
+    wrap = connection.make_debug_cursor if connection.queries_logged else connection.make_cursor
+    with wrap(raw) as cursor:  # type: ignore[arg-type]
+        cursor.execute(statement, params)
+        return raw.fetchall() if raw.rownumber is not None else []
