@@ -1,10 +1,16 @@
 import os
 
-os.environ.update(
-    MOLECULE_SECRET_KEY="test-secret-key-" + "0123456789abcdef" * 3,
-    ADMIN_TOKEN="test-admin-token",
-    DATABASE_URL="postgresql://molecule@%2Fnowhere/molecule",
-    REDIS_URL="unix:///nowhere/valkey.sock",
-)
+from tests.harness.servers import SERVERS
 
-from molecule.settings import *  # noqa: F403
+ENVIRONMENT = {
+    "MOLECULE_SECRET_KEY": "test-secret-key-" + "0123456789abcdef" * 3,
+    "ADMIN_TOKEN": "test-admin-token",
+    "DATABASE_URL": SERVERS.postgres.url,
+    "REDIS_URL": SERVERS.valkey.url,
+    "MOLECULE_DATA_DIR": str(SERVERS.folder),
+}
+os.environ.update(ENVIRONMENT)
+
+from molecule.settings import *  # noqa: E402, F403
+
+PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]  # the real one is slow on purpose
