@@ -1,0 +1,40 @@
+"""The one interface between the kernel and an agent framework."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+from molecule_runtime.kernel import Run
+from molecule_runtime.spec import AgentSpec
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    resume: Literal["step", "none"] = "step"  # "none": an interrupted turn starts over, so no ceiling applies
+    native_session: bool = False
+    idle_timeout_seconds: float = 600
+    ceiling_seconds: float = 1800
+
+
+class Adapter(ABC):
+    """Importing an adapter's module must not import its framework: the platform reads it, and only runners run it."""
+
+    capabilities: ClassVar[Capabilities] = Capabilities()
+    requires: ClassVar[tuple[str, ...]] = ()  # top-level modules without which a worker does not serve this runtime
+
+    def __init__(self, spec: AgentSpec) -> None:
+        self.spec = spec
+
+    @classmethod
+    def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+        """What would make every turn fail, each as a sentence that names the cause."""
+        return []
+
+    @classmethod  # noqa: B027
+    def preload(cls) -> None:
+        """Import and warm up what is slow. Runs once, in the process that runners are forked from: start no thread."""
+
+    @abstractmethod
+    async def run(self, run: Run) -> str:
+        """Do the task, going on from `run.entries`, and return the answer. Several turns may run at once."""

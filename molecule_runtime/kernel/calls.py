@@ -1,0 +1,125 @@
+"""Runs tool calls so that a finished one never runs again, and each has exactly one result."""
+
+import asyncio
+import json
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from pydantic_core import to_json
+
+from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
+from molecule_runtime.text import clean
+from molecule_runtime.tools.base import CallContext, Pending, Tool, running_call
+
+if TYPE_CHECKING:
+    from molecule_runtime.kernel.run import Run
+
+LONGEST_RESULT = 100_000  # characters
+
+
+class Calls:
+    def __init__(self, run: "Run") -> None:
+        self.run, self.journal = run, run.journal
+        self.tasks: dict[str, asyncio.Task[Result | Stop]] = {}
+        self.invoking: set[str] = set()  # stays filled when a call is cut short, since its thread may live on
+
+    async def all(self, calls: Sequence[Call], tools: Mapping[str, Tool]) -> list[Result]:
+        for call in calls:
+            if call.id not in self.tasks:
+                self.tasks[call.id] = asyncio.create_task(self._settle(call, tools))
+        outcomes = await asyncio.gather(*(self.tasks[call.id] for call in calls))
+        stops = [outcome for outcome in outcomes if isinstance(outcome, Stop)]
+        if not stops:
+            return [outcome for outcome in outcomes if isinstance(outcome, Result)]
+        # A framework may have made other calls side by side; ending the turn now would cut them short.
+        await asyncio.gather(*self.tasks.values())
+        raise self.run.halt(min(stops, key=lambda stop: stop.reason is Reason.WAITING))
+
+    @property
+    def unsettled(self) -> bool:
+        return any(call_id not in self.journal.results for call_id in self.tasks)
+
+    def cancel(self) -> None:
+        for task in self.tasks.values():
+            task.cancel()
+
+    async def _settle(self, call: Call, tools: Mapping[str, Tool]) -> Result | Stop:
+        if done := self.journal.results.get(call.id):
+            return done
+        began = time.monotonic()
+        try:
+            try:
+                result = await self._attempt(call, tools)
+            except Pending as pending:
+                return Stop(Reason.WAITING, str(pending))
+            except (Exception, SystemExit) as error:
+                result = Result(id=call.id, name=call.name, content=describe(error), status="error")
+            content = _cut(self.journal.mask(result.content))  # masked first: a cut could split a secret
+            return await self.journal.add(
+                result.model_copy(update={"content": content, "seconds": time.monotonic() - began})
+            )
+        except Stop as stop:
+            return stop
+
+    async def _attempt(self, call: Call, tools: Mapping[str, Tool]) -> Result:
+        tool = tools.get(call.name)
+        interrupted = call.id in self.journal.started
+        if interrupted and not (tool and tool.idempotent):
+            return unknown_result(call)
+        await self.run.check()
+        if tool is None:
+            raise Failure(f"There is no tool named {call.name}. The tools are: {', '.join(tools) or 'none'}.")
+        arguments = _arguments(call)
+        key = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.run.request.id}/{call.id}"))
+        if not interrupted:
+            if tool.needs_approval:
+                await self._approve(call, key)
+            await self.journal.add(Started(id=call.id, name=call.name))
+        running_call.set(CallContext(idempotency_key=key, run=self.run))
+        value = await self._invoke(tool, arguments, call.id)
+        return Result(id=call.id, name=call.name, content=_text(value))
+
+    async def _approve(self, call: Call, key: str) -> None:
+        approver = self.run.ports.approver
+        if denial := await approver.review(call, key) if approver else "nobody is there to approve it":
+            raise Failure(f"{call.name} needs approval and was not run: {denial}")
+
+    async def _invoke(self, tool: Tool, arguments: dict[str, Any], call_id: str) -> Any:
+        self.invoking.add(call_id)
+        self.run.critic.allow(call_id, tool.timeout)
+        try:
+            return await tool.invoke(arguments)
+        except asyncio.CancelledError:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise Failure("Something that the tool waited for was cancelled.") from None
+        finally:
+            self.run.critic.settle(call_id)
+            if not ((task := asyncio.current_task()) and task.cancelling()):
+                self.invoking.discard(call_id)
+
+
+def _arguments(call: Call) -> dict[str, Any]:
+    try:
+        arguments = json.loads(call.arguments or "{}")
+    except (ValueError, RecursionError) as error:
+        raise Failure(f"The arguments are not valid JSON: {error}") from None
+    if not isinstance(arguments, dict):
+        raise Failure("The arguments must be a JSON object.")
+    return clean(arguments)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value if isinstance(value, str) else to_json(clean(value), fallback=str, bytes_mode="base64").decode()
+
+
+def _cut(text: str) -> str:
+    if len(text) <= LONGEST_RESULT:
+        return text
+    half = LONGEST_RESULT // 2
+    return f"{text[:half]}\n[… {len(text) - 2 * half} characters cut …]\n{text[-half:]}"

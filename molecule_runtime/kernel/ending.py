@@ -1,0 +1,82 @@
+"""How a turn ends."""
+
+from enum import StrEnum
+
+from pydantic import BaseModel
+
+from molecule_runtime.kernel.transcript import Usage
+
+
+class Reason(StrEnum):
+    OK = "ok"
+    DRY_RUN = "dry_run"
+    ERROR = "error"
+    TIMEOUT = "timeout"
+    KILLED = "killed"
+    BUDGET_EXCEEDED = "budget_exceeded"
+    CANCELLED = "cancelled"
+
+    WAITING = "waiting"
+
+    SHUTDOWN = "shutdown"
+    PAUSED = "paused"
+    RESTART = "restart"
+    CHECKPOINT = "checkpoint"
+    NEIGHBOUR = "neighbour"  # another turn's fault cost the runner that they shared
+
+    CEILING = "ceiling"
+    IDLE = "idle"
+    WEDGED = "wedged"
+    CRASHED = "crashed"
+    LEASE_LOST = "lease_lost"
+    UNAVAILABLE = "unavailable"  # the model or the agent cannot be reached for now
+
+    @property
+    def final(self) -> bool:
+        """Whether the work ends here, with this as its outcome. After any other reason a later turn resumes it."""
+        return self in _FINAL
+
+    @property
+    def blameless(self) -> bool:
+        """Whether a turn that ends so is excused for making no new step."""
+        return self in _BLAMELESS
+
+    @property
+    def gentle(self) -> bool:
+        """Whether the step under way may finish first."""
+        return self in _BLAMELESS or self is Reason.CEILING
+
+
+_FINAL = {Reason.OK, Reason.DRY_RUN, Reason.ERROR, Reason.TIMEOUT, Reason.KILLED}
+_FINAL |= {Reason.BUDGET_EXCEEDED, Reason.CANCELLED}
+_BLAMELESS = {Reason.WAITING, Reason.SHUTDOWN, Reason.PAUSED, Reason.RESTART, Reason.CHECKPOINT, Reason.NEIGHBOUR}
+
+
+class Stop(BaseException):
+    """Ends the turn. Not an `Exception`, so that a framework's catch-all does not turn it into a tool error."""
+
+    def __init__(self, reason: Reason, detail: str = "", *, result: str = "", retry_after: float = 0) -> None:
+        super().__init__(detail or reason)
+        self.reason, self.detail, self.result, self.retry_after = reason, detail, result, retry_after
+
+
+class Failure(Exception):
+    """An error whose message says it all. Raised by an adapter it fails the run; by a tool, that call."""
+
+
+class Ending(BaseModel):
+    reason: Reason
+    result: str = ""
+    detail: str = ""
+    retry_after: float = 0
+    usage: Usage = Usage()
+    tool_calls: int = 0
+    seconds: float = 0
+    wedge: str = ""
+    clean: bool = True  # False when agent code may still be running, so its process must not be used again
+
+
+def describe(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return str(error) if isinstance(error, Failure) else f"{type(error).__name__}: {error}".removesuffix(": ")

@@ -1,0 +1,32 @@
+"""Pipelines: an agent's phases run one after another, each as a task of its own."""
+
+from molecule_runtime.kernel.request import Focus
+from molecule_runtime.kernel.run import Run
+from molecule_runtime.kernel.transcript import PhaseDone
+
+
+async def run_phases(run: Run) -> str:
+    """Skips the phases that earlier turns finished, and goes on inside the one that was interrupted."""
+    request, output = run.request, ""
+    for phase in run.spec.phases:
+        done = {n: entry for n, entry in enumerate(run.journal.entries) if isinstance(entry, PhaseDone)}
+        outputs = {entry.name: entry.output for entry in done.values()}
+        if phase.name in outputs:
+            output = outputs[phase.name]
+            continue
+        earlier = [f"## Output of the phase {name}\n{text}" for name, text in outputs.items()]
+        task = "\n\n".join([request.task, *earlier, f"## Do now: the phase {phase.name}\n{phase.prompt}"])
+        run.enter(task, _narrow(request.focus, phase.model, phase.tools), request.history, max(done, default=-1) + 1)
+        output = await run.agent.adapter.run(run)
+        if run.stop and not run.stop.reason.gentle:
+            raise run.stop
+        await run.journal.add(PhaseDone(name=phase.name, output=output))
+    return output
+
+
+def _narrow(focus: Focus, model: str, tools: list[str] | None) -> Focus:
+    if tools is None or focus.tools is None:
+        tools = focus.tools if tools is None else tools
+    else:
+        tools = [name for name in tools if name in focus.tools]
+    return focus.model_copy(update={"model": focus.model or model, "tools": tools})

@@ -1,0 +1,156 @@
+"""What an adapter sees of a turn: its work, its tools, and the calls that make each step durable."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from molecule_runtime.kernel.calls import Calls
+from molecule_runtime.kernel.ending import Failure, Reason, Stop
+from molecule_runtime.kernel.journal import Journal
+from molecule_runtime.kernel.ports import Offer
+from molecule_runtime.kernel.request import Focus, Request
+from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State
+from molecule_runtime.tools.base import Tool
+
+if TYPE_CHECKING:
+    from molecule_runtime.agent import Agent
+
+
+class Run:
+    """An adapter's loop is: `before_step`, call the model, `reply`, `call_tools`; and on a resume, read `entries`."""
+
+    def __init__(self, agent: "Agent", request: Request, journal: Journal) -> None:
+        self.agent, self.request, self.journal = agent, request, journal
+        self.spec, self.ports, self.critic = agent.spec, journal.ports, journal.critic
+        self.calls = Calls(self)
+        self.stop: Stop | None = None
+        self.began = self._step_began = time.monotonic()
+        self._offer: Offer | None = None
+        self._unsent = ""
+        self.enter(request.task, request.focus, request.history)
+
+    def enter(self, task: str, focus: Focus, history: list[Entry], first_entry: int = 0) -> None:
+        """Turn to the whole task, or to one phase of it."""
+        self.task, self.focus, self.history, self._first_entry = task, focus, history, first_entry
+        self.model = focus.model or self.spec.model
+        self._tools: dict[str, Tool] | None = None
+
+    @property
+    def entries(self) -> list[Entry]:
+        """What has been done of this task so far, in this turn and in earlier ones."""
+        return self.journal.entries[self._first_entry :]
+
+    @property
+    def conversation(self) -> list[Entry]:
+        return [*self.history, Input(text=self.task, files=self.request.files), *self.entries]
+
+    async def system_prompt(self) -> str:
+        offer = await self.offer()
+        own = self.agent.prompt(skill=self.focus.skill, with_skills=offer.own_tools)
+        return "\n\n".join(part for part in (self.focus.prompt_prefix, own, offer.briefing) if part)
+
+    async def tools(self) -> dict[str, Tool]:
+        if self._tools is None:
+            offer = await self.offer()
+            own = await self.agent.tools() if offer.own_tools else []
+            own = [tool for tool in own if not self.focus.skill or tool.skill == self.focus.skill]
+            tools = {tool.name: tool for tool in (*own, *self.agent.run_tools, *offer.tools)}
+            self._tools = {n: t for n, t in tools.items() if self.focus.tools is None or n in self.focus.tools}
+        return self._tools
+
+    async def offer(self) -> Offer:
+        if self._offer is None:
+            self._offer = await self.ports.palette.offer() if self.ports.palette else Offer()
+        return self._offer
+
+    async def before_step(self) -> str:
+        """Call before each model call. Raises `Stop` if there must be none; records and returns a nudge, if any."""
+        await self.check()
+        try:
+            nudge = self.critic.advise()
+        except Stop as stop:
+            raise self.halt(stop) from None
+        if nudge:
+            await self.journal.add(Nudge(text=nudge))
+        self._step_began = time.monotonic()
+        return nudge
+
+    async def reply(self, reply: Reply) -> Reply:
+        """Record a finished model call. Go on with the reply returned: a call id used before is replaced in it."""
+        self.flush()
+        taken = {*self.journal.calls, *(c.id for e in self.history if isinstance(e, Reply) for c in e.calls)}
+        calls = []
+        for n, call in enumerate(reply.calls):
+            fresh = call.id if call.id and call.id not in taken else f"call_{len(taken)}_{n}_{self.request.id[:8]}"
+            taken.add(fresh)
+            calls.append(call.model_copy(update={"id": fresh}))
+        seconds = reply.seconds or time.monotonic() - self._step_began
+        filled = {"calls": calls, "model": reply.model or self.model, "seconds": seconds}
+        reply = await self.journal.add(reply.model_copy(update=filled))
+        self._refuse_if_dry(reply.calls)
+        return reply
+
+    async def call_tools(self, calls: Sequence[Call]) -> list[Result]:
+        """Run calls side by side. One that has a result already gets that result, and does not run."""
+        self._refuse_if_dry(calls)
+        return await self.calls.all(calls, await self.tools())
+
+    async def save_state(self, data: dict[str, Any], *, session_id: str = "") -> None:
+        if session_id:
+            self.journal.head = self.journal.head.model_copy(update={"session_id": session_id})
+        await self.journal.add(State(data=data))
+
+    def output(self, text: str = "") -> None:
+        """Stream text to those who follow. It counts as progress, even when empty (as for thinking)."""
+        self.critic.observe()
+        if text and self.ports.delivery:
+            safe, self._unsent = self.journal.mask.split(self._unsent + text)
+            self.ports.delivery.output(safe)
+
+    def flush(self) -> None:
+        if self._unsent and self.ports.delivery:
+            self.ports.delivery.output(self._unsent)
+        self._unsent = ""
+
+    async def back_off(self, seconds: float, why: str) -> None:
+        """Sleep before another try, without being taken for hung."""
+        await self.event("back_off", seconds=round(seconds, 1), why=why)
+        self.critic.allow("back-off", seconds + 5)
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.critic.settle("back-off")
+        await self.check()
+
+    async def event(self, name: str, **payload: Any) -> None:
+        if self.ports.audit:
+            await self.ports.audit.event(name, self.journal.mask(payload))
+
+    async def read_file(self, file_id: str) -> bytes:
+        if self.ports.files is None:
+            raise Failure("This run has no files.")
+        return await self.ports.files.read(file_id)
+
+    async def add_artifact(self, name: str, content: bytes, media_type: str, key: str) -> FileRef:
+        if self.ports.delivery is None:
+            raise Failure("This run has nowhere to deliver an artifact.")
+        return await self.ports.delivery.artifact(name, content, media_type, key)
+
+    async def check(self) -> None:
+        """Raise `Stop` if no new step may start."""
+        if not self.stop and self.ports.budget and (used_up := await self.ports.budget.check()):
+            self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
+        if self.stop:
+            raise self.stop
+
+    def halt(self, stop: Stop) -> Stop:
+        """Note why the turn ends, in case a framework swallows the exception. Only a sterner reason replaces one."""
+        if self.stop is None or (self.stop.reason.gentle and not stop.reason.gentle):
+            self.stop = stop
+        return self.stop
+
+    def _refuse_if_dry(self, calls: Sequence[Call]) -> None:
+        if calls and self.request.dry_run:
+            plan = "\n".join(f"Would call {call.name} with {call.arguments}" for call in calls)
+            raise self.halt(Stop(Reason.DRY_RUN, result=plan))

@@ -1,0 +1,135 @@
+"""The entries of a transcript, and the checkpoint's head. Both are stored, so a change needs a new FORMAT."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, Field, TypeAdapter
+
+FORMAT = 1
+
+
+class Usage(BaseModel):
+    input_tokens: int = 0
+    output_tokens: int = 0  # includes thinking
+    thinking_tokens: int = 0
+
+    def __add__(self, other: Self) -> Self:
+        return type(self)(**{name: count + getattr(other, name) for name, count in self})
+
+
+class FileRef(BaseModel):
+    id: str
+    name: str
+    media_type: str = "application/octet-stream"
+    size: int = 0
+
+
+class Call(BaseModel):
+    id: str
+    name: str
+    arguments: str = "{}"  # JSON as the model wrote it, which may be malformed
+
+
+class Input(BaseModel):
+    """What the agent was asked. The task itself is not stored as an entry: the delegation holds it."""
+
+    kind: Literal["input"] = "input"
+    text: str
+    files: list[FileRef] = []
+
+
+class Reply(BaseModel):
+    """A finished model call."""
+
+    kind: Literal["reply"] = "reply"
+    text: str = ""
+    calls: list[Call] = []
+    model: str = ""
+    usage: Usage = Usage()
+    seconds: float = 0
+    native: dict[str, Any] = {}  # what only its provider or framework understands, such as thinking blocks
+
+
+class Started(BaseModel):
+    """A tool call is about to run. With no result after it, its outcome is unknown."""
+
+    kind: Literal["started"] = "started"
+    id: str
+    name: str
+
+
+class Result(BaseModel):
+    """A finished tool call."""
+
+    kind: Literal["result"] = "result"
+    id: str
+    name: str
+    content: str
+    status: Literal["ok", "error", "unknown"] = "ok"
+    seconds: float = 0
+
+
+class Nudge(BaseModel):
+    kind: Literal["nudge"] = "nudge"
+    text: str
+
+
+class Summary(BaseModel):
+    """Stands for the conversation before it, except for the last `keep` entries."""
+
+    kind: Literal["summary"] = "summary"
+    text: str
+    keep: int = 0
+    model: str = ""
+    usage: Usage = Usage()
+
+
+class State(BaseModel):
+    """What a step added to a framework's own state. Never the whole state: storage must grow linearly."""
+
+    kind: Literal["state"] = "state"
+    data: dict[str, Any]
+
+
+class PhaseDone(BaseModel):
+    kind: Literal["phase"] = "phase"
+    name: str
+    output: str
+
+
+Entry = Annotated[Input | Reply | Started | Result | Nudge | Summary | State | PhaseDone, Field(discriminator="kind")]
+parse_entry = TypeAdapter[Entry](Entry).validate_python
+
+
+class Head(BaseModel):
+    format: int = FORMAT
+    entries: int = 0
+    steps: int = 0  # those that moved the work on; see Journal
+    phases: list[str] = []
+    session_id: str = ""
+
+
+def unknown_result(call: Call) -> Result:
+    content = "This call was interrupted, so its outcome is unknown: it may or may not have taken effect."
+    return Result(id=call.id, name=call.name, content=content, status="unknown")
+
+
+def open_calls(entries: Iterable[Entry]) -> list[Call]:
+    """The calls that have no result yet."""
+    calls: dict[str, Call] = {}
+    for entry in entries:
+        if isinstance(entry, Reply):
+            calls.update({call.id: call for call in entry.calls})
+        elif isinstance(entry, Result):
+            calls.pop(entry.id, None)
+    return list(calls.values())
+
+
+def exchange(asked: Input, entries: list[Entry], answer: str) -> list[Entry]:
+    """An ended delegation as part of a conversation, in which every call has exactly one result."""
+    if any(isinstance(entry, PhaseDone) for entry in entries):
+        entries = []  # the phases were conversations of their own
+    closing: list[Entry] = [unknown_result(call) for call in open_calls(entries)]
+    if answer and not any(isinstance(entry, Reply) for entry in entries):
+        closing.append(Reply(text=answer))
+    return [asked, *entries, *closing]

@@ -1,0 +1,140 @@
+"""One turn, from its first step to its ending, whatever happens in between."""
+
+import asyncio
+import logging
+import time
+from typing import TYPE_CHECKING
+
+from molecule_runtime import runtime_wedge
+from molecule_runtime.kernel.critic import DefaultCritic
+from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
+from molecule_runtime.kernel.journal import Journal
+from molecule_runtime.kernel.phases import run_phases
+from molecule_runtime.kernel.ports import Ports
+from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.run import Run
+
+if TYPE_CHECKING:
+    from molecule_runtime.agent import Agent
+
+logger = logging.getLogger(__name__)
+
+WATCH_EVERY_S = 0.5
+MODEL_CALL_GRACE_S = 2  # a model call is cheap to repeat, so a gentle stop does not wait long for one
+UNWIND_S = 2  # for an adapter to end its processes once it is cancelled
+
+
+class Turn:
+    def __init__(self, agent: "Agent", request: Request, ports: Ports | None = None) -> None:
+        self.agent, self.request, self.ports = agent, request, ports or Ports()
+        config = agent.spec.runtime_config
+        self.critic = self.ports.critic or DefaultCritic(
+            max_steps=config.max_steps,
+            idle_timeout=config.idle_timeout_seconds or agent.adapter.capabilities.idle_timeout_seconds,
+            timeout=config.timeout,
+            seconds_left=request.seconds_left,
+        )
+        self.journal = Journal(self.ports, self.critic, agent.mask)
+        self._run = Run(agent, request, self.journal)
+        self._stopped_at: float | None = None
+        self._changed = asyncio.Event()
+
+    def stop(self, reason: Reason, detail: str = "") -> None:
+        """Ask the turn to end. No new step starts; unless the reason is gentle, the one under way is cancelled."""
+        self._run.halt(Stop(reason, detail))
+        self._changed.set()
+
+    async def run(self) -> Ending:
+        if self.ports.audit:
+            await self.ports.audit.start(self.request)
+        work = asyncio.create_task(self._do())
+        work.add_done_callback(lambda _: self._changed.set())
+        try:
+            await self._watch(work)
+        except asyncio.CancelledError:
+            self.stop(Reason.CANCELLED)
+            raise
+        finally:
+            ending = await self._end(work)
+        return ending
+
+    async def _do(self) -> str:
+        await self.journal.begin(self.request)
+        await self._run.check()
+        try:
+            if self.agent.spec.phases and not self.request.focus.skill:
+                return await run_phases(self._run)
+            return await self.agent.adapter.run(self._run)
+        except SystemExit as error:  # it would take the event loop, and every other turn, with it
+            raise Failure(f"The agent's code called exit({error.code!r}).") from None
+
+    async def _watch(self, work: asyncio.Task[str]) -> None:
+        """Return when the work is done, or must be cancelled."""
+        loop = asyncio.get_running_loop()
+        while not work.done():
+            limit = self.critic.limit()
+            if limit.seconds <= 0:
+                self._run.halt(Stop(limit.reason, limit.detail))
+            if self._overdue():
+                return
+            timer = loop.call_later(min(limit.seconds, WATCH_EVERY_S), self._changed.set)
+            await self._changed.wait()
+            timer.cancel()
+            self._changed.clear()
+
+    def _overdue(self) -> bool:
+        if (stop := self._run.stop) is None:
+            return False
+        if not stop.reason.gentle:
+            return True
+        self._stopped_at = self._stopped_at or time.monotonic()
+        grace = self.agent.spec.runtime_config.stop_grace_seconds
+        if self.agent.adapter.capabilities.resume == "step" and not self._run.calls.invoking:
+            grace = min(grace, MODEL_CALL_GRACE_S)
+        return time.monotonic() - self._stopped_at >= grace
+
+    async def _end(self, work: asyncio.Task[str]) -> Ending:
+        run, cut_short = self._run, not work.done()
+        run.calls.cancel()
+        if cut_short:
+            work.cancel()
+            await asyncio.wait([work], timeout=UNWIND_S)
+        run.flush()
+        stop = self._outcome(work, cut_short)
+        wedge = runtime_wedge.wedge_reason()
+        if wedge and stop.reason in (Reason.ERROR, Reason.IDLE, Reason.UNAVAILABLE):
+            stop = Stop(Reason.WEDGED, wedge)
+        ending = Ending(
+            reason=stop.reason,
+            result=self.agent.mask(stop.result),
+            detail=self.agent.mask(stop.detail),
+            retry_after=stop.retry_after,
+            usage=self.journal.usage,
+            tool_calls=len(self.journal.results),
+            seconds=time.monotonic() - run.began,
+            wedge=self.agent.mask(wedge),
+            clean=not (cut_short or run.calls.invoking or wedge),
+        )
+        if (store := self.journal.store) and stop.reason.final:
+            await (store.complete() if stop.reason in (Reason.OK, Reason.DRY_RUN) else store.fail())
+        if self.ports.audit:
+            await self.ports.audit.finish(ending)
+        return ending
+
+    def _outcome(self, work: asyncio.Task[str], cut_short: bool) -> Stop:
+        asked = self._run.stop
+        if cut_short or work.cancelled():
+            if work.done() and not work.cancelled():
+                work.exception()  # whatever it raised while unwinding is beside the point
+            return asked or Stop(Reason.ERROR, "The agent's code was cancelled from within.")
+        error = work.exception()
+        # An answer that arrives during a gentle stop stands, unless the framework made it up around a parked call.
+        if error is None and (asked is None or (asked.reason.gentle and not self._run.calls.unsettled)):
+            return Stop(Reason.DRY_RUN if self.request.dry_run else Reason.OK, result=work.result())
+        if isinstance(error, Stop):
+            return self._run.halt(error)
+        if asked or error is None:
+            return asked or Stop(Reason.ERROR)
+        if not isinstance(error, Failure):
+            logger.error("Run %s failed.", self.request.id, exc_info=error)
+        return Stop(Reason.ERROR, describe(error))
