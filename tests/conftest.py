@@ -2,6 +2,8 @@ import pytest
 from django.core.management import call_command
 from django.db import connection
 
+from tests.harness.fleet import Fleet, flush_valkey
+from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
 
@@ -23,3 +25,59 @@ def django_db_setup(servers, django_test_environment, django_db_blocker):
     yield
     connection.close()
     connection.close_pool()
+
+
+@pytest.fixture
+def fleet(transactional_db, servers, tmp_path_factory):
+    """Starts real processes on request, on the test's own database."""
+    fleet = Fleet(servers, tmp_path_factory.mktemp("fleet"))
+    yield fleet
+    fleet.close()
+
+
+@pytest.fixture
+def platform(_shared_platform, _django_db_helper):
+    """A running platform, on the test's own database, with no rows of earlier tests."""
+    _shared_platform.ensure_running()
+    yield _shared_platform
+    _shared_platform.clear()
+
+
+@pytest.fixture(scope="session")
+def _shared_platform(servers, django_db_setup, django_db_blocker, tmp_path_factory):
+    platform = Platform(servers, tmp_path_factory)
+    yield platform
+    with django_db_blocker.unblock():
+        platform.stop()
+
+
+@pytest.fixture
+def _django_db_helper(request, servers, _shared_platform, django_db_blocker):
+    """pytest-django's `db`, `transactional_db` and `django_db` mark all lead here.
+
+    Beside `platform` they only open the database: a wrapping transaction would hide the test's rows from the
+    processes, and a flush would truncate tables under them. Any other test gets the database to itself.
+    """
+    with django_db_blocker.unblock():
+        if "platform" in request.fixturenames:
+            yield
+            return
+        _shared_platform.stop()
+    flush_valkey(servers)
+    yield request.getfixturevalue("_django_db_helper")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """`platform` tests go last, so that each pytest process starts the platform once, under xdist too."""
+    items.sort(key=lambda item: "platform" in item.fixturenames)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.failed:
+        for fixture in getattr(item, "funcargs", {}).values():
+            if isinstance(fixture, Fleet | Platform):
+                report.sections += [(f"Log of {handle.name}", handle.log[-8000:]) for handle in fixture.handles]
+    return report

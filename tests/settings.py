@@ -12,5 +12,3 @@ ENVIRONMENT = {
 os.environ.update(ENVIRONMENT)
 
 from molecule.settings import *  # noqa: E402, F403
-
-PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]  # the real one is slow on purpose

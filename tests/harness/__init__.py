@@ -1,3 +1,3 @@
-from tests.harness.waiting import wait_until
+from tests.harness.waiting import alive, wait_until
 
-__all__ = ["wait_until"]
+__all__ = ["alive", "wait_until"]

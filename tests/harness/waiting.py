@@ -1,6 +1,7 @@
 import inspect
 import time
 
+import psutil
 import pytest
 
 
@@ -15,6 +16,15 @@ def wait_until(condition, timeout=30):
         time.sleep(pause)
         pause = min(pause * 1.5, 0.1)
     return value
+
+
+def alive(process):
+    """Whether a process, given by id or as a psutil.Process, still runs. A zombie does not."""
+    try:
+        process = psutil.Process(process) if isinstance(process, int) else process
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def _describe(condition):
