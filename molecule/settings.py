@@ -1,6 +1,8 @@
 """Every setting that an operator can change is an environment variable; docs/configuration.md lists them."""
 
 import os
+import re
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -112,3 +114,45 @@ DATABASES["default"]["OPTIONS"] = {
 STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True  # an installed wheel serves its files with no collectstatic step
 MEDIA_ROOT = DATA_DIR / "files"
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"text": {"format": "%(asctime)s %(levelname)s %(name)s %(message)s"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "text"}},
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    "loggers": {
+        name: {"level": os.environ.get("MOLECULE_LOG_LEVEL", "INFO").upper()}
+        for name in ("molecule", "scheduler", "delegations", "workspaces", "molecule_runtime")
+    },
+}
+
+# Celery. A message only wakes a worker, so nothing here needs results, late acks or redelivery.
+
+CELERY_BROKER_URL = re.sub("^unix://", "redis+socket://", REDIS_URL)
+CELERY_BROKER_TRANSPORT_OPTIONS = {
+    "priority_steps": [0],
+    "socket_timeout": 5,
+    "socket_connect_timeout": 2,
+    "socket_keepalive": not REDIS_URL.startswith("unix:"),
+}
+CELERY_BROKER_CONNECTION_MAX_RETRIES = None
+CELERY_BROKER_CONNECTION_RETRY_ON_STARTUP = True
+CELERY_BROKER_CHANNEL_ERROR_RETRY = True
+CELERY_TASK_DEFAULT_QUEUE = "control"  # periodic work; turns go to `turns.<runtime>`
+CELERY_TASK_IGNORE_RESULT = True
+CELERY_TASK_PUBLISH_RETRY_POLICY = {"max_retries": 1, "interval_start": 0}
+CELERY_WORKER_POOL = "threads"
+CELERY_WORKER_CONCURRENCY = 100
+CELERY_WORKER_DISABLE_PREFETCH = True
+CELERY_WORKER_ENABLE_REMOTE_CONTROL = False
+CELERY_WORKER_HIJACK_ROOT_LOGGER = False
+CELERY_WORKER_REDIRECT_STDOUTS = False
+CELERY_WORKER_CANCEL_LONG_RUNNING_TASKS_ON_CONNECTION_LOSS = False
+CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
+
+PERIODIC_TASKS: dict[str, float] = {}  # a task's name, and the seconds between its runs
+CELERY_BEAT_SCHEDULE = {
+    task: {"task": task, "schedule": timedelta(seconds=every), "options": {"expire_seconds": int(every) + 30}}
+    for task, every in PERIODIC_TASKS.items()
+}

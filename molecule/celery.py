@@ -1,0 +1,11 @@
+import os
+
+from celery import Celery
+
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "molecule.settings")
+os.environ.setdefault("CELERY_SKIP_CHECKS", "1")  # they load every view, which would double a worker's start-up time
+
+app = Celery("molecule")
+app.config_from_object("django.conf:settings", namespace="CELERY")
+app.autodiscover_tasks()
+app.set_default()
