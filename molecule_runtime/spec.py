@@ -3,9 +3,12 @@
 A spec holds no secret, and making one runs no agent code. The platform stores it and hands it to runners.
 """
 
-from typing import Any
+import re
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, model_validator
+
+VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")  # ${NAME} or ${NAME:-default}
 
 
 class RuntimeConfig(BaseModel):
@@ -58,7 +61,61 @@ class PaletteEntry(BaseModel):
     tools: list[str] | None = None
 
 
-class AgentSpec(BaseModel):
+def _binary_units(size: Any) -> Any:
+    """Read `256m` as Docker does."""
+    return f"{size}ib" if isinstance(size, str) and size.lower().endswith(("k", "m", "g")) else size
+
+
+class Sandbox(BaseModel):
+    """The limits of `run_code`."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    enabled: bool = False
+    backend: str = "subprocess"
+    timeout: float = Field(default=30, gt=0)
+    memory_limit: Annotated[ByteSize, Field(gt=0), BeforeValidator(_binary_units)] = ByteSize(256 << 20)
+    output_limit: Annotated[ByteSize, Field(gt=0), BeforeValidator(_binary_units)] = ByteSize(64 << 10)
+
+    @model_validator(mode="after")
+    def _has_a_backend(self) -> Self:
+        if self.enabled and self.backend != "subprocess":
+            raise ValueError(f"the only backend is subprocess, not {self.backend}")
+        return self
+
+
+class McpServer(BaseModel):
+    """A program or an address that serves tools. `${NAME}` in its values stands for a secret."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    command: str = ""
+    args: list[str] = []
+    env: dict[str, str] = {}
+    url: str = ""
+    headers: dict[str, str] = {}
+    tools: list[str] | None = None  # None: all that it serves
+    idempotent: list[str] = []
+    needs_approval: list[str] = []
+    timeout: float = Field(default=120, gt=0)
+
+    @model_validator(mode="after")
+    def _has_one_transport(self) -> Self:
+        if bool(self.command) == bool(self.url):
+            raise ValueError("give either a command or a url")
+        return self
+
+    @property
+    def required_env(self) -> list[str]:
+        values = (self.command, *self.args, *self.env.values(), self.url, *self.headers.values())
+        return [found[1] for value in values for found in VARIABLE.finditer(value) if found[2] is None]
+
+
+class Settings(BaseModel):
+    """What passes from config.yaml into a spec as it is."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
     name: str = "Workspace"
     description: str = ""
     role: str = ""
@@ -66,9 +123,7 @@ class AgentSpec(BaseModel):
     runtime: str = "builtin"
     model: str = ""
     system_prompt: str = ""
-    config_path: str = ""
     runtime_config: RuntimeConfig = RuntimeConfig()
-    skills: list[Skill] = []
     phases: list[Phase] = []
     palette: list[PaletteEntry] = []
     coordinator: bool = True  # whether having children makes it one
@@ -76,3 +131,12 @@ class AgentSpec(BaseModel):
     idle_prompt: str = ""
     idle_interval_seconds: float = Field(default=600, gt=0)
     a2a: dict[str, Any] = {}
+    sandbox: Sandbox = Sandbox()
+    mcp_servers: dict[str, McpServer] = {}
+
+
+class AgentSpec(Settings):
+    config_path: str = ""
+    skills: list[Skill] = []
+    plugins: list[str] = []  # their rules and fragments are in `system_prompt`, their skills in `skills`
+    missing_prompts: list[str] = []

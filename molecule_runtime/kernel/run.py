@@ -45,6 +45,10 @@ class Run:
     def conversation(self) -> list[Entry]:
         return [*self.history, Input(text=self.task, files=self.request.files), *self.entries]
 
+    @property
+    def files(self) -> list[FileRef]:
+        return [*(f for entry in self.history if isinstance(entry, Input) for f in entry.files), *self.request.files]
+
     async def system_prompt(self) -> str:
         offer = await self.offer()
         own = self.agent.prompt(skill=self.focus.skill, with_skills=offer.own_tools)
@@ -55,7 +59,8 @@ class Run:
             offer = await self.offer()
             own = await self.agent.tools() if offer.own_tools else []
             own = [tool for tool in own if not self.focus.skill or tool.skill == self.focus.skill]
-            tools = {tool.name: tool for tool in (*own, *self.agent.run_tools, *offer.tools)}
+            offered = (*own, *self.agent.run_tools, *offer.tools)
+            tools = {tool.name: tool for tool in offered if not tool.needs_files or self.files}
             self._tools = {n: t for n, t in tools.items() if self.focus.tools is None or n in self.focus.tools}
         return self._tools
 

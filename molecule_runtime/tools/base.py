@@ -1,12 +1,17 @@
 """What a tool is, whether it comes from a skill, the platform or an MCP server."""
 
-from collections.abc import Awaitable, Callable
+import asyncio
+import mimetypes
+from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from molecule_runtime.kernel.run import Run
+    from molecule_runtime.kernel.transcript import FileRef
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -19,6 +24,7 @@ class Tool:
     timeout: float | None = None
     needs_approval: bool = False
     skill: str = ""
+    needs_files: bool = False  # offered only to a run that has attachments
 
 
 class Pending(Exception):
@@ -29,6 +35,37 @@ class Pending(Exception):
 class CallContext:
     idempotency_key: str  # the same in every turn
     run: "Run"
+    loop: asyncio.AbstractEventLoop = field(default_factory=asyncio.get_running_loop, repr=False)
+
+    @property
+    def files(self) -> list["FileRef"]:
+        """The attachments of the task and of its conversation."""
+        return self.run.files
+
+    async def aread_file(self, file_id: str) -> bytes:
+        return await self.run.read_file(file_id)
+
+    async def aadd_artifact(self, name: str, content: bytes | str, media_type: str = "") -> "FileRef":
+        """Deliver a file with the answer. If this call runs again, the same name is the same artifact."""
+        media_type = media_type or mimetypes.guess_type(name)[0] or "application/octet-stream"
+        data = content.encode(errors="replace") if isinstance(content, str) else content
+        return await self.run.add_artifact(name, data, media_type, f"{self.idempotency_key}/{name}")
+
+    def read_file(self, file_id: str) -> bytes:
+        return self._wait(self.aread_file(file_id))
+
+    def add_artifact(self, name: str, content: bytes | str, media_type: str = "") -> "FileRef":
+        return self._wait(self.aadd_artifact(name, content, media_type))
+
+    def progress(self, text: str = "") -> None:
+        """Show that a long call is not hung; `text` is streamed to those who follow."""
+        self.loop.call_soon_threadsafe(self.run.output, text)
+
+    def _wait(self, work: Coroutine[Any, Any, T]) -> T:
+        if asyncio._get_running_loop() is self.loop:
+            work.close()
+            raise RuntimeError(f"An async tool must use `await current_call().{work.__name__}(...)`")
+        return asyncio.run_coroutine_threadsafe(work, self.loop).result()
 
 
 running_call: ContextVar[CallContext] = ContextVar("running_call")

@@ -1,0 +1,188 @@
+"""YAML as plain data that remembers where each value was written, so that every complaint has a file and a line."""
+
+import difflib
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from molecule_runtime.config.files import LARGEST_FILE, ConfigError, Files, inside
+from molecule_runtime.text import clean
+
+MOST_VALUES = 200_000  # these three count aliases and includes as written out
+MOST_TEXT = 16 * LARGEST_FILE
+DEEPEST = 100
+DEEPEST_INCLUDE = 16
+_STANDARD = "tag:yaml.org,2002:"
+
+Key = tuple[str | int, ...]
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Document:
+    def __init__(self, files: Files, include_root: Path | None = None) -> None:
+        self.files, self.include_root = files, include_root
+        self.data: dict[str, Any] = {}
+        self._places: dict[Key, tuple[Path | str, int]] = {(): ("", 0)}
+        self._spellings: dict[Key, str] = {}
+        self._values = self._text = 0
+
+    def parse(self, text: str, path: Path) -> None:
+        self._places[()] = (path, 1)
+        data = self._parse(text, (path,), ())
+        if not isinstance(data, dict | None):
+            raise self.error("Expected lines of the form `key: value`.")
+        self.data = data or {}
+
+    def overlay(self, values: Mapping[str, Any], key: Key = ()) -> None:
+        """Let values from elsewhere win, key by key. None and an empty string mean that none was given."""
+        target = self._at(key)
+        for name, value in clean(dict(values)).items():
+            if isinstance(value, dict) and isinstance(target.get(name), dict):
+                self.overlay(value, (*key, name))
+            elif value not in (None, ""):
+                target[name] = value
+                self._places[(*key, name)] = ("", 0)
+
+    def validate(self, model: type[Model]) -> Model:
+        try:
+            valid = model.model_validate(self.data)
+        except ValidationError as failure:
+            errors = failure.errors()
+            # YAML reads `version: 1.10` and `name: no` as a number and a boolean. Where text is wanted, they are text.
+            texts = [e["loc"] for e in errors if e["type"] == "string_type" and e["loc"] in self._spellings]
+            for key in (texts := [key for key in texts if self.place(*key)[0]]):
+                self._at(key[:-1])[key[-1]] = self._spellings.pop(key)
+            if texts:
+                return self.validate(model)
+            key, problem = errors[0]["loc"], errors[0]["msg"].removeprefix("Value error, ")
+            if errors[0]["type"] == "model_type":
+                problem = "Input should be keys and values"
+            raise self.error(f"{'.'.join(map(str, key))}: {problem}.".removeprefix(": "), *key) from None
+        self._warn_of_unknown_keys(valid, self.data, ())
+        return valid
+
+    def place(self, *key: str | int) -> tuple[Path | str, int]:
+        """Where the value, or else the nearest thing around it, was written."""
+        places = [self._places[key[:n]] for n in range(len(key) + 1) if key[:n] in self._places]
+        return ("", 0) if ("", 0) in places[1:] else places[-1]
+
+    def error(self, problem: str, *key: str | int) -> ConfigError:
+        return ConfigError(problem, *self.place(*key))
+
+    def warn(self, problem: str, *key: str | int) -> None:
+        self.files.warn(problem, *self.place(*key))
+
+    def _at(self, key: Key) -> Any:
+        value: Any = self.data
+        for part in key:
+            value = value[part]
+        return value
+
+    def _parse(self, text: str, chain: tuple[Path, ...], key: Key) -> Any:
+        path = chain[-1]
+        self._text += len(text)
+        try:
+            node = yaml.compose(text, yaml.SafeLoader)
+            return node and self._convert(node, chain, key)
+        except yaml.MarkedYAMLError as error:
+            line = error.problem_mark.line + 1 if error.problem_mark else 1
+            begun = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
+            raise ConfigError(f"This is not valid YAML: {error.problem}{begun}.", path, line) from None
+        except yaml.reader.ReaderError as error:
+            line = text.count("\n", 0, error.position) + 1
+            raise ConfigError(f"YAML does not allow the character U+{error.character:04X}.", path, line) from None
+        except RecursionError:
+            raise ConfigError("Values are nested too deeply.", path, 1) from None
+
+    def _convert(self, node: yaml.Node, chain: tuple[Path, ...], key: Key) -> Any:
+        place = (chain[-1], node.start_mark.line + 1)
+        self._places.setdefault(key, place)
+        self._values += 1
+        if self._values > MOST_VALUES or self._text > MOST_TEXT:
+            raise ConfigError("The document is too large, once its aliases and includes are written out.", *place)
+        if len(key) > DEEPEST:
+            raise ConfigError("Values are nested too deeply.", *place)
+        kind = node.tag.removeprefix(_STANDARD)
+        if isinstance(node, yaml.MappingNode) and kind == "map":
+            return self._mapping(node, chain, key)
+        if isinstance(node, yaml.SequenceNode) and kind == "seq":
+            return self._sequence(node, chain, key)
+        if isinstance(node, yaml.ScalarNode):
+            self._text += len(node.value)
+            if kind == "!include" and self.include_root:
+                return self._include(node.value, self.include_root, chain, key, place)
+            if kind in ("null", "bool", "int", "float", "str", "timestamp", "value"):
+                return self._scalar(node, kind, key)
+            if kind.startswith("!") and not node.value:
+                return kind  # an unquoted `!name`, which takes a plugin away
+        raise ConfigError(f"The tag {node.tag.replace(_STANDARD, '!!')} is not allowed here.", *place)
+
+    def _scalar(self, node: yaml.ScalarNode, kind: str, key: Key) -> Any:
+        if kind in ("str", "timestamp", "value"):
+            return clean(node.value.encode("utf-16", "surrogatepass").decode("utf-16", "replace"))  # JSON's pairs
+        try:
+            value = yaml.constructor.SafeConstructor().construct_object(node)
+        except (ValueError, LookupError):
+            return clean(node.value)
+        self._spellings[key] = node.value
+        return node.value if isinstance(value, float) and not math.isfinite(value) else value
+
+    def _sequence(self, node: yaml.SequenceNode, chain: tuple[Path, ...], key: Key) -> list[Any]:
+        items: list[Any] = []
+        for child in node.value:
+            if (item := self._convert(child, chain, (*key, len(items)))) is None:
+                del self._places[(*key, len(items))]
+            else:
+                items.append(item)
+        return items
+
+    def _mapping(self, node: yaml.MappingNode, chain: tuple[Path, ...], key: Key) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for name_node, child in sorted(node.value, key=lambda pair: pair[0].tag != f"{_STANDARD}merge"):
+            place = (chain[-1], name_node.start_mark.line + 1)
+            if name_node.tag == f"{_STANDARD}merge":
+                for source in reversed(child.value) if isinstance(child, yaml.SequenceNode) else [child]:
+                    if not isinstance(values := self._convert(source, chain, key), dict):
+                        raise ConfigError("Only keys and values can be merged with <<.", *place)
+                    merged |= values
+            elif not isinstance(name_node, yaml.ScalarNode):
+                raise ConfigError("A key must be plain text.", *place)
+            elif (name := clean(name_node.value)) in own:
+                raise ConfigError(f"The key {name} is given twice.", *place)
+            else:
+                self._places[(*key, name)] = place
+                own[name] = self._convert(child, chain, (*key, name))
+        return {name: value for name, value in (merged | own).items() if value is not None}
+
+    def _include(self, name: str, root: Path, chain: tuple[Path, ...], key: Key, place: tuple[Path, int]) -> Any:
+        path = inside(root, chain[-1].parent / name)
+        if path is None:
+            raise ConfigError(f"The include {name} is outside the template's folder.", *place)
+        if not self.files.is_file(path):
+            raise ConfigError(f"The include {name} does not exist.", *place)
+        if any(path.samefile(including) for including in chain):
+            raise ConfigError(f"The include {name} includes itself.", *place)
+        if len(chain) > DEEPEST_INCLUDE:
+            raise ConfigError(f"Includes are nested more than {DEEPEST_INCLUDE} deep.", *place)
+        return self._parse(self.files.text(path), (*chain, path), key)
+
+    def _warn_of_unknown_keys(self, valid: Any, given: Any, key: Key) -> None:
+        if isinstance(valid, BaseModel) and isinstance(given, dict):
+            fields = type(valid).model_fields
+            for name, value in given.items():
+                if name in fields:
+                    self._warn_of_unknown_keys(getattr(valid, name), value, (*key, name))
+                elif valid.model_extra is None and name not in getattr(valid, "ignored_keys", ()):
+                    hint = "".join(f"; did you mean {m}?" for m in difflib.get_close_matches(name, fields, 1, 0.8))
+                    self.warn(f"The key {name} is unknown and has no effect{hint or '.'}", *key, name)
+        elif isinstance(valid, dict) and isinstance(given, dict):
+            for name in valid:
+                self._warn_of_unknown_keys(valid[name], given.get(name), (*key, name))
+        elif isinstance(valid, list) and isinstance(given, list):
+            for index, pair in enumerate(zip(valid, given, strict=False)):
+                self._warn_of_unknown_keys(*pair, (*key, index))

@@ -1,0 +1,102 @@
+"""Reads text files as people really save them, and notices when what was read has changed."""
+
+import codecs
+import os
+from pathlib import Path
+
+from molecule_runtime.text import clean
+
+LARGEST_FILE = 1 << 20
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+Stamp = tuple[int, int, int] | None
+
+
+class ConfigError(Exception):
+    def __init__(self, problem: str, file: Path | str = "", line: int = 0) -> None:
+        self.problem, self.file, self.line = problem, str(file), line
+        where = f"{file}:{line}" if line else self.file
+        super().__init__(clean(f"{where}: {problem}" if where else problem))
+
+
+class Files:
+    """One reading of a configuration. Its fingerprint covers every path looked at, also those that were absent."""
+
+    def __init__(self) -> None:
+        self.fingerprint: dict[str, Stamp] = {}
+        self.warnings: list[str] = []
+
+    def changed(self) -> bool:
+        return any(_stamp(path) != stamp for path, stamp in self.fingerprint.items())
+
+    def warn(self, problem: str, file: Path | str = "", line: int = 0) -> None:
+        self.warnings.append(str(ConfigError(problem, file, line)))
+
+    def is_file(self, path: Path) -> bool:
+        return self._watch(path) and path.is_file()
+
+    def is_dir(self, path: Path) -> bool:
+        return self._watch(path) and path.is_dir()
+
+    def listing(self, folder: Path, suffix: str = "") -> list[Path]:
+        """What a folder holds, without the hidden files that editors leave. An absent folder holds nothing."""
+        try:
+            paths = sorted(folder.iterdir()) if self.is_dir(folder) else []
+        except OSError as error:
+            raise ConfigError(f"The folder cannot be read: {error.strerror}.", folder) from None
+        return [path for path in paths if path.name.endswith(suffix) and not path.name.startswith(".")]
+
+    def subfolders(self, folder: Path) -> list[Path]:
+        return [path for path in self.listing(folder) if not path.name.startswith("_") and self.is_dir(path)]
+
+    def text(self, path: Path) -> str:
+        if not self.is_file(path):
+            raise ConfigError("There is no such file.", path)
+        try:
+            with path.open("rb") as file:
+                content = file.read(LARGEST_FILE + 1)
+        except OSError as error:
+            raise ConfigError(f"The file cannot be read: {error.strerror}.", path) from None
+        if len(content) > LARGEST_FILE:
+            raise ConfigError(f"The file is larger than {LARGEST_FILE >> 20} MiB.", path)
+        return _decode(content, path)
+
+    def _watch(self, path: Path) -> bool:
+        # The first stamp is taken before the read and kept, so an edit made meanwhile counts as a change.
+        return self.fingerprint.setdefault(str(path), _stamp(str(path))) is not None
+
+
+def inside(root: Path, name: str | Path) -> Path | None:
+    """`name` under `root`, or None if it leads out of it, be it through a link."""
+    path = root / name
+    try:
+        return path if path.resolve().is_relative_to(root.resolve()) else None
+    except (OSError, RuntimeError, ValueError):
+        return None
+
+
+def _stamp(path: str) -> Stamp:
+    try:
+        status = os.stat(path)  # noqa: PTH116 (a Path would double the cost of a check)
+    except (OSError, ValueError):
+        return None
+    return status.st_ino, status.st_size, status.st_ctime_ns
+
+
+def _decode(content: bytes, path: Path) -> str:
+    unmarked = "utf-16-be" if content[:1] == b"\0" else "utf-16-le" if content[1:2] == b"\0" else "utf-8"
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise ConfigError(f"This is not {encoding.upper()} text; save the file as UTF-8.", path, line) from None
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        raise ConfigError("A NUL character is no part of a text file.", path, text.partition("\0")[0].count("\n") + 1)
+    return text

@@ -1,0 +1,136 @@
+"""Puts config.yaml, the API's fields, prompt files, skills and plugins together."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from pydantic import BaseModel, field_validator
+
+from molecule_runtime.config.document import Document
+from molecule_runtime.config.files import ConfigError, Files, inside
+from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
+from molecule_runtime.config.skills import Names, read_skill
+from molecule_runtime.spec import AgentSpec, Phase, Settings, Skill
+
+DEFAULT_PROMPT_FILE = "system-prompt.md"
+
+
+class Loaded(NamedTuple):
+    spec: AgentSpec
+    warnings: list[str]
+
+
+class Env(BaseModel):
+    ignored_keys: ClassVar = {"optional"}
+
+    required: Names = []
+
+
+class ConfigFile(Settings):
+    ignored_keys: ClassVar = {"tier", "template", "template_schema_version", "models", "providers"}
+
+    prompt_files: Names = []
+    initial_prompt_file: str = ""
+    idle_prompt_file: str = ""
+    skills: Names | None = None  # None: all that are in the folder
+    plugins: Names = []
+    env: Env = Env()
+
+    @field_validator("phases")
+    @classmethod
+    def _named_once(cls, phases: list[Phase]) -> list[Phase]:
+        if len({phase.name for phase in phases}) < len(phases):
+            raise ValueError("each phase needs a name of its own")
+        return phases
+
+
+def load_spec(
+    config_path: str | Path = "", overrides: Mapping[str, Any] | None = None, files: Files | None = None
+) -> Loaded:
+    """`overrides` takes the keys of config.yaml and wins over it; its `plugins` add to those of the file.
+
+    Pass `files` to ask later whether anything has changed, also after a `ConfigError`.
+    """
+    files = files or Files()
+    return Loaded(_Folder(config_path, files).read(dict(overrides or {})), files.warnings)
+
+
+class _Folder:
+    def __init__(self, config_path: str | Path, files: Files) -> None:
+        self.root = Path(config_path).absolute() if config_path else None
+        self.files, self.document = files, Document(files)
+        self.missing_prompts: list[str] = []
+
+    def read(self, overrides: dict[str, Any]) -> AgentSpec:
+        self._parse()
+        added = Document(self.files)
+        added.overlay({"plugins": overrides.pop("plugins", None)})
+        self.document.overlay(overrides)
+        config = self.document.validate(ConfigFile)
+        plugins = self._plugins(config, added.validate(ConfigFile).plugins)
+        skills = {skill.id: skill for skill in self._skills(config)}
+        for skill in (skill for plugin in plugins for skill in plugin.skills):
+            skills.setdefault(skill.id, skill)
+
+        spec = AgentSpec(**config.model_dump(include=set(Settings.model_fields)))
+        spec.config_path = str(self.root or "")
+        spec.model = config.model or str(getattr(config.runtime_config, "model", ""))
+        spec.runtime_config.required_env = list(dict.fromkeys(config.runtime_config.required_env + config.env.required))
+        prompts = [self._system_prompt(config), *(prompt for plugin in plugins for prompt in plugin.prompts)]
+        spec.system_prompt = "\n\n".join(filter(None, prompts))
+        spec.initial_prompt = config.initial_prompt or self._prompt(config.initial_prompt_file, "initial_prompt_file")
+        spec.idle_prompt = config.idle_prompt or self._prompt(config.idle_prompt_file, "idle_prompt_file")
+        spec.skills, spec.plugins = list(skills.values()), [plugin.name for plugin in plugins]
+        spec.missing_prompts = self.missing_prompts
+        return spec
+
+    def _parse(self) -> None:
+        if self.root is None:
+            return
+        if not self.files.is_dir(self.root):
+            raise ConfigError("There is no such configuration folder.", self.root)
+        for path in (self.root / "config.yaml", self.root / "config.yml"):
+            if self.files.is_file(path):
+                self.document.parse(self.files.text(path), path)
+                return
+
+    def _path(self, name: str, *key: str | int) -> Path:
+        if self.root is None:
+            raise self.document.error(f"{key[0]} needs a config_path.", *key)
+        if not (path := inside(self.root, name)):
+            raise self.document.error(f"{name} is outside the configuration folder.", *key)
+        return path
+
+    def _prompt(self, name: str, *key: str | int) -> str:
+        if not name:
+            return ""
+        if self.files.is_file(path := self._path(name, *key)):
+            return self.files.text(path).strip()
+        self.missing_prompts.append(str(self.document.error(f"The prompt file {name} does not exist.", *key)))
+        return ""
+
+    def _system_prompt(self, config: ConfigFile) -> str:
+        if config.system_prompt:
+            return config.system_prompt
+        if not config.prompt_files and self.root and self.files.is_file(self.root / DEFAULT_PROMPT_FILE):
+            return self._prompt(DEFAULT_PROMPT_FILE, "prompt_files")
+        return "\n\n".join(self._prompt(name, "prompt_files", n) for n, name in enumerate(config.prompt_files)).strip()
+
+    def _skills(self, config: ConfigFile) -> list[Skill]:
+        if config.skills is not None:
+            folders = [self._path(f"skills/{name}", "skills", n) for n, name in enumerate(config.skills)]
+        else:
+            folders = self._subfolders("skills")
+        return [skill for folder in folders if (skill := read_skill(self.files, folder, config.runtime))]
+
+    def _plugins(self, config: ConfigFile, added: list[str]) -> list[Plugin]:
+        plugins = []
+        for name in combine((own.name for own in self._subfolders("plugins")), config.plugins, added):
+            if not (folder := find_plugin(self.files, name, str(self.root or ""))):
+                self.document.warn(f"The plugin {name} is neither in plugins/ nor in PLUGINS_DIR.", "plugins")
+            elif plugin := read_plugin(self.files, folder, config.runtime):
+                plugins.append(plugin)
+        return plugins
+
+    def _subfolders(self, name: str) -> list[Path]:
+        return self.files.subfolders(self.root / name) if self.root else []

@@ -1,0 +1,28 @@
+"""Names what would make every turn of an agent fail, before any work is attempted."""
+
+from collections.abc import Mapping
+
+from molecule_runtime.adapters import registry
+from molecule_runtime.kernel import Failure
+from molecule_runtime.spec import AgentSpec
+
+
+def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+    """`env` is what a runner would get: the workspace's secrets. Runs no agent code."""
+    if spec.runtime == "external":
+        return []
+    needed = dict.fromkeys(spec.runtime_config.required_env, "required_env")
+    for name, server in spec.mcp_servers.items():
+        needed |= dict.fromkeys(server.required_env, f"the MCP server {name}")
+    unset = [f"The secret {key} is not set, and {who} asks for it." for key, who in needed.items() if not env.get(key)]
+    return [*_of_adapter(spec, env), *spec.missing_prompts, *unset]
+
+
+def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+    """Each adapter knows which model keys it needs."""
+    if spec.runtime_config.adapter_module:
+        return []  # it decides what runs, and it is agent code
+    try:
+        return registry.adapter_for(spec.runtime).preflight(spec, env)
+    except Failure as failure:
+        return [str(failure)]
