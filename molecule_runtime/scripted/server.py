@@ -12,7 +12,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, Protocol, Self
 
-from molecule_runtime.scripted import chat_completions, messages
+from molecule_runtime.scripted import chat_completions, messages, responses
 from molecule_runtime.scripted.asked import Asked, Refused
 from molecule_runtime.scripted.http import Connection
 from molecule_runtime.scripted.script import Answer, Fault, Say, Script
@@ -36,7 +36,7 @@ class Wire(Protocol):
     def stream(self, answer: Answer) -> Iterator[str]: ...
 
 
-WIRES: list[Wire] = [chat_completions, messages]
+WIRES: list[Wire] = [chat_completions, messages, responses]
 
 
 class ScriptedModel:
@@ -143,11 +143,19 @@ class ScriptedModel:
 
 
 def _answer(asked: Asked, say: Say, request_tokens: int) -> Answer:
-    calls = [call.model_copy(update={"id": call.id or f"call_{uuid.uuid4().hex[:20]}"}) for call in say.calls]
+    calls = [
+        call.model_copy(update={"id": call.id or f"call_{uuid.uuid4().hex[:20]}", "name": _offered(call.name, asked)})
+        for call in say.calls
+    ]
     written = len(say.thinking) + len(say.text) + sum(len(call.arguments) for call in calls)
     input_tokens, output_tokens = say.tokens or (request_tokens, written // 4 + 1)
     thinking_tokens = min(len(say.thinking) // 4, output_tokens)
     return Answer(uuid.uuid4().hex, asked, say, calls, input_tokens, output_tokens, thinking_tokens)
+
+
+def _offered(name: str, asked: Asked) -> str:
+    """A script names a tool plainly, while an MCP client puts its server's name first."""
+    return name if name in asked.tools else next((tool for tool in asked.tools if tool.endswith(f"__{name}")), name)
 
 
 async def _play(connection: Connection, wire: Wire, answer: Answer, fault: Fault | None) -> None:
