@@ -1,0 +1,10 @@
+from molecule_runtime.conformance import Conformance
+
+
+class TestBuiltinOverChatCompletions(Conformance):
+    runtime = "builtin"
+
+
+class TestBuiltinOverMessages(Conformance):
+    runtime = "builtin"
+    model = "anthropic:scripted"
