@@ -1,4 +1,7 @@
+from workspaces.models.activity import Activity
 from workspaces.models.event import Event
+from workspaces.models.secret import Secret
+from workspaces.models.token import Token
 from workspaces.models.workspace import Workspace
 
-__all__ = ["Event", "Workspace"]
+__all__ = ["Activity", "Event", "Secret", "Token", "Workspace"]

@@ -1,0 +1,95 @@
+"""Keeps a workspace's spec, problems and revision in step with its folder, its overrides and its secrets."""
+
+from typing import Any
+from uuid import UUID
+
+from django.db import transaction
+
+from molecule_runtime.adapters import registry
+from molecule_runtime.adapters.base import Capabilities
+from molecule_runtime.card import agent_card
+from molecule_runtime.config import ConfigError, load_spec
+from molecule_runtime.preflight import preflight
+from molecule_runtime.text import clean
+from workspaces import events, status
+from workspaces.cipher import Unreadable
+from workspaces.errors import Refused
+from workspaces.models import Secret, Workspace
+
+READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds")
+
+
+def read(workspace: Workspace) -> bool:
+    """Read its folder and overrides into the instance, saving nothing; say whether the spec changed."""
+    try:
+        loaded = load_spec(workspace.config_path, workspace.overrides)
+    except ConfigError as error:
+        raise Refused(str(error)) from error
+    spec = loaded.spec
+    runtimes = sorted({*registry.known(), "external"})
+    if spec.runtime not in runtimes and not spec.runtime_config.adapter_module:
+        raise Refused(f"Unknown runtime {spec.runtime!r}; the runtimes are {', '.join(runtimes)}.")
+    if workspace.spec and workspace.external != (spec.runtime == "external"):
+        raise Refused("A workspace cannot change between managed and external; create another.")
+    before, workspace.spec = workspace.spec, clean(spec.model_dump(mode="json"))
+    workspace.warnings = clean(list(loaded.warnings))
+    workspace.name, workspace.role, workspace.runtime = (workspace.spec[key] for key in ("name", "role", "runtime"))
+    workspace.ceiling_seconds = ceiling(workspace)
+    workspace.validate()
+    return bool(workspace.spec != before)
+
+
+@transaction.atomic
+def reload(workspace_id: UUID, reason: str = "Its configuration changed.") -> Workspace:
+    """Read it again. A broken configuration is refused, and the last good one stays in force."""
+    workspace = Workspace.objects.find(workspace_id, lock=True)
+    changed = read(workspace)
+    workspace.save(update_fields=READ)
+    if changed:
+        revise(workspace, reason)
+    else:
+        check(workspace)
+    return workspace
+
+
+def revise(workspace: Workspace, reason: str) -> None:
+    """Its spec or secrets have changed, so later turns need new runners. The caller holds the row's lock."""
+    workspace.revision += 1
+    workspace.backoff_until = None
+    workspace.save(update_fields=["revision", "backoff_until"])
+    events.record("WORKSPACE_CONFIGURED", workspace.id, reason=reason, revision=workspace.revision)
+    check(workspace)
+
+
+def check(workspace: Workspace) -> None:
+    """Run preflight, and let the status follow. The caller holds the row's lock."""
+    workspace.problems = problems(workspace)
+    workspace.save(update_fields=["problems"])
+    status.settle(workspace)
+    workspace.refresh_from_db(fields=["status", "status_reason"])
+
+
+def problems(workspace: Workspace) -> list[str]:
+    if workspace.external:
+        return []
+    try:
+        return clean(preflight(workspace.agent_spec, Secret.objects.in_force(workspace.id).decrypted()))
+    except Unreadable as error:
+        return [str(error)]
+
+
+def ceiling(workspace: Workspace) -> float:
+    spec = workspace.agent_spec
+    if workspace.external:
+        able = Capabilities(resume="step" if workspace.capabilities.get("session") else "none")
+    else:
+        able = registry.capabilities(spec)
+    if able.resume == "none":
+        return 0
+    configured = spec.runtime_config.native_session_ceiling_seconds
+    return able.ceiling_seconds if configured is None else configured
+
+
+def card(workspace: Workspace, url: str) -> dict[str, Any] | None:
+    """The card that an external agent registered, or the one that a managed agent's spec gives."""
+    return workspace.agent_card if workspace.external else agent_card(workspace.agent_spec, url)
