@@ -16,6 +16,7 @@ django_stubs_ext.monkeypatch()
 # Keys and addresses
 
 SECRET_KEY = env.required("MOLECULE_SECRET_KEY")
+SECRET_KEY_FALLBACKS = env.names("MOLECULE_OLD_SECRET_KEYS")
 ADMIN_TOKEN = env.required("ADMIN_TOKEN")
 REDIS_URL = env.required("REDIS_URL")
 PLATFORM_URL = os.environ.get("PLATFORM_URL", "").rstrip("/")

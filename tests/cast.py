@@ -1,7 +1,7 @@
 """A small cast of workspaces, and clients to call the API as each of them.
 
-    boss ─┬─ alice ── intern        outsider
-          └─ bob
+boss ─┬─ alice ── intern        outsider
+      └─ bob
 """
 
 import json

@@ -8,7 +8,7 @@ from django.db import transaction
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
 from molecule_runtime.card import agent_card
-from molecule_runtime.config import ConfigError, load_spec
+from molecule_runtime.config import ConfigError, Loaded, load_spec
 from molecule_runtime.preflight import preflight
 from molecule_runtime.text import clean
 from workspaces import events, status
@@ -19,10 +19,10 @@ from workspaces.models import Secret, Workspace
 READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds")
 
 
-def read(workspace: Workspace) -> bool:
+def read(workspace: Workspace, loaded: Loaded | None = None) -> bool:
     """Read its folder and overrides into the instance, saving nothing; say whether the spec changed."""
     try:
-        loaded = load_spec(workspace.config_path, workspace.overrides)
+        loaded = loaded or load_spec(workspace.config_path, workspace.overrides)
     except ConfigError as error:
         raise Refused(str(error)) from error
     spec = loaded.spec
@@ -40,15 +40,18 @@ def read(workspace: Workspace) -> bool:
 
 
 @transaction.atomic
-def reload(workspace_id: UUID, reason: str = "Its configuration changed.") -> Workspace:
-    """Read it again. A broken configuration is refused, and the last good one stays in force."""
+def reload(workspace_id: UUID, reason: str = "Its configuration changed.", loaded: Loaded | None = None) -> Workspace:
+    """Read it again, or take the given reading. A broken one is refused, and the last good one stays in force."""
     workspace = Workspace.objects.find(workspace_id, lock=True)
-    changed = read(workspace)
+    old_card = card(workspace, "")
+    changed = read(workspace, loaded)
     workspace.save(update_fields=READ)
     if changed:
         revise(workspace, reason)
     else:
         check(workspace)
+    if (new_card := card(workspace, "")) != old_card:
+        events.record("AGENT_CARD_UPDATED", workspace_id, reason=reason, agent_card=new_card)
     return workspace
 
 

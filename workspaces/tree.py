@@ -91,3 +91,7 @@ def move(workspace: Workspace, parent_id: UUID | None) -> None:
     workspace.parent_id = parent_id
     workspace.save(update_fields=["parent"])
     events.record("AGENT_MOVED", workspace.id)
+
+
+def _siblings(workspace: Workspace) -> Q:
+    return Q(parent=workspace.parent_id) if workspace.parent_id else Q(pk=workspace.pk)

@@ -46,9 +46,7 @@ class Event(models.Model):
     payload = models.JSONField(default=dict, encoder=DjangoJSONEncoder)
     created_at = models.DateTimeField(db_default=Now())
 
-    transaction = models.BigIntegerField(
-        editable=False, db_default=Func(template="pg_current_xact_id()::text::bigint")
-    )
+    transaction = models.BigIntegerField(editable=False, db_default=Func(template="pg_current_xact_id()::text::bigint"))
     snapshot = models.TextField(editable=False, db_default=Func(template="pg_current_snapshot()::text"))
 
     objects = EventQuerySet.as_manager()
