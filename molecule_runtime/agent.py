@@ -7,6 +7,7 @@ from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.spec import AgentSpec, Skill
 from molecule_runtime.text import Masker
+from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.base import Tool
 from molecule_runtime.tools.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
@@ -24,9 +25,9 @@ class Agent:
         self.spec = spec
         self.mask = Masker(secrets)
         self.adapter = adapter or registry.load(spec)
-        self.run_tools: Sequence[Tool] = ()  # about the run itself, so even a coordinator keeps them
-        self._tools = list(tools)
-        self._unloaded = [skill for skill in spec.skills if skill.scripts]
+        self.run_tools: Sequence[Tool] = RUN_TOOLS  # about the run itself, so even a coordinator keeps them
+        self._given = list(tools)
+        self._tools: list[Tool] | None = None
         self._loading = asyncio.Lock()
 
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
@@ -36,10 +37,23 @@ class Agent:
     async def tools(self) -> list[Tool]:
         """Loaded within the first turn that asks, so an import that fails or hangs is that turn's to report."""
         async with self._loading:
-            if self._unloaded:
-                self._tools += await on_own_thread(lambda: load_tools(self._unloaded))
-                self._unloaded = []
+            if self._tools is None:
+                self._tools = [*self._given, *await self._load()]
         return self._tools
+
+    async def _load(self) -> list[Tool]:
+        spec, tools = self.spec, []
+        if any(skill.scripts for skill in spec.skills):
+            tools += await on_own_thread(lambda: load_tools(spec.skills))
+        if spec.sandbox.enabled:
+            from molecule_runtime.tools.run_code import run_code_tool
+
+            tools.append(run_code_tool(spec.sandbox))
+        if spec.mcp_servers:
+            from molecule_runtime.tools.mcp_servers import served_tools  # the SDK is slow to import
+
+            tools += await served_tools(spec)
+        return tools
 
 
 def _section(skill: Skill) -> str:

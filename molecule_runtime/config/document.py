@@ -12,7 +12,7 @@ from pydantic import BaseModel, ValidationError
 from molecule_runtime.config.files import LARGEST_FILE, ConfigError, Files, inside
 from molecule_runtime.text import clean
 
-MOST_VALUES = 200_000  # these three count aliases and includes as written out
+MOST_VALUES = 100_000  # these three count aliases and includes as written out
 MOST_TEXT = 16 * LARGEST_FILE
 DEEPEST = 100
 DEEPEST_INCLUDE = 16

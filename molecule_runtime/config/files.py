@@ -88,9 +88,15 @@ def _stamp(path: str) -> Stamp:
     return status.st_ino, status.st_size, status.st_ctime_ns
 
 
+def encoding_of(content: bytes) -> str:
+    """By its byte-order mark, or else by the zeros that UTF-16 puts beside plain letters."""
+    even, odd = (part.count(0) > len(part) / 2 for part in (content[:200:2], content[1:200:2]))
+    unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
+    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+
+
 def _decode(content: bytes, path: Path) -> str:
-    unmarked = "utf-16-be" if content[:1] == b"\0" else "utf-16-le" if content[1:2] == b"\0" else "utf-8"
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+    encoding = encoding_of(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

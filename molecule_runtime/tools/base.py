@@ -64,7 +64,7 @@ class CallContext:
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
         if asyncio._get_running_loop() is self.loop:
             work.close()
-            raise RuntimeError(f"An async tool must use `await current_call().{work.__name__}(...)`")
+            raise RuntimeError("An async tool must await current_call().aread_file or .aadd_artifact instead")
         return asyncio.run_coroutine_threadsafe(work, self.loop).result()
 
 

@@ -25,7 +25,7 @@ class Signature:
         def collect(**arguments: Any) -> dict[str, Any]:
             return arguments
 
-        self._adapter: TypeAdapter[dict[str, Any]] = TypeAdapter(collect)
+        self._adapter: TypeAdapter[dict[str, Any]] = TypeAdapter(collect)  # type: ignore[arg-type]
         self.schema = self._adapter.json_schema()
         for described in self.schema["properties"].values():
             described.pop("title", None)
@@ -34,7 +34,7 @@ class Signature:
         for documented in docstring.params:
             if documented.description and documented.arg_name in self.schema["properties"]:
                 self.schema["properties"][documented.arg_name].setdefault("description", documented.description)
-        returns = docstring.returns and docstring.returns.description
+        returns = docstring.returns.description if docstring.returns else None
         parts = [(docstring.description or "").strip(), returns and f"Returns: {returns}"]
         self.description = "\n\n".join(filter(None, parts))
 

@@ -1,0 +1,64 @@
+"""Tools about the run itself, which every agent has. Written out, so that no runner pays to build their schemas."""
+
+import time
+from typing import Any
+
+from molecule_runtime.config.files import encoding_of
+from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.transcript import PhaseDone, Reply
+from molecule_runtime.tools.base import Tool, current_call
+
+PAGE = 50_000  # characters
+
+
+async def _status(arguments: dict[str, Any]) -> dict[str, Any]:
+    run = current_call().run
+    journal, seconds, left = run.journal, time.monotonic() - run.began, run.request.seconds_left
+    return {
+        "id": run.request.id,
+        "model_calls": sum(isinstance(entry, Reply) for entry in journal.entries),
+        "max_steps": run.spec.runtime_config.max_steps,
+        "tool_calls": len(journal.results),
+        "usage": journal.usage.model_dump(),
+        "seconds_in_this_turn": round(seconds),
+        "seconds_to_deadline": None if left is None else max(round(left - seconds), 0),
+        "finished_phases": [entry.name for entry in journal.entries if isinstance(entry, PhaseDone)],
+    }
+
+
+async def _read_attachment(arguments: dict[str, Any]) -> str:
+    call, offset = current_call(), arguments.get("offset") or 0
+    file = next((file for file in call.files if file.id == arguments.get("file_id")), None)
+    if file is None:
+        raise Failure(f"file_id must be one of: {', '.join(f'{file.id} ({file.name})' for file in call.files)}.")
+    if not isinstance(offset, int) or offset < 0:
+        raise Failure("offset must be a whole number of characters, 0 or more.")
+    content = await call.aread_file(file.id)
+    text = content.decode(encoding_of(content), errors="replace").removeprefix("\ufeff")
+    if "\0" in text or text.count("\ufffd") > len(text) / 10 or content.startswith(b"%PDF"):
+        raise Failure(f"{file.name} is not text ({file.media_type}, {len(content)} bytes); give its id to a tool.")
+    end = offset + PAGE
+    return text[offset:end] + (f"\n[{len(text) - end} more characters; go on at offset {end}]" if text[end:] else "")
+
+
+RUN_TOOLS = (
+    Tool(
+        name="get_run_status",
+        description="Tell how many steps, tokens and seconds this run has used, and what its limits are.",
+        parameters={"type": "object", "properties": {}},
+        invoke=_status,
+        idempotent=True,
+    ),
+    Tool(
+        name="read_attachment",
+        description="Read an attached text file by its id. A long one comes in parts.",
+        parameters={
+            "type": "object",
+            "properties": {"file_id": {"type": "string"}, "offset": {"type": "integer", "minimum": 0}},
+            "required": ["file_id"],
+        },
+        invoke=_read_attachment,
+        idempotent=True,
+        needs_files=True,
+    ),
+)

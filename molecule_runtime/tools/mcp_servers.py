@@ -1,0 +1,179 @@
+"""Tools from the MCP servers named in config.yaml. Works with versions 1 and 2 of the SDK."""
+
+import asyncio
+import contextlib
+import os
+import re
+import tempfile
+import zlib
+from collections.abc import Coroutine
+from typing import IO, Any, TypeVar
+
+from mcp import ClientSession, StdioServerParameters, stdio_client
+from mcp.client.streamable_http import streamable_http_client
+from mcp.shared._httpx_utils import create_mcp_http_client  # the versions need different HTTP libraries
+from mcp.types import METHOD_NOT_FOUND, PaginatedRequestParams
+
+from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.spec import VARIABLE, AgentSpec, McpServer
+from molecule_runtime.tools.base import Tool, current_call
+
+T = TypeVar("T")
+
+
+async def served_tools(spec: AgentSpec) -> list[Tool]:
+    servers = [_Server(name, config, spec.config_path) for name, config in spec.mcp_servers.items()]
+    try:
+        return [tool for server in servers for tool in await server.tools()]
+    except BaseException:
+        for server in servers:
+            server.close()
+        raise
+
+
+class _Server:
+    """Keeps one connection for all the turns of a process, and makes a new one when it has broken."""
+
+    def __init__(self, name: str, config: McpServer, folder: str) -> None:
+        self.name, self.config, self.folder = name, config, folder
+        self._connection: _Connection | None = None
+        self._connecting = asyncio.Lock()
+
+    async def tools(self) -> list[Tool]:
+        try:
+            async with asyncio.timeout(self.config.timeout):
+                listed = await self._list(await self._connect())
+        except Exception as error:
+            detail = f"The MCP server {self.name} gave no list of tools: {describe(error)}"
+            if self.config.url:  # it may be back soon, so the work is kept
+                raise Stop(Reason.UNAVAILABLE, detail, retry_after=5) from None
+            raise Failure(detail) from None
+        # A misspelt name under needs_approval would let the real tool run unasked.
+        for name in (*(self.config.tools or ()), *self.config.idempotent, *self.config.needs_approval):
+            if name not in listed:
+                raise Failure(f"The MCP server {self.name} has no tool {name}; it has {', '.join(listed) or 'none'}.")
+        return [self._tool(listed[name]) for name in (listed if self.config.tools is None else self.config.tools)]
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.holder.cancel()
+
+    async def _list(self, connection: "_Connection") -> dict[str, dict[str, Any]]:
+        listed: dict[str, dict[str, Any]] = {}
+        params = None
+        while True:
+            page = (await connection.ask(connection.session.list_tools(params=params))).model_dump(by_alias=True)
+            listed |= {tool["name"]: tool for tool in page["tools"]}
+            if not page.get("nextCursor"):
+                return listed
+            params = PaginatedRequestParams(cursor=page["nextCursor"])
+
+    def _tool(self, listed: dict[str, Any]) -> Tool:
+        name, hints = listed["name"], listed.get("annotations") or {}
+        return Tool(
+            name=_tool_name(f"{self.name}__{name}"),
+            description=listed.get("description") or "",
+            parameters={"properties": {}} | listed["inputSchema"],
+            invoke=lambda arguments: self._call(name, arguments),
+            idempotent=bool(name in self.config.idempotent or hints.get("readOnlyHint") or hints.get("idempotentHint")),
+            timeout=self.config.timeout + 5,
+            needs_approval=name in self.config.needs_approval,
+        )
+
+    async def _call(self, name: str, arguments: dict[str, Any]) -> Any:
+        meta: Any = {"molecule/idempotency-key": current_call().idempotency_key}
+        try:
+            async with asyncio.timeout(self.config.timeout):
+                connection = await self._connect()
+                answer = await connection.ask(connection.session.call_tool(name, arguments, meta=meta))
+        except Exception as error:
+            why = f"no answer in {self.config.timeout:g}s" if isinstance(error, TimeoutError) else describe(error)
+            raise Failure(f"The MCP server {self.name} failed ({why}). The call may have taken effect.") from None
+        result = answer.model_dump(by_alias=True, mode="json")
+        text = "\n".join(map(_text, result["content"]))
+        if result.get("isError"):
+            raise Failure(text)
+        return text or result.get("structuredContent") or ""
+
+    async def _connect(self) -> "_Connection":
+        async with self._connecting:
+            if not (self._connection and await self._connection.alive()):
+                self.close()
+                self._connection = _Connection(self.config, self.folder)
+            await self._connection.ask(self._connection.ready.wait())
+            return self._connection
+
+
+class _Connection:
+    session: ClientSession
+
+    def __init__(self, config: McpServer, folder: str) -> None:
+        self.ready = asyncio.Event()
+        self._why = "the connection was closed"
+        # The SDK's contexts must end in the task that began them, and outlive the turn that first needed them.
+        self.holder = asyncio.create_task(self._hold(config, folder))
+
+    async def ask(self, request: Coroutine[Any, Any, T]) -> T:
+        """When its transport fails, the SDK leaves requests waiting for ever."""
+        answer = asyncio.create_task(request)
+        try:
+            await asyncio.wait([answer, self.holder], return_when=asyncio.FIRST_COMPLETED)
+            if not answer.done():
+                raise Failure(self._why)
+            return answer.result()
+        finally:
+            answer.cancel()
+
+    async def alive(self) -> bool:
+        """Asked before a call is sent, since afterwards nobody can tell whether it ran."""
+        if not self.ready.is_set():
+            return False
+        try:
+            await self.ask(self.session.send_ping())
+        except Exception as error:
+            return getattr(getattr(error, "error", None), "code", None) == METHOD_NOT_FOUND
+        return True
+
+    async def _hold(self, config: McpServer, folder: str) -> None:
+        with tempfile.TemporaryFile("a+", errors="replace") as stderr:
+            try:
+                async with contextlib.AsyncExitStack() as stack:
+                    read, write, *_ = await stack.enter_async_context(await _transport(config, folder, stderr, stack))
+                    self.session = await stack.enter_async_context(ClientSession(read, write))
+                    await self.session.initialize()
+                    self.ready.set()
+                    await asyncio.Future()
+            except Exception as error:
+                stderr.seek(max(stderr.seek(0, os.SEEK_END) - 1000, 0))
+                self._why = f"{describe(error)}\n{stderr.read()}".strip()
+
+
+async def _transport(config: McpServer, folder: str, stderr: IO[str], stack: contextlib.AsyncExitStack) -> Any:
+    if config.url:
+        client = create_mcp_http_client({key: _expand(value) for key, value in config.headers.items()})
+        client.timeout = config.timeout + 5
+        return streamable_http_client(_expand(config.url), http_client=await stack.enter_async_context(client))
+    program = StdioServerParameters(
+        command=_expand(config.command),
+        args=[_expand(argument) for argument in config.args],
+        env={key: _expand(value) for key, value in config.env.items()},
+        cwd=folder or None,
+    )
+    return stdio_client(program, stderr)  # type: ignore[arg-type]
+
+
+def _expand(value: str) -> str:
+    return VARIABLE.sub(lambda found: os.environ.get(found[1]) or found[2] or "", value)
+
+
+def _tool_name(name: str) -> str:
+    """Model providers take fewer names than MCP does. The checksum keeps altered ones apart."""
+    safe = re.sub(r"[^A-Za-z0-9_-]", "_", name)
+    return name if safe == name and len(name) <= 64 else f"{safe[:55]}_{zlib.crc32(name.encode()):08x}"
+
+
+def _text(block: dict[str, Any]) -> str:
+    content = block.get("resource") or block
+    if content.get("text") is not None:
+        return str(content["text"])
+    return f"[{block['type']}: {content.get('uri') or content.get('mimeType')}]"

@@ -1,0 +1,55 @@
+"""Configuration folders on disk, and agents that call the tools they are told to."""
+
+import asyncio
+import textwrap
+
+from molecule_runtime.adapters.base import Adapter
+from molecule_runtime.agent import Agent
+from molecule_runtime.config import load_spec
+from molecule_runtime.kernel import Request, Turn
+from molecule_runtime.kernel.transcript import Reply
+
+
+def write(folder, files):
+    for name, content in files.items():
+        path = folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else textwrap.dedent(content).lstrip("\n").encode())
+    return folder
+
+
+def skill(name, source, **helpers):
+    scripts = {"tools": "from molecule_runtime import current_call, tool\n" + textwrap.dedent(source), **helpers}
+    files = {f"skills/{name}/scripts/{stem}.py": text for stem, text in scripts.items()}
+    return {f"skills/{name}/SKILL.md": f"Use {name}.", **files}
+
+
+class Caller(Adapter):
+    """Makes the calls of each step side by side. A step that is a function runs between two others."""
+
+    def __init__(self, steps):
+        self.steps, self.results, self.tools = steps, [], {}
+
+    async def run(self, run):
+        self.tools = await run.tools()
+        for step in self.steps:
+            if callable(step):
+                await asyncio.to_thread(step)
+            else:
+                reply = await run.reply(Reply(calls=step if isinstance(step, list) else [step]))
+                self.results += await run.call_tools(reply.calls)
+        return "done"
+
+    @property
+    def contents(self):
+        return [result.content for result in self.results]
+
+
+def turn(source, *steps, request=None, ports=None):
+    """Run one turn of the agent that a folder, a spec or a list of tools makes."""
+    tools = source if isinstance(source, list) else []
+    spec = source if hasattr(source, "skills") else load_spec("" if source is tools else source).spec
+    caller = Caller(steps)
+    agent = Agent(spec, adapter=caller, tools=tools)
+    caller.ending = asyncio.run(Turn(agent, request or Request(task="Work."), ports).run())
+    return caller
