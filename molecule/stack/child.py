@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from molecule.stack import StackError
 
 LAUNCHER = Path(__file__).with_name("launch.py")
 POLL_S = 0.02
+LAST_WORDS = 10
+FATAL = re.compile(r"FATAL|(error|Error|ERROR|ImproperlyConfigured):")
 
 
 class Child:
@@ -47,9 +50,14 @@ class Child:
     @property
     def log(self) -> str:
         """What it has written since its last start."""
-        with self.log_path.open("rb") as log:
+        with suppress(FileNotFoundError), self.log_path.open("rb") as log:
             log.seek(self._log_start)
             return log.read().decode(errors="replace")
+        return ""
+
+    def empty_log(self) -> None:
+        os.truncate(self.log_path, 0)
+        self._log_start = 0
 
     def prepare(self) -> None:
         """Runs before each start, once no process of an earlier start is left."""
@@ -76,6 +84,15 @@ class Child:
             os.ftruncate(lock, 0)
             os.pwrite(lock, str(self.pid).encode(), 0)
 
+    def run(self, failure: str) -> None:
+        """For a child that does one job and ends."""
+        try:
+            self.start()
+            if self.wait(timeout=None):
+                raise self.failure(failure)
+        finally:
+            self.stop()
+
     def wait_ready(self, timeout: float = 120) -> None:
         deadline = time.monotonic() + timeout
         while not self.is_ready():
@@ -96,21 +113,18 @@ class Child:
         self.send(self.stop_signal)
         self.send(signal.SIGCONT)
 
-    def wait_or_kill(self, timeout: float) -> None:
-        try:
-            self.wait(timeout)
-        except subprocess.TimeoutExpired:
+    def kill(self) -> None:
+        if self.running:
             os.killpg(self.pid, signal.SIGKILL)
             self.wait()
 
     def stop(self) -> None:
-        self.ask_to_stop()
-        self.wait_or_kill(self.stop_timeout)
+        stop_together([self])
 
     def failure(self, what: str) -> StackError:
-        lines = [line.strip() for line in self.log.splitlines() if line.strip()]
-        fatal = [line for line in lines if "FATAL" in line or "error:" in line]
-        cause = (fatal or lines or ["it wrote nothing"])[-1].rstrip(".")
+        lines = [line.strip() for line in self.log.splitlines() if line.strip()][-LAST_WORDS:]
+        fatal = [line for line in lines if FATAL.search(line)]
+        cause = (fatal or lines or ["it wrote nothing"])[-1].removeprefix("CommandError: ").rstrip(".")
         return StackError(f"{self.name} {what}: {cause} (see {self.log_path}).")
 
     @contextmanager
@@ -132,7 +146,8 @@ class Child:
         deadline = time.monotonic() + self.stop_timeout
         if not try_lock(lock):
             with suppress(ValueError, ProcessLookupError, PermissionError):
-                os.killpg(int(os.pread(lock, 32, 0)), signum)
+                if (group := int(os.pread(lock, 32, 0))) > 1 and group != os.getpgrp():
+                    os.killpg(group, signum)
         while not try_lock(lock):
             if time.monotonic() > deadline:
                 return False
@@ -140,9 +155,23 @@ class Child:
         return True
 
 
-def try_lock(descriptor: int) -> bool:
+def stop_together(children: Sequence[Child]) -> None:
+    """Ask, wait, kill. An interruption, such as a second Ctrl-C, cuts the wait short."""
+    asked_at = time.monotonic()
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        for child in children:
+            child.ask_to_stop()
+        for child in children:
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(max(0, asked_at + child.stop_timeout - time.monotonic()))
+    finally:
+        for child in children:
+            child.kill()
+
+
+def try_lock(descriptor: int, *, shared: bool = False) -> bool:
+    try:
+        fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     return True

@@ -12,7 +12,10 @@ from molecule.stack.child import Child
 DEFAULT_CONCURRENCY = 100
 CONTROL_CONCURRENCY = 8
 READY_LINE = "Ready for work."
-CELERY = [sys.executable, "-m", "celery", "-A", "molecule"]
+DJANGO = [sys.executable, "-m", "django"]
+# Celery and uvicorn put their working folder first on the import path, where a user's `scheduler.py` would hide ours.
+IMPORT_ROOT = str(Path(__file__).parents[2])
+CELERY = [sys.executable, "-m", "celery", "--quiet", "--workdir", IMPORT_ROOT, "-A", "molecule"]
 
 
 def worker_command(concurrency: int = DEFAULT_CONCURRENCY) -> list[str]:
@@ -30,14 +33,14 @@ class Prepare(Child):
     """Runs once before the others: checks the servers, migrates, and makes the admin user."""
 
     def __init__(self, name: str, env: Mapping[str, str], folder: Path) -> None:
-        super().__init__(name, [sys.executable, "-m", "django", "prepare"], env, folder)
+        super().__init__(name, [*DJANGO, "prepare"], env, folder)
 
 
 class Web(Child):
     def __init__(self, name: str, env: Mapping[str, str], folder: Path, address: Address) -> None:
         self.address = address
         argv = [
-            *(sys.executable, "-m", "uvicorn", "molecule.asgi:application"),
+            *(sys.executable, "-m", "uvicorn", "molecule.asgi:application", "--app-dir", IMPORT_ROOT),
             *("--host", address.host, "--port", str(address.port), "--no-access-log", "--no-server-header"),
             *("--timeout-graceful-shutdown", "2"),  # an event stream never ends by itself; its client reconnects
         ]

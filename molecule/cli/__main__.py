@@ -1,0 +1,3 @@
+from molecule.cli import main
+
+main(prog_name="molecule")

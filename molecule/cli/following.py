@@ -1,0 +1,64 @@
+"""Follows one delegation to its end, across restarts of the platform."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any, TypeVar
+
+from molecule.cli.client import Client, Unavailable
+from molecule.cli.terminal import note, one_line
+
+T = TypeVar("T")
+Event = dict[str, Any]
+
+SETTLED = {"completed", "failed", "cancelled", "stuck"}
+PATIENCE_S = 300
+RETRY_S = 0.5
+
+
+def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]) -> dict[str, Any]:
+    """Hands over each event once, and returns the delegation when it is final or stuck."""
+    path, last_id = f"/delegations/{delegation_id}", ""
+
+    def listen() -> dict[str, Any]:
+        nonlocal last_id
+        with closing(client.events(f"{path}/events", last_id)) as events:
+            for event in events:
+                last_id = str(event["id"])
+                on_event(event)
+                if _may_settle(event):
+                    break
+        return dict(client.get(path))  # the row decides: a replayed "stuck" may have been retried since
+
+    while (delegation := patiently(listen, progress=lambda: last_id))["status"] not in SETTLED:
+        time.sleep(RETRY_S)
+    return delegation
+
+
+def patiently(attempt: Callable[[], T], progress: Callable[[], str] = str) -> T:
+    """Tries again while the platform is unavailable, until nothing has moved for PATIENCE_S."""
+    reached, deadline = None, 0.0
+    while True:
+        try:
+            return attempt()
+        except Unavailable as error:
+            if reached != progress():
+                reached, deadline = progress(), time.monotonic() + PATIENCE_S
+                note(f"{error.message} Trying again.", "yellow")
+            elif time.monotonic() > deadline:
+                raise
+        time.sleep(RETRY_S)
+
+
+def show(event: Event) -> None:
+    payload = event["payload"]
+    if event["event"] == "DELEGATION_STEP":
+        words = (payload.get("kind"), payload.get("name"), payload.get("preview"))
+        note("  " + "  ".join(one_line(word, 100) for word in words if word), style="")
+    elif event["event"] == "DELEGATION_STATUS" and not _may_settle(event):
+        reason = one_line(event.get("reason"))
+        note(payload["status"].replace("_", " ") + (f": {reason}" if reason else ""))
+
+
+def _may_settle(event: Event) -> bool:
+    return event["event"] in ("DELEGATION_COMPLETE", "DELEGATION_FAILED") or event["payload"].get("status") in SETTLED

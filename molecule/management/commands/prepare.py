@@ -1,0 +1,59 @@
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import psycopg
+import redis
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.core.management import BaseCommand, CommandError, call_command
+from django.db import connection
+
+from molecule import environment
+
+LOCK = int.from_bytes(b"molecule")
+
+
+class Command(BaseCommand):
+    help = "Check the servers, migrate, and give the user `admin` the password MOLECULE_ADMIN_PASSWORD."
+    requires_system_checks = ()  # they load every view, and this is on the way of each start
+
+    def handle(self, *args: Any, verbosity: int, **options: Any) -> None:
+        password = environment.required("MOLECULE_ADMIN_PASSWORD")
+        check_broker()
+        with one_at_a_time():
+            call_command("migrate", interactive=False, verbosity=verbosity, stdout=self.stdout)
+            ensure_admin(password)
+
+
+def check_broker() -> None:
+    try:
+        with redis.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=5, socket_timeout=5, retry=None) as broker:
+            broker.ping()
+    except (redis.RedisError, ValueError) as error:
+        raise CommandError(f"Cannot use REDIS_URL: {error}") from None
+
+
+@contextmanager
+def one_at_a_time() -> Iterator[None]:
+    """On a connection of its own, which also fails at once and with the cause, where the pool would only time out."""
+    if connection.vendor != "postgresql":
+        raise CommandError("DATABASE_URL must be a postgresql:// address.")
+    try:
+        holder = psycopg.connect(**connection.get_connection_params(), autocommit=True)
+    except psycopg.Error as error:
+        raise CommandError(f"Cannot use DATABASE_URL: {str(error).splitlines()[0]}") from None
+    with holder:
+        # Polled, because a statement that waits would in turn hold up the other side's CREATE INDEX CONCURRENTLY.
+        while holder.execute("SELECT pg_try_advisory_lock(%s)", [LOCK]).fetchone() != (True,):
+            time.sleep(0.1)
+        yield
+
+
+def ensure_admin(password: str) -> None:
+    admin = User.objects.filter(username="admin").first() or User(username="admin")
+    if not (admin.pk and admin.check_password(password)):  # a new hash would end the admin's sessions
+        admin.set_password(password)
+    admin.is_active = admin.is_staff = admin.is_superuser = True
+    admin.save()
