@@ -24,16 +24,20 @@ MODEL_CALL_GRACE_S = 2  # a model call is cheap to repeat, so a gentle stop does
 UNWIND_S = 2  # for an adapter to end its processes once it is cancelled
 
 
+def default_critic(agent: "Agent", request: Request) -> DefaultCritic:
+    config = agent.spec.runtime_config
+    return DefaultCritic(
+        max_steps=config.max_steps,
+        idle_timeout=config.idle_timeout_seconds or agent.adapter.capabilities.idle_timeout_seconds,
+        timeout=config.timeout,
+        seconds_left=request.seconds_left,
+    )
+
+
 class Turn:
     def __init__(self, agent: "Agent", request: Request, ports: Ports | None = None) -> None:
         self.agent, self.request, self.ports = agent, request, ports or Ports()
-        config = agent.spec.runtime_config
-        self.critic = self.ports.critic or DefaultCritic(
-            max_steps=config.max_steps,
-            idle_timeout=config.idle_timeout_seconds or agent.adapter.capabilities.idle_timeout_seconds,
-            timeout=config.timeout,
-            seconds_left=request.seconds_left,
-        )
+        self.critic = self.ports.critic or default_critic(agent, request)
         self.journal = Journal(self.ports, self.critic, agent.mask)
         self._run = Run(agent, request, self.journal)
         self._stopped_at: float | None = None

@@ -1,0 +1,95 @@
+"""A worker's runners: warm ones are reused, idle ones reaped."""
+
+import resource
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+
+from molecule_runtime.runner.handles import Profile, Runner, Template
+
+MOST_SHARING = 20
+
+
+class Pool:
+    """A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are
+    busy. Beyond that, memory matters more, and turns of one workspace share."""
+
+    def __init__(self, *, idle_seconds: float = 300, max_idle: int = 32, share_above: int = 32) -> None:
+        self.idle_seconds, self.max_idle, self.share_above = idle_seconds, max_idle, share_above
+        self._templates: dict[str, Template] = {}
+        self._runners: defaultdict[str, list[Runner]] = defaultdict(list)
+        self._lock = threading.Lock()
+        with suppress(ValueError, OSError):  # each runner takes four descriptors
+            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+
+    def warm(self, runtime: str) -> Template:
+        with self._lock:
+            if runtime not in self._templates or not self._templates[runtime].alive:
+                self._templates[runtime] = Template(runtime)
+            return self._templates[runtime]
+
+    @contextmanager
+    def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
+        template = self.warm(profile.spec.runtime)
+        with self._lock:
+            found = self._find(profile, alone)
+            runner = found or Runner(profile)
+            runner.turns += 1
+            runner.alone = alone
+            if not found:
+                self._runners[profile.key].append(runner)
+        try:
+            if not found:
+                runner.start(template)
+            yield runner
+        finally:
+            with self._lock:
+                runner.turns -= 1
+                runner.idle_since = time.monotonic()
+                if runner.doomed and not runner.turns:
+                    self._drop(runner)
+
+    @property
+    def keys(self) -> list[str]:
+        with self._lock:
+            return list(self._runners)
+
+    def reap(self, revisions: Mapping[str, int | None] = {}) -> None:
+        """End idle runners that are too old, too many, or not of the revision given for their key."""
+        with self._lock:
+            idle = sorted((r for r in self._all() if not r.turns), key=lambda r: r.idle_since, reverse=True)
+            for place, runner in enumerate(idle):
+                outdated = revisions.get(runner.profile.key, runner.profile.revision) != runner.profile.revision
+                if outdated or place >= self.max_idle or time.monotonic() - runner.idle_since > self.idle_seconds:
+                    self._drop(runner)
+
+    def close(self) -> None:
+        with self._lock:
+            for runner in self._all():
+                self._drop(runner)
+            while self._templates:
+                self._templates.popitem()[1].close()
+
+    def _find(self, profile: Profile, alone: bool) -> Runner | None:
+        fit = [r for r in self._runners[profile.key] if r.profile.revision == profile.revision and not r.doomed]
+        for runner in sorted(fit, key=lambda r: (r.turns, -r.idle_since)):
+            if not runner.turns:
+                if not runner.gone():
+                    return runner
+                self._drop(runner)
+            elif not (alone or runner.alone) and runner.turns < MOST_SHARING:
+                return runner if sum(r.turns > 0 for r in self._all()) >= self.share_above else None
+        return None
+
+    def _all(self) -> list[Runner]:
+        return [runner for runners in self._runners.values() for runner in runners]
+
+    def _drop(self, runner: Runner) -> None:
+        siblings = self._runners[runner.profile.key]
+        siblings.remove(runner)
+        if not siblings:
+            del self._runners[runner.profile.key]
+        runner.close()

@@ -1,0 +1,168 @@
+"""Inside a runner: loads the agent once, then runs the turns that arrive on its channels."""
+
+import asyncio
+import itertools
+import json
+import logging
+import math
+import os
+import socket
+import time
+from collections.abc import Coroutine, Sequence
+from typing import Any
+
+from molecule_runtime.agent import Agent
+from molecule_runtime.kernel.ending import Ending, Reason, describe
+from molecule_runtime.kernel.ports import Critic, Limit
+from molecule_runtime.kernel.transcript import Entry
+from molecule_runtime.kernel.turn import Turn, default_critic
+from molecule_runtime.remote import Assignment, RemotePorts
+from molecule_runtime.runner import frames, lineage
+from molecule_runtime.spec import AgentSpec
+from molecule_runtime.text import Masker
+
+logger = logging.getLogger(__name__)
+
+LIMIT_ACCURACY_S = 1
+
+
+class TurnLink:
+    """The `Link` of one turn. It falls silent when the turn ends, since the channel then serves another."""
+
+    numbers = itertools.count(1)
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self.writer: asyncio.StreamWriter | None = writer
+        self.answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
+
+    async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
+        number = next(self.numbers)
+        answer = self.answers[number] = asyncio.get_running_loop().create_future()
+        self.send(op=op, args=args, number=number)
+        return await answer
+
+    def tell(self, op: str, args: dict[str, Any]) -> None:
+        self.send(op=op, args=args)
+
+    def send(self, **frame: Any) -> None:
+        if self.writer:
+            self.writer.write(frames.encode(**frame))
+
+    def deliver(self, number: int, answer: dict[str, Any]) -> None:
+        if (waiting := self.answers.pop(number, None)) and not waiting.done():
+            waiting.set_result(answer)
+
+
+class ReportingCritic:
+    """Keeps the supervisor told of the critic's limit, which the kernel cannot enforce if the event loop is blocked."""
+
+    def __init__(self, critic: Critic, link: TurnLink, assumed: float) -> None:
+        self.critic, self.link = critic, link
+        self.reported = time.monotonic() + assumed
+
+    def recall(self, entries: Sequence[Entry]) -> None:
+        self.critic.recall(entries)
+
+    def observe(self, entry: Entry | None = None) -> None:
+        self.critic.observe(entry)
+        self.limit()
+
+    def allow(self, key: str, seconds: float | None) -> None:
+        self.critic.allow(key, seconds)
+        self.limit()
+
+    def settle(self, key: str) -> None:
+        self.critic.settle(key)
+        self.limit()
+
+    def advise(self) -> str:
+        return self.critic.advise()
+
+    def limit(self) -> Limit:
+        limit = self.critic.limit()
+        due = time.monotonic() + limit.seconds
+        if not math.isclose(due, self.reported, rel_tol=0, abs_tol=LIMIT_ACCURACY_S):
+            self.reported = due
+            self.link.send(limit=limit)
+        return limit
+
+
+class Server:
+    def __init__(self, control: socket.socket) -> None:
+        self.control = control
+        self.tasks: set[asyncio.Task[None]] = set()
+        self.turns: dict[TurnLink, Turn] = {}
+        self.agent: Agent | Ending | None = None
+
+    async def serve(self) -> None:
+        asyncio.get_running_loop().add_reader(self.control, self._accept)
+        await asyncio.Future()
+
+    def _accept(self) -> None:
+        _, fds, _, _ = socket.recv_fds(self.control, 1, 1)
+        if not fds:
+            os._exit(0)
+        os.set_inheritable(fds[0], False)
+        self._spawn(self._serve_channel(socket.socket(fileno=fds[0])))
+
+    async def _serve_channel(self, channel: socket.socket) -> None:
+        reader, writer = await asyncio.open_unix_connection(sock=channel, limit=frames.LONGEST)
+        link = TurnLink(writer)
+        while line := await reader.readline():
+            match json.loads(line):
+                case {"number": number, "answer": answer}:
+                    link.deliver(number, answer)
+                case {"stop": reason, "detail": detail} if link in self.turns:
+                    self.turns[link].stop(Reason(reason), detail)
+                case {"assignment": assignment, "assumed_limit": assumed}:
+                    link = TurnLink(writer)
+                    self._begin(link, Assignment.model_validate(assignment), assumed)
+                case {"spec": spec, "secrets": secrets}:
+                    self.agent = self.agent or _load(AgentSpec.model_validate(spec), secrets)
+                    link.send(pid=os.getpid())
+        writer.close()
+
+    def _begin(self, link: TurnLink, assignment: Assignment, assumed_limit: float) -> None:
+        assert self.agent, "every channel opens with the profile"
+        if isinstance(self.agent, Ending):
+            link.send(ending=self.agent.model_dump())
+            return
+        critic = ReportingCritic(default_critic(self.agent, assignment.request), link, assumed_limit)
+        critic.limit()
+        self.turns[link] = Turn(self.agent, assignment.request, RemotePorts(link, assignment).ports(critic))
+        self._spawn(self._run(link))
+
+    async def _run(self, link: TurnLink) -> None:
+        ending = await self.turns[link].run()
+        link.send(ending=ending.model_dump())
+        link.writer = None
+        del self.turns[link]
+        if not self.turns:
+            lineage.reap()  # adopted orphans; only now, so that no running tool loses its child's exit code
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self.tasks.add(task)
+        task.add_done_callback(self._done)
+
+    def _done(self, task: asyncio.Task[None]) -> None:
+        self.tasks.discard(task)
+        if task.cancelled() or task.exception():
+            # Its supervisor would wait for an ending that never comes; a crash is at least noticed at once.
+            logger.error("The runner broke down.", exc_info=None if task.cancelled() else task.exception())
+            os._exit(1)
+
+
+def _load(spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:
+    try:
+        os.environ.update(secrets)
+        return Agent(spec, secrets=secrets.values())
+    except (Exception, SystemExit) as error:
+        logger.exception("The agent could not be loaded.")
+        detail = Masker(secrets.values())(f"The agent could not be loaded: {describe(error)}")
+        return Ending(reason=Reason.ERROR, detail=detail, clean=False)
+
+
+def main(control: socket.socket) -> None:
+    logging.basicConfig(format="%(levelname)s %(name)s %(message)s", force=True)
+    asyncio.run(Server(control).serve())

@@ -1,0 +1,152 @@
+"""The clean process that a runtime's runners are forked from, and that buries them. It never sees a secret.
+
+python -m molecule_runtime.runner.template RUNTIME SOCKET_FD
+"""
+
+import gc
+import logging
+import os
+import selectors
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NoReturn
+
+import psutil
+
+from molecule_runtime.adapters import registry
+from molecule_runtime.runner import lineage, serving
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class Child:
+    lifeline: socket.socket
+    home: str
+    exit_code: int | None = None
+
+
+class Template:
+    def __init__(self, worker: socket.socket, folder: str) -> None:
+        self.worker, self.folder = worker, folder
+        self.runners: dict[int, Child] = {}
+        self.signals, self.signal_sink = socket.socketpair()
+        self.selector = selectors.PollSelector()  # unlike epoll, its state is not shared with a fork
+
+    def serve(self) -> None:
+        self.signal_sink.setblocking(False)
+        signal.set_wakeup_fd(self.signal_sink.fileno(), warn_on_full_buffer=False)
+        signal.signal(signal.SIGCHLD, lambda *_: None)
+        for source in (self.worker, self.signals):
+            self.selector.register(source, selectors.EVENT_READ)
+        while self.runners or self.worker.fileno() >= 0:
+            for key, _ in self.selector.select():
+                if key.fileobj is self.worker:
+                    self._take_order()
+                elif key.fileobj is self.signals:
+                    self.signals.recv(4096)
+                else:
+                    self.selector.unregister(key.fileobj)
+                    self._kill(key.data)
+            self._bury()
+
+    def _take_order(self) -> None:
+        _, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
+        if not fds:
+            self.selector.unregister(self.worker)
+            self.worker.close()
+            return
+        lifeline, control, log = socket.socket(fileno=fds[0]), fds[1], fds[2]
+        home = tempfile.mkdtemp(prefix="home-", dir=self.folder)
+        if (pid := os.fork()) == 0:
+            lifeline.close()
+            self._become_runner(control, log, home)
+        os.close(control)
+        os.close(log)
+        self.runners[pid] = Child(lifeline, home)
+        self.selector.register(lifeline, selectors.EVENT_READ, pid)
+
+    def _become_runner(self, control: int, log: int, home: str) -> NoReturn:
+        try:
+            os.setsid()
+            lineage.die_with_parent()
+            lineage.adopt_orphans()
+            signal.set_wakeup_fd(-1)
+            for signum in (signal.SIGCHLD, signal.SIGTERM):
+                signal.signal(signum, signal.SIG_DFL)
+            for inherited in (
+                self.worker,
+                self.signals,
+                self.signal_sink,
+                *(c.lifeline for c in self.runners.values()),
+            ):
+                inherited.close()
+            os.dup2(log, 1)
+            os.dup2(log, 2)
+            os.close(log)
+            os.set_inheritable(control, False)
+            os.chdir(home)
+            os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = home
+            serving.main(socket.socket(fileno=control))
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+
+    def _kill(self, pid: int) -> None:
+        if self.runners[pid].exit_code is None:  # not reaped, so the id is still its own
+            os.kill(pid, signal.SIGKILL)
+            lineage.kill_group(pid)
+
+    def _bury(self) -> None:
+        """Report a runner's end only once nothing that it started is alive."""
+        for pid, exit_code in lineage.reap().items():
+            if pid in self.runners:
+                self.runners[pid].exit_code = exit_code
+                lineage.kill_group(pid)
+        dead = [pid for pid, child in self.runners.items() if child.exit_code is not None]
+        if not dead or self._kill_strays():
+            return
+        for pid in dead:
+            child = self.runners.pop(pid)
+            with suppress(KeyError):
+                self.selector.unregister(child.lifeline)
+            with suppress(OSError), child.lifeline:
+                child.lifeline.send(str(child.exit_code).encode())
+            shutil.rmtree(child.home, ignore_errors=True)
+
+    def _kill_strays(self) -> bool:
+        """A live runner adopts its own orphans, so any other child of ours was left by a dead one."""
+        killed = False
+        for child in psutil.Process().children():
+            if child.pid not in self.runners:
+                with suppress(psutil.Error):
+                    child.kill()  # its death wakes us, and hands us its children
+                    killed = True
+        return killed
+
+
+def main(runtime: str, fd: str) -> None:
+    # A service manager signals every process at once; the worker must get to stop its turns first.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    lineage.adopt_orphans()
+    with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
+        os.environ["HOME"] = folder
+        os.chdir(folder)
+        try:
+            if runtime in registry.known():
+                registry.adapter_for(runtime).preload()
+        except Exception:
+            logger.exception("The runtime %s could not be loaded ahead; its turns will say why.", runtime)
+        gc.freeze()  # a collection would write to every object, and so copy every page that the runners share
+        Template(socket.socket(fileno=int(fd)), folder).serve()
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
