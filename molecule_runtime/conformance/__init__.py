@@ -11,6 +11,6 @@ import pytest
 pytest.register_assert_rewrite("molecule_runtime.conformance.suite")
 
 from molecule_runtime.conformance.bench import Bench, Job, wait_until  # noqa: E402
-from molecule_runtime.conformance.suite import Conformance  # noqa: E402
+from molecule_runtime.conformance.suite import Conformance, OnBench, answered, shown  # noqa: E402
 
-__all__ = ["Bench", "Conformance", "Job", "wait_until"]
+__all__ = ["Bench", "Conformance", "Job", "OnBench", "answered", "shown", "wait_until"]

@@ -1,27 +1,58 @@
-"""Stands in for the platform: runs an agent's turns in processes of their own, and keeps what they store."""
+"""Stands in for the platform: runs an agent's turns in real runners, and keeps what they store."""
 
-import json
 import os
-import subprocess
-import sys
-import tempfile
+import signal
 import threading
 import time
+import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import psutil
 
-from molecule_runtime.kernel import Ending, Reason, Request
+from molecule_runtime.kernel import Ending, Reason, Request, Stop
 from molecule_runtime.kernel.transcript import Entry, Head, Input, Result, exchange, parse_entry
+from molecule_runtime.remote import Assignment, OfferedTool, RemoteOffer
+from molecule_runtime.runner.handles import Profile
+from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervisor import Supervisor
 from molecule_runtime.scripted import ScriptedModel
-from molecule_runtime.spec import AgentSpec, Skill
+from molecule_runtime.spec import AgentSpec, Script, Skill
+from molecule_runtime.tools.base import Pending
 
 T = TypeVar("T")
-PATIENCE_S = 120
+PATIENCE_S = 150
 INSTRUCTIONS = "Keep every note short."
+TOOLS = '''
+import os, pathlib, time
+from molecule_runtime import tool
+
+@tool
+def note(text: str) -> str:
+    """Write a note."""
+    folder = pathlib.Path(os.environ["BENCH_FOLDER"])
+    with (folder / "effects").open("a") as effects:
+        print(text, file=effects)
+    while (folder / f"hold-{text}").exists():
+        time.sleep(0.02)
+    return f"noted {text}"
+
+@tool
+def leak() -> str:
+    """Show the key."""
+    return os.environ["OPENAI_API_KEY"]
+'''
+DELEGATE = OfferedTool(
+    name="delegate_task",
+    description="Give a task to another workspace, and wait for its answer.",
+    parameters={
+        "type": "object",
+        "properties": {"workspace": {"type": "string"}, "task": {"type": "string"}},
+        "required": ["workspace", "task"],
+    },
+    idempotent=True,
+)
 
 
 def wait_until(condition: Callable[[], T], timeout: float = PATIENCE_S) -> T:
@@ -36,11 +67,14 @@ def wait_until(condition: Callable[[], T], timeout: float = PATIENCE_S) -> T:
 class Bench:
     """The agent has a skill with the tools `note(text)` and `leak()`, and the platform's `delegate_task`."""
 
-    def __init__(self, spec: AgentSpec, model: ScriptedModel, folder: Path) -> None:
-        skill = Skill(id="notes", name="notes", instructions=INSTRUCTIONS)
+    def __init__(self, spec: AgentSpec, model: ScriptedModel, pool: Pool, folder: Path) -> None:
+        skill = Skill(id="notes", name="notes", instructions=INSTRUCTIONS, scripts=[Script(path="n.py", source=TOOLS)])
         self.spec = spec.model_copy(update={"skills": [*spec.skills, skill]})
-        self.model, self.folder = model, folder
-        self.secrets = dict(model.env)
+        self.model, self.pool, self.folder = model, pool, folder
+        self.secrets = model.env | {"BENCH_FOLDER": str(folder)}
+        self.one_runner = False  # whether turns share a process; else each has a fresh one, with a fresh HOME
+        self.child_answer: str | None = None
+        self.denial: str | None = None  # of a call that needs approval: None while it waits, "" to approve it
         self.jobs: list[Job] = []
 
     def start(self, task: str, after: "Job | None" = None) -> "Job":
@@ -65,68 +99,60 @@ class Bench:
 
     def answer(self, text: str) -> None:
         """Give the child's answer, until which `delegate_task` is pending."""
-        (self.folder / "answer").write_text(text)
+        self.child_answer = text
 
     def close(self) -> None:
         for job in self.jobs:
-            job.kill()
+            job.close()
+        self.pool.reap(dict.fromkeys(self.pool.keys))
 
 
 class Job:
-    """One piece of work, and what its turns have stored."""
+    """One piece of work, and what its turns have stored. To a supervisor it is the `Host`."""
 
     def __init__(self, bench: Bench, request: Request) -> None:
         self.bench, self.request = bench, request
         self.entries: list[Entry] = []
         self.head = Head()
+        self.output = ""
         self.ending: Ending | None = None
 
     def resume(self) -> "Job":
-        """Start a turn in a fresh process with a fresh HOME."""
         self.ending = None
-        bench, (reading, writing) = self.bench, os.pipe()
-        home = tempfile.mkdtemp(dir=bench.folder)
-        self.process = subprocess.Popen(
-            [sys.executable, "-m", "molecule_runtime.conformance.child"],
-            env={"PATH": os.environ["PATH"], "LANG": "C.UTF-8", "HOME": home, **bench.secrets},
-            cwd=home,
-            stdin=subprocess.PIPE,
-            pass_fds=[writing],
-            start_new_session=True,
-        )
-        os.close(writing)
-        order = {"spec": bench.spec.model_dump(), "secrets": list(bench.secrets.values()), "fd": writing}
-        order |= {"request": self.request.model_dump(), "folder": str(bench.folder), "head": self.head.model_dump()}
-        self._send(json.dumps(order | {"entries": [entry.model_dump() for entry in self.entries]}))
-        self._reader = threading.Thread(target=self._read, args=[reading], daemon=True)
-        self._reader.start()
+        self._stop: Stop | None = None
+        self._turn = threading.Thread(target=self._supervise, daemon=True)
+        self._turn.start()
         return self
 
     def stop(self, reason: Reason) -> None:
-        self._send(reason)
+        """Returns once the turn has been told."""
+        self._told = threading.Event()
+        self._stop = Stop(reason)
+        wait_until(lambda: self._told.is_set() or not self._turn.is_alive())
 
     def wait(self) -> Ending:
-        self._reader.join(PATIENCE_S)
+        self._turn.join(PATIENCE_S)
         assert self.ending, "The turn did not end."
         return self.ending
 
     def until(self, condition: Callable[[], object]) -> None:
         """Wait for something that must happen while the turn runs."""
-        wait_until(lambda: condition() or not self._reader.is_alive())
+        wait_until(lambda: condition() or not self._turn.is_alive())
         assert condition(), f"The turn ended first: {self.ending!r}"
 
     def processes(self) -> list[psutil.Process]:
-        process = psutil.Process(self.process.pid)
+        process = psutil.Process(wait_until(lambda: self.runner.pid))
         return [process, *process.children(recursive=True)]
 
     def kill(self) -> None:
-        """kill -9."""
-        if self.process.poll() is None:
-            for process in self.processes():
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
-        self.process.wait()
-        self._reader.join(PATIENCE_S)
+        """kill -9 the runner, and nothing that it started."""
+        os.kill(wait_until(lambda: self.runner.pid), signal.SIGKILL)
+        assert self.wait().reason is Reason.CRASHED
+
+    def close(self) -> None:
+        if self._turn.is_alive():
+            self.runner.kill()
+            self._turn.join(PATIENCE_S)
 
     @property
     def results(self) -> list[Result]:
@@ -141,16 +167,32 @@ class Job:
         answer = self.ending.result if self.ending else ""
         return [*self.request.history, *exchange(Input(text=self.request.task), self.entries, answer)]
 
-    def _send(self, line: str) -> None:
-        assert self.process.stdin
-        self.process.stdin.write(f"{line}\n".encode())
-        self.process.stdin.flush()
+    def perform(self, op: str, args: dict[str, Any]) -> Any:
+        match op:
+            case "save":
+                self.entries.append(parse_entry(args["entry"]))
+                self.head = Head(**args["head"])
+            case "output":
+                self.output += args["text"]
+            case "offer":
+                return RemoteOffer(tools=[DELEGATE]).model_dump()
+            case "call_tool" | "review":
+                if (given := self.bench.child_answer if op == "call_tool" else self.bench.denial) is None:
+                    raise Pending("no answer yet")
+                return given
+        return None
 
-    def _read(self, fd: int) -> None:
-        with os.fdopen(fd) as pipe:
-            for message in map(json.loads, pipe):
-                if "ending" in message:
-                    self.ending = Ending(**message["ending"])
-                    return
-                self.entries.append(parse_entry(message["entry"]))
-                self.head = Head(**message["head"])
+    def wants_stop(self) -> Stop | None:
+        return self._stop
+
+    def rest(self) -> None:
+        if self._stop and self._supervisor.asked:
+            self._told.set()
+
+    def _supervise(self) -> None:
+        bench = self.bench
+        profile = Profile(str(bench.folder if bench.one_runner else uuid.uuid4()), 0, bench.spec, bench.secrets)
+        assignment = Assignment(request=self.request, entries=self.entries, head=self.head)
+        with bench.pool.runner(profile) as self.runner:
+            self._supervisor = Supervisor(self.runner, self)
+            self.ending = self._supervisor.run(assignment)

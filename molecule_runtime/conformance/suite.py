@@ -1,8 +1,10 @@
-"""The eight checks."""
+"""The checks, each in terms of what a user of the adapter would see."""
 
+import atexit
 import base64
+import functools
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -12,6 +14,7 @@ import pytest
 from molecule_runtime.conformance.bench import INSTRUCTIONS, Bench, wait_until
 from molecule_runtime.kernel import Ending, Reason
 from molecule_runtime.kernel.transcript import Call, Reply, open_calls
+from molecule_runtime.runner.pool import Pool
 from molecule_runtime.scripted import Asked, Gate, Say, ScriptedModel, call
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 
@@ -19,8 +22,8 @@ PROMPT = "You are the keeper of the notes."
 TOKENS = (100, 10)
 
 
-class Conformance:
-    """Subclass it under a name that starts with `Test`. Set a check that the framework cannot pass to None."""
+class OnBench:
+    """Gives a test class the `bench` fixture, without the checks."""
 
     runtime: ClassVar[str]
     model: ClassVar[str] = "openai:scripted"
@@ -40,12 +43,8 @@ class Conformance:
             config_path=str(self.config_path),
             runtime_config=RuntimeConfig(**self.runtime_config),
         )
-        with ScriptedModel() as model:
-            bench = Bench(spec, model, tmp_path)
-            try:
-                yield bench
-            finally:
-                bench.close()
+        with ScriptedModel() as model, closing(Bench(spec, model, _pool(), tmp_path)) as bench:
+            yield bench
         assert model.refusals == []
 
     def take_notes(self, bench: Bench, *texts: str, gate: Gate | None = None) -> None:
@@ -57,6 +56,10 @@ class Conformance:
             return Say("" if calls else "All noted.", calls, tokens=TOKENS, gate=gate if done == 1 else None)
 
         bench.model.script = script
+
+
+class Conformance(OnBench):
+    """Subclass it under a name that starts with `Test`. Set a check that the framework cannot pass to None."""
 
     def test_a_turn_calls_two_tools_and_reports_its_steps(self, bench: Bench) -> None:
         self.take_notes(bench, "one", "two")
@@ -191,3 +194,11 @@ def alive(process: psutil.Process) -> bool:
     with suppress(psutil.NoSuchProcess):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     return False
+
+
+@functools.cache
+def _pool() -> Pool:
+    """One for all tests, so that each framework is imported once."""
+    pool = Pool(share_above=0)
+    atexit.register(pool.close)
+    return pool
