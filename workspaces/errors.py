@@ -5,6 +5,10 @@ class Refused(Exception):
     status_code = 400
 
 
+class Unauthenticated(Refused):
+    status_code = 401
+
+
 class Forbidden(Refused):
     status_code = 403
 

@@ -1,3 +1,8 @@
-from django.urls import URLPattern, URLResolver
+from django.urls import path
 
-urlpatterns: list[URLPattern | URLResolver] = []
+from workspaces.api import docs
+
+urlpatterns = [
+    path("api/schema", docs.schema, name="schema"),
+    path("api/docs", docs.browser, name="docs"),
+]

@@ -1,0 +1,114 @@
+import inspect
+import math
+from collections.abc import Collection
+from functools import cached_property
+from typing import Any
+
+from django.conf import settings
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponseBase, QueryDict
+from rest_framework.pagination import CursorPagination
+from rest_framework.exceptions import NotFound
+from rest_framework.request import Request
+from rest_framework.response import Response
+from rest_framework.serializers import BaseSerializer
+from rest_framework.views import APIView
+
+from molecule_runtime.text import clean
+from workspaces.api.base.access import Caller
+from workspaces.api.base.parsing import too_large
+from workspaces.api.base.schema import PageQuery
+from workspaces.errors import Refused, Unauthenticated
+from workspaces.models import Workspace
+from workspaces.threads import in_thread
+
+LONGEST_PAGE = 1000
+
+
+class ApiView(APIView):
+    """A DRF view whose handlers may each be sync or async. A sync one runs in one visit to a pooled thread."""
+
+    view_is_async = True
+    http_method_names = ["get", "post", "put", "patch", "delete"]
+    admin_methods: Collection[str] = ()  # closed to workspace tokens, whatever the permission class says
+
+    @classmethod
+    def max_bytes(cls) -> int:
+        return settings.MAX_REQUEST_BYTES
+
+    @property
+    def caller(self) -> Caller:
+        if not isinstance(self.request.auth, Caller):
+            raise Unauthenticated("This needs a token.")
+        return self.request.auth
+
+    @cached_property
+    def workspace(self) -> Workspace:
+        """The workspace of the path. Reading it the first time blocks."""
+        return Workspace.objects.find(self.kwargs["workspace_id"])
+
+    @cached_property
+    def platform_url(self) -> str:
+        return settings.PLATFORM_URL or self.request.build_absolute_uri("/").rstrip("/")
+
+    def body(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
+        data = self.request.data
+        serializer = shape(data={} if isinstance(data, QueryDict) and not data else [] if data is None else data)
+        serializer.is_valid(raise_exception=True)
+        return dict(serializer.validated_data)
+
+    def query(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
+        """An empty parameter counts as absent."""
+        serializer = shape(data={key: value for key, value in clean(self.request.query_params.dict()).items() if value})
+        serializer.is_valid(raise_exception=True)
+        for name, value in serializer.validated_data.items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise Refused(f"{name}: A finite number is required.")
+        return dict(serializer.validated_data)
+
+    def page(self, rows: QuerySet[Any], shape: type[BaseSerializer[Any]], *ordering: str, **context: Any) -> Response:
+        """A bare list, with a `Link` header if there is more. The first field of `ordering` must never change."""
+        pages = CursorPagination()
+        pages.ordering, pages.page_size = ordering, min(self.query(PageQuery)["limit"], LONGEST_PAGE)
+        try:
+            found = pages.paginate_queryset(rows, self.request)
+        except (NotFound, ValueError, OverflowError):
+            raise Refused("cursor: Not one that a Link header gave.") from None
+        pages.base_url = self.platform_url + self.request.get_full_path()
+        link = pages.get_next_link()
+        data = shape(found, many=True, context={"view": self, **context}).data
+        return Response(data, headers={"Link": f'<{link}>; rel="next"'} if link else None)
+
+    async def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:  # type: ignore[override]
+        self.args, self.kwargs = args, clean(kwargs)
+        self.request = self.initialize_request(request)
+        self.headers = self.default_response_headers
+        method = str(request.method).lower()
+        handler: Any = getattr(self, method, None) if method in self.http_method_names else None
+        if not inspect.iscoroutinefunction(inspect.unwrap(handler)):
+            return await in_thread(self._respond, handler or self.http_method_not_allowed)
+        try:
+            await in_thread(self.initial, self.request)
+            response = await handler(self.request, **self.kwargs)
+        except Exception as exception:
+            response = self.handle_exception(exception)
+        return self._finish(response)
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        length = str(request.META.get("CONTENT_LENGTH", ""))
+        if length.isdecimal() and int(length) > self.max_bytes():
+            raise too_large(self.max_bytes())
+
+    def _respond(self, handler: Any) -> HttpResponseBase:
+        try:
+            self.initial(self.request)
+            return self._finish(handler(self.request, **self.kwargs))
+        except Exception as exception:
+            return self._finish(self.handle_exception(exception))
+
+    def _finish(self, response: Any) -> HttpResponseBase:
+        response = self.finalize_response(self.request, response)
+        response["X-Content-Type-Options"] = "nosniff"
+        response.setdefault("Cache-Control", "no-store")
+        return response.render() if isinstance(response, Response) else response  # type: ignore[no-any-return]

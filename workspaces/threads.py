@@ -1,0 +1,30 @@
+"""How async code reaches the database: by borrowing a thread and a connection for one call, and no longer."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+from asgiref.sync import AsyncToSync, sync_to_async
+from django.db import connection
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_threads = ThreadPoolExecutor(32, "web")
+
+
+async def in_thread(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    """Use this rather than `sync_to_async` or the ORM's async methods, which keep both until the request ends."""
+
+    def call() -> T:
+        try:
+            return function(*args, **kwargs)
+        finally:
+            if not connection.in_atomic_block:
+                connection.close()  # back to the pool
+
+    if asyncio.get_running_loop() in AsyncToSync.loop_thread_executors:
+        # Sync code, such as Django's test client, started this loop, and its transaction is on its own thread.
+        return await sync_to_async(call)()
+    return await asyncio.get_running_loop().run_in_executor(_threads, call)
