@@ -1,7 +1,18 @@
 import os
 
-from django.core.asgi import get_asgi_application
+import django
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "molecule.settings")
+django.setup(set_prefix=False)
 
-application = get_asgi_application()
+from workspaces.api.base.serving import Handler, Receive, Scope, Send  # noqa: E402
+from workspaces.api.websocket import serve_websocket  # noqa: E402
+
+serve_http = Handler()
+
+
+async def application(scope: Scope, receive: Receive, send: Send) -> None:
+    if scope["type"] == "http":
+        await serve_http(scope, receive, send)
+    elif scope["type"] == "websocket":
+        await serve_websocket(scope, receive, send)

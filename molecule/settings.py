@@ -116,6 +116,26 @@ STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True  # an installed wheel serves its files with no collectstatic step
 MEDIA_ROOT = DATA_DIR / "files"
 
+REST_FRAMEWORK = {
+    "DEFAULT_AUTHENTICATION_CLASSES": ["workspaces.api.access.BearerAuthentication"],
+    "DEFAULT_PERMISSION_CLASSES": ["workspaces.api.access.AdminOnly"],
+    "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
+    "DEFAULT_SCHEMA_CLASS": "workspaces.api.base.schema.AutoSchema",
+    "EXCEPTION_HANDLER": "workspaces.api.base.failures.answer",
+    "UNAUTHENTICATED_USER": None,
+}
+
+SPECTACULAR_SETTINGS = {
+    "TITLE": "Molecule",
+    "VERSION": "1",
+    "COMPONENT_SPLIT_REQUEST": True,
+    "SERVE_INCLUDE_SCHEMA": False,
+    "POSTPROCESSING_HOOKS": [],  # choices stay inline, since many fields are called `status`
+    "SWAGGER_UI_DIST": "SIDECAR",
+    "SWAGGER_UI_FAVICON_HREF": "SIDECAR",
+    "SWAGGER_UI_SETTINGS": {"deepLinking": True, "validatorUrl": None},
+}
+
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
@@ -152,7 +172,10 @@ CELERY_WORKER_REDIRECT_STDOUTS = False
 CELERY_WORKER_CANCEL_LONG_RUNNING_TASKS_ON_CONNECTION_LOSS = False
 CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
 
-PERIODIC_TASKS: dict[str, float] = {}  # a task's name, and the seconds between its runs
+# A task's name, and the seconds between its runs.
+PERIODIC_TASKS: dict[str, float] = {
+    "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),
+}
 CELERY_BEAT_SCHEDULE = {
     task: {"task": task, "schedule": timedelta(seconds=every), "options": {"expire_seconds": int(every) + 30}}
     for task, every in PERIODIC_TASKS.items()

@@ -7,3 +7,5 @@ urlpatterns = [
     # Last, because some API routes begin with /admin/ too.
     path("admin/", admin.site.urls),
 ]
+
+handler404 = "workspaces.api.base.failures.no_route"

@@ -57,16 +57,17 @@ def may_talk(a: UUID, b: UUID) -> bool:
     return a in ancestors(b) or b in ancestors(a)
 
 
-def reachable(workspace: Workspace) -> WorkspaceQuerySet:
+def reachable(workspace: Workspace, *, removed: bool = False) -> WorkspaceQuerySet:
     """All that `workspace` may talk to and be shown, itself included."""
-    line = [workspace.id, *ancestors(workspace.id), *descendants(workspace.id)]
-    return Workspace.objects.announced().filter(Q(pk__in=line) | _siblings(workspace))
+    line = [workspace.id, *ancestors(workspace.id), *descendants(workspace.id, removed=removed)]
+    rows = Workspace.objects.all() if removed else Workspace.objects.live()
+    return rows.announced().filter(Q(pk__in=line) | _siblings(workspace))
 
 
 def peers(workspace: Workspace) -> WorkspaceQuerySet:
     """Its parent, siblings and children."""
     near = Q(pk=workspace.parent_id) | Q(parent=workspace) | _siblings(workspace)
-    return Workspace.objects.announced().filter(near).exclude(pk=workspace.pk).order_by("created_at", "id")
+    return Workspace.objects.live().announced().filter(near).exclude(pk=workspace.pk).order_by("created_at", "id")
 
 
 def check_room(parent_id: UUID, height: int = 1) -> Workspace:

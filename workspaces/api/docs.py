@@ -4,11 +4,10 @@ from typing import TYPE_CHECKING
 
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 from rest_framework.authentication import SessionAuthentication
-from rest_framework.negotiation import DefaultContentNegotiation
 from rest_framework.request import Request
 
+from workspaces.api.access import BearerAuthentication
 from workspaces.api.base import AnyToken
-from workspaces.api.base.access import BearerAuthentication
 
 if TYPE_CHECKING:
     from rest_framework.views import APIView
@@ -22,7 +21,6 @@ class TokenOrStaff(AnyToken):
 ACCESS = {
     "authentication_classes": [BearerAuthentication, SessionAuthentication],
     "permission_classes": [TokenOrStaff],
-    "content_negotiation_class": DefaultContentNegotiation,
 }
 
 # JSON comes first, like every other answer; YAML is there for `?format=yaml`.

@@ -18,7 +18,7 @@ class WorkspaceQuerySet(models.QuerySet["Workspace"]):
 
     def announced(self) -> Self:
         """Those that other workspaces may be shown: while a registration is open, the id alone claims the token."""
-        return self.live().exclude(registration_open_until__gt=Now())
+        return self.exclude(registration_open_until__gt=Now())
 
     def find(self, workspace_id: uuid.UUID, *, lock: bool = False) -> "Workspace":
         # FOR NO KEY UPDATE lets rows that point at the workspace be written meanwhile.

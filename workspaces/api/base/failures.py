@@ -43,9 +43,8 @@ def answer(exception: Exception, context: dict[str, Any]) -> JsonResponse:
         case OperationalError() | InterfaceError():
             logger.warning("The database is unavailable: %s", exception)
             return error(503, "The database is unavailable; try again shortly.", code="platform_unavailable")
-    request = context["request"]
-    logger.error("%s %r failed.", request.method, request.path, exc_info=exception)
-    got_request_exception.send(None, request=request)
+    logger.error("A request failed: %r", context.get("request"), exc_info=exception)
+    got_request_exception.send(None, request=context.get("request"))
     return error(500, "The platform failed on this request; its log has the cause.")
 
 

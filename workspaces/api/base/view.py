@@ -7,16 +7,16 @@ from typing import Any
 from django.conf import settings
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase, QueryDict
-from rest_framework.pagination import CursorPagination
 from rest_framework.exceptions import NotFound
+from rest_framework.pagination import CursorPagination
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.serializers import BaseSerializer
 from rest_framework.views import APIView
 
 from molecule_runtime.text import clean
-from workspaces.api.base.access import Caller
-from workspaces.api.base.parsing import too_large
+from workspaces.api.access import Caller
+from workspaces.api.base.parsing import JsonParser, Negotiation, too_large
 from workspaces.api.base.schema import PageQuery
 from workspaces.errors import Refused, Unauthenticated
 from workspaces.models import Workspace
@@ -29,6 +29,8 @@ class ApiView(APIView):
     """A DRF view whose handlers may each be sync or async. A sync one runs in one visit to a pooled thread."""
 
     view_is_async = True
+    parser_classes = [JsonParser]
+    content_negotiation_class = Negotiation
     http_method_names = ["get", "post", "put", "patch", "delete"]
     admin_methods: Collection[str] = ()  # closed to workspace tokens, whatever the permission class says
 
