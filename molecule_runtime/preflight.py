@@ -20,7 +20,7 @@ def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
 
 def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
     """Each adapter knows which model keys it needs."""
-    if spec.runtime_config.adapter_module:
+    if registry.adapter_module(spec, env):
         return []  # it decides what runs, and it is agent code
     try:
         return registry.adapter_for(spec.runtime).preflight(spec, env)

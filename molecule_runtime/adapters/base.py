@@ -1,8 +1,10 @@
 """The one interface between the kernel and an agent framework."""
 
+import importlib.util
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.metadata import entry_points
 from typing import ClassVar, Literal
 
 from molecule_runtime.kernel import Run
@@ -25,6 +27,17 @@ class Adapter(ABC):
 
     def __init__(self, spec: AgentSpec) -> None:
         self.spec = spec
+
+    @classmethod
+    def installed(cls) -> bool:
+        return all(map(importlib.util.find_spec, cls.requires))
+
+    @classmethod
+    def install_command(cls, runtime: str) -> str:
+        """What to run where a worker is to serve this runtime."""
+        points = entry_points(group="molecule.adapters", name=runtime)
+        package = next((point.dist.name for point in points if point.dist), "molecule-platform")
+        return f"pip install '{package}[{runtime}]'"
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:

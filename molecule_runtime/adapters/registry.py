@@ -2,13 +2,20 @@
 
 import functools
 import importlib
-import importlib.util
+import logging
+import os
 import pkgutil
+import sys
+from collections.abc import Mapping
 from importlib.metadata import entry_points
+from types import ModuleType
 
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.ending import describe
 from molecule_runtime.spec import AgentSpec
+
+logger = logging.getLogger(__name__)
 
 OURS = {
     "builtin": "molecule_runtime.adapters.builtin:BuiltinAdapter",
@@ -26,23 +33,71 @@ def known() -> dict[str, str]:
 def adapter_for(runtime: str) -> type[Adapter]:
     if runtime not in known():
         raise Failure(f"Unknown runtime {runtime!r}; the runtimes are {', '.join(sorted(known()))}.")
-    adapter: type[Adapter] = pkgutil.resolve_name(known()[runtime])
+    try:
+        adapter = pkgutil.resolve_name(known()[runtime])
+    except Exception as error:
+        raise Failure(f"The adapter of the runtime {runtime} cannot be imported: {describe(error)}") from error
+    if not (isinstance(adapter, type) and issubclass(adapter, Adapter)):
+        raise Failure(f"The runtime {runtime} names {known()[runtime]}, which is no subclass of Adapter.")
     return adapter
 
 
 def installed() -> list[str]:
-    """The runtimes that this environment can run."""
-    return [name for name in known() if all(map(importlib.util.find_spec, adapter_for(name).requires))]
+    """The runtimes that this environment can run. One broken package does not take the others with it."""
+    runtimes = []
+    for runtime in known():
+        try:
+            runtimes += [runtime] if adapter_for(runtime).installed() else []
+        except Failure as failure:
+            logger.warning("%s", failure)
+    return runtimes
+
+
+def install_command(runtime: str) -> str:
+    """What to run where a worker is to serve this runtime."""
+    try:
+        return adapter_for(runtime).install_command(runtime)
+    except Failure:
+        return Adapter.install_command(runtime)
 
 
 def capabilities(spec: AgentSpec) -> Capabilities:
     """As far as they can be known without running agent code."""
-    return adapter_for(spec.runtime).capabilities if spec.runtime in known() else Capabilities()
+    try:
+        return adapter_for(spec.runtime).capabilities if not spec.runtime_config.adapter_module else Capabilities()
+    except Failure:
+        return Capabilities()
+
+
+def adapter_module(spec: AgentSpec, env: Mapping[str, str]) -> str:
+    """The module that decides what runs, in place of `runtime`; "" for none."""
+    return spec.runtime_config.adapter_module or env.get("ADAPTER_MODULE", "")
 
 
 def load(spec: AgentSpec) -> Adapter:
-    """For runners only: an `adapter_module` is agent code."""
-    if module := spec.runtime_config.adapter_module:
-        adapter: Adapter = importlib.import_module(module).Adapter(spec)
-        return adapter
-    return adapter_for(spec.runtime)(spec)
+    """For runners only: an adapter module is agent code."""
+    if not (name := adapter_module(spec, os.environ)):
+        return adapter_for(spec.runtime)(spec)
+    found = getattr(import_agent_code(name, spec), "Adapter", None)
+    if isinstance(found, type) and issubclass(found, Adapter) and found is not Adapter:
+        return found(spec)
+    if isinstance(found, type) and hasattr(found, "setup") and hasattr(found, "create_executor"):
+        from molecule_runtime.adapters.bridge import Bridge  # the A2A SDK is slow to import
+
+        return Bridge(spec, found())
+    raise Failure(
+        f"The adapter module {name} must define a class named Adapter: "
+        "a subclass of molecule_runtime.adapters.base.Adapter, or one with setup and create_executor."
+    )
+
+
+def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
+    """From the configuration folder, or else from what is installed."""
+    if spec.config_path and spec.config_path not in sys.path:
+        sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
+        sys.path.insert(0, spec.config_path)
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        where = f"in {spec.config_path}" if spec.config_path else "with no config_path set"
+        raise Failure(f"The module {name} cannot be imported {where}: {describe(error)}") from error
