@@ -1,5 +1,6 @@
 """The one place where text is made safe to store, show and log."""
 
+import json
 import re
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -20,11 +21,21 @@ def preview(text: str, length: int = 200) -> str:
     return text if len(text) <= length else text[: length - 1] + "…"
 
 
+def cut(text: str, length: int) -> str:
+    """Keep the start and the end of a long text, with a marker between them."""
+    if len(text) <= length:
+        return text
+    half = max(length // 2, 1)
+    return f"{text[:half]}\n[… {len(text) - 2 * half} characters cut …]\n{text[-half:]}"
+
+
 class Masker:
     """Cleans a value as `clean` does, and hides the given secret values in it."""
 
     def __init__(self, secrets: Iterable[str] = ()) -> None:
-        self.secrets = sorted({s for s in secrets if len(s) >= SHORTEST_SECRET}, key=len, reverse=True)
+        values = {s for s in secrets if len(s) >= SHORTEST_SECRET}
+        quoted = {json.dumps(s, ensure_ascii=escape)[1:-1] for s in values for escape in (True, False)}
+        self.secrets = sorted(values | quoted, key=len, reverse=True)
 
     def __call__(self, value: T) -> T:
         return _rewrite(value, self._mask)  # type: ignore[no-any-return]
@@ -32,13 +43,21 @@ class Masker:
     def split(self, streamed: str) -> tuple[str, str]:
         """Split streamed text into what is safe to show now, and a tail that may be the start of a secret."""
         text = self._mask(streamed)
-        held = max((n for s in self.secrets for n in range(1, len(s)) if text.endswith(s[:n])), default=0)
+        held = max((_overlap(text, secret) for secret in self.secrets), default=0)
         return text[: len(text) - held], text[len(text) - held :]
 
     def _mask(self, text: str) -> str:
         for secret in self.secrets:
             text = text.replace(secret, MASK)
         return _clean_string(text)
+
+
+def _overlap(text: str, secret: str) -> int:
+    """The length of the longest end of `text` that is a start of `secret`."""
+    at = max(len(text) - len(secret), 0)
+    while (at := text.find(secret[0], at)) >= 0 and not secret.startswith(text[at:]):
+        at += 1
+    return len(text) - at if at >= 0 else 0
 
 
 def _clean_string(text: str) -> str:

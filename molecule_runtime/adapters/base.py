@@ -24,6 +24,7 @@ class Adapter(ABC):
 
     capabilities: ClassVar[Capabilities] = Capabilities()
     requires: ClassVar[tuple[str, ...]] = ()  # top-level modules without which a worker does not serve this runtime
+    unwinds: ClassVar[bool] = False  # whether a cancelled `run` leaves no thread or process, so its runner may live on
 
     def __init__(self, spec: AgentSpec) -> None:
         self.spec = spec

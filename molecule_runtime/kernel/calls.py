@@ -1,7 +1,7 @@
 """Runs tool calls so that a finished one never runs again, and each has exactly one result."""
 
 import asyncio
-import json
+import reprlib
 import time
 import uuid
 from collections.abc import Mapping, Sequence
@@ -11,7 +11,7 @@ from pydantic_core import to_json
 
 from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
 from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
-from molecule_runtime.text import clean
+from molecule_runtime.text import clean, cut
 from molecule_runtime.tools.base import CallContext, Pending, Tool, running_call
 
 if TYPE_CHECKING:
@@ -30,21 +30,22 @@ class Calls:
         for call in calls:
             if call.id not in self.tasks:
                 self.tasks[call.id] = asyncio.create_task(self._settle(call, tools))
-        outcomes = await asyncio.gather(*(self.tasks[call.id] for call in calls))
+        # Shielded: a framework that gives up on a call must not cut it short. Only the end of the turn does.
+        outcomes = await asyncio.gather(*(asyncio.shield(self.tasks[call.id]) for call in calls))
         stops = [outcome for outcome in outcomes if isinstance(outcome, Stop)]
         if not stops:
             return [outcome for outcome in outcomes if isinstance(outcome, Result)]
         # A framework may have made other calls side by side; ending the turn now would cut them short.
-        await asyncio.gather(*self.tasks.values())
+        await asyncio.wait(self.tasks.values())
         raise self.run.halt(min(stops, key=lambda stop: stop.reason is Reason.WAITING))
 
     @property
     def unsettled(self) -> bool:
         return any(call_id not in self.journal.results for call_id in self.tasks)
 
-    def cancel(self) -> None:
-        for task in self.tasks.values():
-            task.cancel()
+    def cancel(self) -> list[asyncio.Task[Any]]:
+        """Returns the tasks that were still running."""
+        return [task for task in self.tasks.values() if task.cancel()]
 
     async def _settle(self, call: Call, tools: Mapping[str, Tool]) -> Result | Stop:
         if done := self.journal.results.get(call.id):
@@ -55,9 +56,11 @@ class Calls:
                 result = await self._attempt(call, tools)
             except Pending as pending:
                 return Stop(Reason.WAITING, str(pending))
-            except (Exception, SystemExit) as error:
+            except (Exception, SystemExit, KeyboardInterrupt) as error:
                 result = Result(id=call.id, name=call.name, content=describe(error), status="error")
-            content = _cut(self.journal.mask(result.content))  # masked first: a cut could split a secret
+            content = cut(
+                self.journal.mask(result.content), LONGEST_RESULT
+            )  # in this order: a cut could split a secret
             return await self.journal.add(
                 result.model_copy(update={"content": content, "seconds": time.monotonic() - began})
             )
@@ -84,7 +87,9 @@ class Calls:
 
     async def _approve(self, call: Call, key: str) -> None:
         approver = self.run.ports.approver
-        if denial := await approver.review(call, key) if approver else "nobody is there to approve it":
+        with self.journal.needing("ask for an approval"):
+            denial = await approver.review(call, key) if approver else "nobody is there to approve it"
+        if denial:
             raise Failure(f"{call.name} needs approval and was not run: {denial}")
 
     async def _invoke(self, tool: Tool, arguments: dict[str, Any], call_id: str) -> Any:
@@ -104,22 +109,16 @@ class Calls:
 
 def _arguments(call: Call) -> dict[str, Any]:
     try:
-        arguments = json.loads(call.arguments or "{}")
-    except (ValueError, RecursionError) as error:
-        raise Failure(f"The arguments are not valid JSON: {error}") from None
-    if not isinstance(arguments, dict):
-        raise Failure("The arguments must be a JSON object.")
-    return clean(arguments)
+        return call.parse()
+    except ValueError as error:
+        raise Failure(str(error)) from None
 
 
 def _text(value: Any) -> str:
+    """Never fails: the call has had its effect, and must not be reported as an error."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    return value if isinstance(value, str) else to_json(clean(value), fallback=str, bytes_mode="base64").decode()
-
-
-def _cut(text: str) -> str:
-    if len(text) <= LONGEST_RESULT:
-        return text
-    half = LONGEST_RESULT // 2
-    return f"{text[:half]}\n[… {len(text) - 2 * half} characters cut …]\n{text[-half:]}"
+    try:
+        return value if isinstance(value, str) else to_json(clean(value), fallback=str, bytes_mode="base64").decode()
+    except (ValueError, TypeError, RecursionError):
+        return reprlib.repr(value)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.ports import Limit
-from molecule_runtime.kernel.transcript import Call, Entry, Reply, Result
+from molecule_runtime.kernel.transcript import Call, Entry, Nudge, PhaseDone, Reply, Result
 
 NUDGE_AT_REPEATS = 3
 KILL_AT_REPEATS = 6
@@ -30,7 +30,8 @@ class DefaultCritic:
         self.clock, self.idle_timeout = clock, idle_timeout
         self.max_steps = self.step_limit = max_steps
         self.timeout = self.time_limit = timeout or math.inf
-        self.time_cap = max(self.timeout, min(self.timeout * HARD_CAP, seconds_left or math.inf))
+        left = math.inf if seconds_left is None else seconds_left
+        self.time_cap = max(self.timeout, min(self.timeout * HARD_CAP, left))
         self.began = self.progressed = clock()
         self.replies = 0
         self.longest_silence = 0.0
@@ -49,10 +50,12 @@ class DefaultCritic:
         if not any(seconds for _, seconds in self.allowances.values()):
             self.longest_silence = max(self.longest_silence, now - self.progressed)
         self.progressed = now
-        if isinstance(entry, Reply | Result):
+        if entry:
             self._remember(entry)
-            if now - self.began >= self.time_limit * SOFT and self._advancing:
-                self.time_limit = min(self.time_limit + self.timeout * RAISE, self.time_cap)
+        # A reply that only asks for calls says nothing yet: their results tell whether the run is advancing.
+        stepped = isinstance(entry, Result | PhaseDone) or (isinstance(entry, Reply) and not entry.calls)
+        if stepped and now - self.began >= self.time_limit - self.timeout * RAISE and self._advancing:
+            self.time_limit = min(self.time_limit + self.timeout * RAISE, self.time_cap)
 
     def allow(self, key: str, seconds: float | None) -> None:
         self.observe()
@@ -63,7 +66,7 @@ class DefaultCritic:
         self.allowances.pop(key, None)
 
     def advise(self) -> str:
-        name, repeats = self._most_repeated
+        name, repeats = self._repeats
         if repeats >= KILL_AT_REPEATS:
             raise Stop(Reason.KILLED, f"called {name} {repeats} times with the same arguments and the same result")
         while self.replies >= self.step_limit:
@@ -99,16 +102,22 @@ class DefaultCritic:
             self.recent.append(set())
         elif isinstance(entry, Result) and (call := self.calls.get(entry.id)):
             self.recent[-1].add((call.name, hash((call.arguments, entry.content))))
+        elif isinstance(entry, Nudge):
+            self.given.add(entry.text)
+        elif isinstance(entry, PhaseDone):  # the next phase has seen none of this
+            self.given.clear()
+            self.recent.clear()
+            self.recent.append(set())
 
     @property
-    def _most_repeated(self) -> tuple[str, int]:
-        """Of the latest calls only: a run that has moved on is forgiven."""
+    def _repeats(self) -> tuple[str, int]:
+        """How often the freshest of the latest calls has been seen: a run that does anything new is forgiven."""
         counts = Counter(call for calls in self.recent for call in calls)
-        return max(((call[0], counts[call]) for call in self.recent[-1]), key=lambda pair: pair[1], default=("", 0))
+        return min(((call[0], counts[call]) for call in self.recent[-1]), key=lambda pair: pair[1], default=("", 0))
 
     @property
     def _advancing(self) -> bool:
-        return self._most_repeated[1] <= 1
+        return self._repeats[1] <= 1
 
     def _once(self, nudge: str) -> str:
         if nudge in self.given:

@@ -76,7 +76,13 @@ class Ending(BaseModel):
     clean: bool = True  # False when agent code may still be running, so its process must not be used again
 
 
-def describe(error: BaseException) -> str:
+def ungroup(error: BaseException) -> BaseException:
+    """The error in a task group's bundle that matters most."""
     while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
+        error = (error.subgroup(Stop) or error).exceptions[0]
+    return error
+
+
+def describe(error: BaseException) -> str:
+    error = ungroup(error)
     return str(error) if isinstance(error, Failure) else f"{type(error).__name__}: {error}".removesuffix(": ")

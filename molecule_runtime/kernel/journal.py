@@ -2,9 +2,13 @@
 
 import asyncio
 import logging
-from typing import TypeVar, cast
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar, cast
 
-from molecule_runtime.kernel.ending import Failure
+from pydantic_core import to_jsonable_python
+
+from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
 from molecule_runtime.kernel.ports import Checkpoints, Critic, Ports
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import (
@@ -20,10 +24,13 @@ from molecule_runtime.kernel.transcript import (
     Usage,
     parse_entry,
 )
-from molecule_runtime.text import Masker
+from molecule_runtime.text import Masker, clean
+from molecule_runtime.tools.base import Pending
 
 logger = logging.getLogger(__name__)
 E = TypeVar("E", bound=Entry)
+
+NAMES = {"kind", "status", "id", "name", "model"}  # entries are matched by these, so masking must not change them
 
 
 class Journal:
@@ -36,6 +43,8 @@ class Journal:
         self.started: set[str] = set()
         self.results: dict[str, Result] = {}
         self.usage = Usage()
+        self.stop: Stop | None = None
+        self._closed = False
         self._interrupted: set[tuple[str, str]] = set()
         self._lock = asyncio.Lock()
 
@@ -55,27 +64,79 @@ class Journal:
 
     async def add(self, entry: E) -> E:
         """Store an entry and return it as stored: what a later turn would read is what this one goes on with."""
-        data = entry.model_dump(mode="json")
-        tags = {key: data[key] for key in ("kind", "status") if key in data}
-        entry = cast(E, parse_entry(self.mask(data) | tags))
+        entry = cast(E, parse_entry(self._masked(to_jsonable_python(clean(entry.model_dump()), inf_nan_mode="null"))))
         # Shielded: were a cancel to land between the write and the index, the next entry would take this one's place.
-        await asyncio.shield(self._append(entry))
-        if self.ports.audit:
-            await self.ports.audit.step(entry)
-        if self.ports.budget and isinstance(entry, Reply | Summary):
-            await self.ports.budget.spend(entry.model, entry.usage)
+        if stop := await asyncio.shield(self._record(entry)):
+            raise stop
         return entry
 
-    async def _append(self, entry: Entry) -> None:
+    async def close(self) -> None:
+        """Let the writes under way finish. Whatever comes later, such as a late result, is dropped."""
+        try:
+            async with self._lock:
+                pass
+        finally:
+            self._closed = True
+
+    def halt(self, stop: Stop) -> Stop:
+        if self.stop is None or (self.stop.reason.gentle and not stop.reason.gentle):
+            self.stop = stop
+        return self.stop
+
+    @contextmanager
+    def needing(self, what: str) -> Iterator[None]:
+        """Around a port without which the run cannot go on. Its fault is not the agent's, so the work is kept."""
+        try:
+            yield
+        except (Failure, Pending):
+            raise
+        except Stop as stop:
+            raise self.halt(stop) from None
+        except Exception as error:
+            logger.warning("A run could not %s.", what, exc_info=True)
+            raise self.halt(Stop(Reason.UNAVAILABLE, f"could not {what}: {describe(error)}")) from None
+
+    @contextmanager
+    def auditing(self) -> Iterator[None]:
+        """A record of the work is not worth losing the work for."""
+        try:
+            yield
+        except Stop as stop:
+            self.halt(stop)
+        except Exception:
+            logger.exception("The audit of a run failed.")
+
+    def _masked(self, fields: dict[str, Any]) -> dict[str, Any]:
+        masked = {key: value if key in NAMES else self.mask(value) for key, value in fields.items()}
+        return masked | ({"calls": [self._masked(call) for call in fields["calls"]]} if "calls" in fields else {})
+
+    async def _record(self, entry: Entry) -> Stop | None:
         async with self._lock:
-            phases = [*self.head.phases, entry.name] if isinstance(entry, PhaseDone) else self.head.phases
-            steps = self.head.steps + self._advances(entry)
-            head = self.head.model_copy(update={"entries": self.head.entries + 1, "steps": steps, "phases": phases})
-            if self.store:
+            if self._closed:
+                return self.stop or Stop(Reason.CANCELLED)
+            try:
+                await self._append(entry)
+                if self.ports.audit:
+                    with self.auditing():
+                        await self.ports.audit.step(entry)
+                if self.ports.budget and isinstance(entry, Reply | Summary):
+                    with self.needing("record what it spent"):
+                        await self.ports.budget.spend(entry.model, entry.usage)
+            except Stop as stop:
+                self._closed = True  # the store may or may not hold this entry, so no other can safely follow it
+                return stop
+            return None
+
+    async def _append(self, entry: Entry) -> None:
+        phases = [*self.head.phases, entry.name] if isinstance(entry, PhaseDone) else self.head.phases
+        steps = self.head.steps + self._advances(entry)
+        head = self.head.model_copy(update={"entries": self.head.entries + 1, "steps": steps, "phases": phases})
+        if self.store:
+            with self.needing("store a step"):
                 await self.store.save(entry, head)
-            self.head = head.model_copy(update={"session_id": self.head.session_id})
-            self._index(entry)
-            self.critic.observe(entry)
+        self.head = head.model_copy(update={"session_id": self.head.session_id})
+        self._index(entry)
+        self.critic.observe(entry)
 
     def _advances(self, entry: Entry) -> bool:
         """Giving up on an interrupted call, and asking for it again, is no progress: it would hide a poison call."""

@@ -17,10 +17,11 @@ async def run_phases(run: Run) -> str:
         earlier = [f"## Output of the phase {name}\n{text}" for name, text in outputs.items()]
         task = "\n\n".join([request.task, *earlier, f"## Do now: the phase {phase.name}\n{phase.prompt}"])
         run.enter(task, _narrow(request.focus, phase.model, phase.tools), request.history, max(done, default=-1) + 1)
+        await run.check()
         output = await run.agent.adapter.run(run)
-        if run.stop and not run.stop.reason.gentle:
+        if run.stop and not run.may_answer:
             raise run.stop
-        await run.journal.add(PhaseDone(name=phase.name, output=output))
+        output = (await run.journal.add(PhaseDone(name=phase.name, output=output))).output
     return output
 
 

@@ -11,6 +11,7 @@ from molecule_runtime.kernel.journal import Journal
 from molecule_runtime.kernel.ports import Offer
 from molecule_runtime.kernel.request import Focus, Request
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State
+from molecule_runtime.text import clean
 from molecule_runtime.tools.base import Tool
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ class Run:
         self.agent, self.request, self.journal = agent, request, journal
         self.spec, self.ports, self.critic = agent.spec, journal.ports, journal.critic
         self.calls = Calls(self)
-        self.stop: Stop | None = None
         self.began = self._step_began = time.monotonic()
         self._offer: Offer | None = None
         self._unsent = ""
@@ -32,9 +32,18 @@ class Run:
 
     def enter(self, task: str, focus: Focus, history: list[Entry], first_entry: int = 0) -> None:
         """Turn to the whole task, or to one phase of it."""
-        self.task, self.focus, self.history, self._first_entry = task, focus, history, first_entry
+        self.task, self.focus, self.history, self._first_entry = clean(task), focus, history, first_entry
         self.model = focus.model or self.spec.model
         self._tools: dict[str, Tool] | None = None
+
+    @property
+    def stop(self) -> Stop | None:
+        return self.journal.stop
+
+    @property
+    def may_answer(self) -> bool:
+        """An answer that arrives during a gentle stop stands, unless the framework made it up around a parked call."""
+        return self.stop is None or (self.stop.reason.gentle and not self.calls.unsettled)
 
     @property
     def entries(self) -> list[Entry]:
@@ -52,7 +61,7 @@ class Run:
     async def system_prompt(self) -> str:
         offer = await self.offer()
         own = self.agent.prompt(skill=self.focus.skill, with_skills=offer.own_tools)
-        return "\n\n".join(part for part in (self.focus.prompt_prefix, own, offer.briefing) if part)
+        return clean("\n\n".join(part for part in (self.focus.prompt_prefix, own, offer.briefing) if part))
 
     async def tools(self) -> dict[str, Tool]:
         if self._tools is None:
@@ -66,7 +75,8 @@ class Run:
 
     async def offer(self) -> Offer:
         if self._offer is None:
-            self._offer = await self.ports.palette.offer() if self.ports.palette else Offer()
+            with self.journal.needing("list its tools"):
+                self._offer = await self.ports.palette.offer() if self.ports.palette else Offer()
         return self._offer
 
     async def before_step(self) -> str:
@@ -111,7 +121,8 @@ class Run:
         self.critic.observe()
         if text and self.ports.delivery:
             safe, self._unsent = self.journal.mask.split(self._unsent + text)
-            self.ports.delivery.output(safe)
+            if safe:
+                self.ports.delivery.output(safe)
 
     def flush(self) -> None:
         if self._unsent and self.ports.delivery:
@@ -130,7 +141,8 @@ class Run:
 
     async def event(self, name: str, **payload: Any) -> None:
         if self.ports.audit:
-            await self.ports.audit.event(name, self.journal.mask(payload))
+            with self.journal.auditing():
+                await self.ports.audit.event(name, self.journal.mask(payload))
 
     async def read_file(self, file_id: str) -> bytes:
         if self.ports.files is None:
@@ -144,16 +156,16 @@ class Run:
 
     async def check(self) -> None:
         """Raise `Stop` if no new step may start."""
-        if not self.stop and self.ports.budget and (used_up := await self.ports.budget.check()):
-            self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
+        if not self.stop and self.ports.budget:
+            with self.journal.needing("check its budget"):
+                if used_up := await self.ports.budget.check():
+                    self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
         if self.stop:
             raise self.stop
 
     def halt(self, stop: Stop) -> Stop:
         """Note why the turn ends, in case a framework swallows the exception. Only a sterner reason replaces one."""
-        if self.stop is None or (self.stop.reason.gentle and not stop.reason.gentle):
-            self.stop = stop
-        return self.stop
+        return self.journal.halt(stop)
 
     def _refuse_if_dry(self, calls: Sequence[Call]) -> None:
         if calls and self.request.dry_run:

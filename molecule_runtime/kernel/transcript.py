@@ -1,9 +1,13 @@
 """The entries of a transcript, and the checkpoint's head. Both are stored, so a change needs a new FORMAT."""
 
+import json
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, TypeAdapter
+
+from molecule_runtime.text import clean
 
 FORMAT = 1
 
@@ -28,6 +32,29 @@ class Call(BaseModel):
     id: str
     name: str
     arguments: str = "{}"  # JSON as the model wrote it, which may be malformed
+
+    def parse(self) -> dict[str, Any]:
+        """The arguments. Raises `ValueError` unless they are a JSON object."""
+        try:
+            arguments = clean(json.loads(self.arguments.strip() or "{}", parse_float=_finite, parse_constant=_finite))
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"The arguments are not valid JSON: {error}") from None
+        if not isinstance(arguments, dict):
+            raise ValueError("The arguments must be a JSON object.")
+        return arguments
+
+    @property
+    def parsed(self) -> dict[str, Any] | None:
+        try:
+            return self.parse()
+        except ValueError:
+            return None
+
+
+def _finite(number: str) -> float:
+    if not math.isfinite(value := float(number)):
+        raise ValueError(f"{number} is not a finite number")
+    return value
 
 
 class Input(BaseModel):
@@ -129,7 +156,14 @@ def exchange(asked: Input, entries: list[Entry], answer: str) -> list[Entry]:
     """An ended delegation as part of a conversation, in which every call has exactly one result."""
     if any(isinstance(entry, PhaseDone) for entry in entries):
         entries = []  # the phases were conversations of their own
-    closing: list[Entry] = [unknown_result(call) for call in open_calls(entries)]
-    if answer and not any(isinstance(entry, Reply) for entry in entries):
-        closing.append(Reply(text=answer))
+    started = {entry.id for entry in entries if isinstance(entry, Started)}
+    closing: list[Entry] = [
+        unknown_result(call)
+        if call.id in started
+        else Result(id=call.id, name=call.name, content="The task ended before this call was run.", status="error")
+        for call in open_calls(entries)
+    ]
+    last = next((entry for entry in reversed(entries) if isinstance(entry, Reply)), None)
+    if last is None or last.calls:  # else the model would take the old task for one that is still open
+        closing.append(Reply(text=answer or "(This task ended without an answer.)"))
     return [asked, *entries, *closing]

@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import time
+import traceback
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from molecule_runtime import runtime_wedge
 from molecule_runtime.kernel.critic import DefaultCritic
-from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
+from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe, ungroup
 from molecule_runtime.kernel.journal import Journal
 from molecule_runtime.kernel.phases import run_phases
 from molecule_runtime.kernel.ports import Ports
@@ -50,7 +52,8 @@ class Turn:
 
     async def run(self) -> Ending:
         if self.ports.audit:
-            await self.ports.audit.start(self.request)
+            with self.journal.auditing():
+                await self.ports.audit.start(self.request)
         work = asyncio.create_task(self._do())
         work.add_done_callback(lambda _: self._changed.set())
         try:
@@ -68,9 +71,12 @@ class Turn:
         try:
             if self.agent.spec.phases and not self.request.focus.skill:
                 return await run_phases(self._run)
-            return await self.agent.adapter.run(self._run)
+            answer: object = await self.agent.adapter.run(self._run)
         except SystemExit as error:  # it would take the event loop, and every other turn, with it
             raise Failure(f"The agent's code called exit({error.code!r}).") from None
+        if not isinstance(answer, str):
+            raise Failure(f"The adapter returned {type(answer).__name__}, and an answer must be text.")
+        return answer
 
     async def _watch(self, work: asyncio.Task[str]) -> None:
         """Return when the work is done, or must be cancelled."""
@@ -99,15 +105,17 @@ class Turn:
 
     async def _end(self, work: asyncio.Task[str]) -> Ending:
         run, cut_short = self._run, not work.done()
-        run.calls.cancel()
-        if cut_short:
-            work.cancel()
-            await asyncio.wait([work], timeout=UNWIND_S)
+        if cancelled := run.calls.cancel() + ([work] if work.cancel() else []):
+            await asyncio.wait(cancelled, timeout=UNWIND_S)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(UNWIND_S):
+                await self.journal.close()
         run.flush()
-        stop = self._outcome(work, cut_short)
-        wedge = runtime_wedge.wedge_reason()
+        stop, wedge = self._outcome(work, cut_short), runtime_wedge.wedge_reason()
         if wedge and stop.reason in (Reason.ERROR, Reason.IDLE, Reason.UNAVAILABLE):
             stop = Stop(Reason.WEDGED, wedge)
+        stop = await self._close_store(stop)
+        unwound = not cut_short or (work.done() and self.agent.adapter.unwinds)
         ending = Ending(
             reason=stop.reason,
             result=self.agent.mask(stop.result),
@@ -117,13 +125,22 @@ class Turn:
             tool_calls=len(self.journal.results),
             seconds=time.monotonic() - run.began,
             wedge=self.agent.mask(wedge),
-            clean=not (cut_short or run.calls.invoking or wedge),
+            clean=unwound and not (run.calls.invoking or wedge),
         )
-        if (store := self.journal.store) and stop.reason.final:
-            await (store.complete() if stop.reason in (Reason.OK, Reason.DRY_RUN) else store.fail())
         if self.ports.audit:
-            await self.ports.audit.finish(ending)
+            with self.journal.auditing():
+                await self.ports.audit.finish(ending)
         return ending
+
+    async def _close_store(self, stop: Stop) -> Stop:
+        if (store := self.journal.store) and stop.reason.final:
+            try:
+                await (store.complete() if stop.reason in (Reason.OK, Reason.DRY_RUN) else store.fail())
+            except Stop as lost:
+                return lost
+            except Exception:
+                logger.exception("The checkpoint of run %s could not be closed.", self.request.id)
+        return stop
 
     def _outcome(self, work: asyncio.Task[str], cut_short: bool) -> Stop:
         asked = self._run.stop
@@ -131,14 +148,14 @@ class Turn:
             if work.done() and not work.cancelled():
                 work.exception()  # whatever it raised while unwinding is beside the point
             return asked or Stop(Reason.ERROR, "The agent's code was cancelled from within.")
-        error = work.exception()
-        # An answer that arrives during a gentle stop stands, unless the framework made it up around a parked call.
-        if error is None and (asked is None or (asked.reason.gentle and not self._run.calls.unsettled)):
+        error = ungroup(raised) if (raised := work.exception()) else None
+        if error is None and self._run.may_answer:
             return Stop(Reason.DRY_RUN if self.request.dry_run else Reason.OK, result=work.result())
         if isinstance(error, Stop):
             return self._run.halt(error)
         if asked or error is None:
             return asked or Stop(Reason.ERROR)
         if not isinstance(error, Failure):
-            logger.error("Run %s failed.", self.request.id, exc_info=error)
+            trace = "".join(traceback.format_exception(error))
+            logger.error("Run %s failed.\n%s", self.request.id, self.agent.mask(trace))
         return Stop(Reason.ERROR, describe(error))
