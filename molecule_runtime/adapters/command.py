@@ -1,7 +1,68 @@
-from molecule_runtime.adapters.base import Adapter
+"""Any program as an agent: the task on stdin, the answer on stdout."""
+
+import codecs
+import os
+import shlex
+from collections.abc import Mapping
+
+from molecule_runtime.adapters import program
+from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.spec import AgentSpec
+
+LONGEST_ANSWER = 4 * 1024 * 1024  # bytes
 
 
 class CommandAdapter(Adapter):
+    capabilities = Capabilities(resume="none", ceiling_seconds=0)
+    unwinds = True
+
+    @classmethod
+    def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+        """Whether the program exists is left to the turn: only the worker's machine can tell."""
+        try:
+            _argv(spec)
+        except Failure as failure:
+            return [str(failure)]
+        return []
+
     async def run(self, run: Run) -> str:
-        raise Failure("The command runtime cannot run turns yet.")
+        if done := [entry for entry in run.entries if isinstance(entry, Reply)]:
+            return done[-1].text
+        argv = _argv(self.spec)
+        if run.request.dry_run:
+            return f"Would run {shlex.join(argv)}"
+        await run.before_step()
+        env = os.environ | {
+            "MOLECULE_DELEGATION_ID": run.request.id,
+            "MOLECULE_CONTEXT_ID": run.request.context_id,
+        }
+        async with program.start(argv, env=env, cwd=self.spec.config_path or None, on_stderr=run.output) as running:
+            running.write(run.task, close=True)
+            answer = await _read(running, run)
+            await running.check()
+        return (await run.reply(Reply(text=answer.rstrip("\r\n")))).text
+
+
+def _argv(spec: AgentSpec) -> list[str]:
+    config = spec.runtime_config
+    if not config.command.strip():
+        raise Failure("The command runtime needs runtime_config.command: the program to run.")
+    if os.path.isfile(os.path.join(spec.config_path, config.command)):  # noqa: PTH113, PTH118 (Path raises on a long one)
+        return [config.command, *config.args]
+    try:
+        return [*shlex.split(config.command), *config.args]
+    except ValueError as error:
+        raise Failure(f"runtime_config.command cannot be split into words: {error}.") from None
+
+
+async def _read(running: program.Program, run: Run) -> str:
+    decoder = codecs.getincrementaldecoder("utf-8")(errors="replace")
+    parts, size = [], 0
+    while data := await running.stdout.read(64 * 1024):
+        if (size := size + len(data)) > LONGEST_ANSWER:
+            raise Failure(f"{running.name} wrote more than {LONGEST_ANSWER:,} bytes, the limit of an answer.")
+        parts.append(decoder.decode(data))
+        run.output(parts[-1])
+    return "".join(parts) + decoder.decode(b"", final=True)

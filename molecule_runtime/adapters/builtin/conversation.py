@@ -1,0 +1,97 @@
+"""A transcript as the model is to see it, in no provider's form."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from molecule_runtime.kernel.transcript import Entry, FileRef, Input, Nudge, Reply, Result, Summary, unknown_result
+
+CUT_OFF = "Your reply was cut off by the token limit. Go on from exactly where it stopped, and repeat nothing."
+CALLS_CUT_OFF = "Your reply was cut off by the token limit, so none of its tool calls ran. Make smaller ones."
+NO_TEXT = "(empty)"  # providers refuse an empty message
+
+
+@dataclass
+class Told:
+    """Something said to the model."""
+
+    text: str
+    files: Sequence[FileRef] = ()
+
+    def __str__(self) -> str:
+        return f"User: {self.text}"
+
+
+@dataclass
+class Said:
+    """A reply of the model, with the results of its calls in the order of the calls."""
+
+    reply: Reply
+    results: list[Result]
+
+    def __str__(self) -> str:
+        pairs = zip(self.reply.calls, self.results, strict=True)
+        calls = [f"Call: {call.name} {call.arguments}\nResult: {result.content}" for call, result in pairs]
+        return "\n".join([f"Assistant: {self.reply.text}", *calls])
+
+
+Message = Told | Said
+
+
+@dataclass
+class Part:
+    """Messages that are kept, or summarised, together."""
+
+    position: int  # in the transcript
+    messages: list[Message] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.messages))
+
+
+class Conversation:
+    """The latest summary and what follows it. The present task is always there in full."""
+
+    def __init__(self, entries: Sequence[Entry]) -> None:
+        self.length = len(entries)
+        self.summary, first, asked_at = "", 0, 0
+        for position, entry in enumerate(entries):
+            if isinstance(entry, Summary):
+                self.summary, first = entry.text, max(position - entry.keep, 0)
+            elif isinstance(entry, Input):
+                asked_at, self.task = position, _told(entry)
+        self.parts = [Part(asked_at, [self.task])] if asked_at < first else []
+        self.asked_at = asked_at
+        results = {entry.id: entry for entry in entries[first:] if isinstance(entry, Result)}
+        for position, entry in enumerate(entries[first:], first):
+            if isinstance(entry, Input):
+                self.parts.append(Part(position, [_told(entry)]))
+            elif isinstance(entry, Reply):
+                self.parts.append(Part(position, _said(entry, results)))
+            elif isinstance(entry, Nudge) and self.parts:
+                self.parts[-1].messages.append(Told(entry.text))
+
+    @property
+    def messages(self) -> list[Message]:
+        summary = [Told(f"A summary of this conversation so far:\n\n{self.summary}")] if self.summary else []
+        return [*summary, *(message for part in self.parts for message in part.messages)]
+
+
+def wire_id(call_id: str) -> str:
+    """An id that every provider takes, whichever of them made it."""
+    if re.fullmatch(r"[a-zA-Z0-9_-]{1,40}", call_id):
+        return call_id
+    return f"call_{hashlib.sha256(call_id.encode()).hexdigest()[:24]}"
+
+
+def _told(asked: Input) -> Told:
+    files = [f"- {file.name} (id {file.id}, {file.media_type}, {file.size} bytes)" for file in asked.files]
+    text = "\n".join([asked.text, "", "Attached files:", *files]) if files else asked.text
+    return Told(text if text.strip() else NO_TEXT, asked.files)
+
+
+def _said(reply: Reply, results: dict[str, Result]) -> list[Message]:
+    said = Said(reply, [results.get(call.id) or unknown_result(call) for call in reply.calls])
+    go_on = {"cut_off": CUT_OFF, "calls_cut_off": CALLS_CUT_OFF}.get(reply.native.get("stop", ""))
+    return [said, Told(go_on)] if go_on else [said]

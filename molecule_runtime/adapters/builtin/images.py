@@ -1,0 +1,54 @@
+"""Attached images, read once for a turn."""
+
+import base64
+import logging
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from molecule_runtime.kernel import Run
+from molecule_runtime.kernel.transcript import FileRef
+
+logger = logging.getLogger(__name__)
+
+LARGEST = 3_750_000  # bytes: 5 MB once encoded, which is what Anthropic takes
+SIGNATURES = {"image/png": rb"\x89PNG", "image/jpeg": rb"\xff\xd8\xff", "image/gif": rb"GIF8", "image/webp": rb"RIFF"}
+
+
+class Image(NamedTuple):
+    media_type: str
+    base64: str
+
+
+class Images:
+    """Any other file, and an image that no provider would take, reaches the model by its id alone."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        self.shown: dict[str, Image] = {}
+        self._seen: set[str] = set()
+
+    async def load(self, files: Iterable[FileRef]) -> None:
+        for file in files:
+            if file.id not in self._seen and file.media_type.startswith("image/") and file.size <= LARGEST:
+                self._seen.add(file.id)
+                content = await self._read(file)
+                kinds = [kind for kind, signature in SIGNATURES.items() if re.match(signature, content)]
+                if kinds and len(content) <= LARGEST:
+                    self.shown[file.id] = Image(kinds[0], base64.b64encode(content).decode())
+
+    def drop_earlier(self) -> bool:
+        """An image that the model refuses must not fail every later task of its conversation."""
+        earlier = self.shown.keys() - {file.id for file in self.run.request.files}
+        for file_id in earlier:
+            del self.shown[file_id]
+        return bool(earlier)
+
+    async def _read(self, file: FileRef) -> bytes:
+        try:
+            return await self.run.read_file(file.id)
+        except Exception as error:
+            if file in self.run.request.files:
+                raise
+            logger.info("The earlier attachment %s is left out: %s", file.id, error)
+            return b""
