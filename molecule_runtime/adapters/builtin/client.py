@@ -4,8 +4,9 @@ import functools
 import importlib
 import random
 import ssl
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import aclosing
+from types import ModuleType
 from typing import Any
 
 from molecule_runtime.adapters.builtin import chat_completions, messages
@@ -22,6 +23,8 @@ LONGEST_WAIT_S = 15  # for a longer one the turn ends, which frees its slot
 COME_BACK_IN_S = 30
 CONNECT_TIMEOUT_S = 10  # the only timeout: silence after that is for the critic to judge
 
+Events = list[dict[str, Any]]
+
 
 @functools.cache
 def tls_context(ca_file: str | None = None) -> ssl.SSLContext:
@@ -35,9 +38,11 @@ def tls_context(ca_file: str | None = None) -> ssl.SSLContext:
 
 
 class Client:
-    def __init__(self, endpoint: Endpoint, options: dict[str, Any], tls: ssl.SSLContext) -> None:
+    def __init__(
+        self, endpoint: Endpoint, options: dict[str, Any], tls: ssl.SSLContext, wire: ModuleType | None = None
+    ) -> None:
         self.endpoint, self.options = endpoint, options
-        self.wire = chat_completions if endpoint.provider == "openai" else messages
+        self.wire = wire or (chat_completions if endpoint.provider == "openai" else messages)
         self.library = library = importlib.import_module(endpoint.provider)
         self.sdk = getattr(library, self.wire.CLIENT)(
             api_key=endpoint.api_key,
@@ -52,12 +57,18 @@ class Client:
 
     async def ask(self, run: Run, prompt: Prompt, output: Callable[[str], None]) -> Reply:
         """`output` is given each piece of the reply's text, and "" for any other sign of life."""
-        body = self.wire.request(self.endpoint.name, prompt, self.options)
+        reply, _ = await self.send(run, self.wire.request(self.endpoint.name, prompt, self.options), output, {})
+        return reply
+
+    async def send(
+        self, run: Run, body: dict[str, Any], output: Callable[[str], None], headers: Mapping[str, str]
+    ) -> tuple[Reply, Events]:
+        """The reply to a request that is ready made, and the events that it came in."""
         tries = 0
         while True:
             tries += 1
             try:
-                return await self._try(body, output)
+                return await self._try(body, output, headers)
             except Transient as error:
                 run.flush()
                 if tries == TRIES or error.retry_after > LONGEST_WAIT_S:
@@ -66,22 +77,25 @@ class Client:
                 wait = FIRST_WAIT_S * 2 ** (tries - 1) * random.uniform(0.75, 1.25)
                 await run.back_off(max(error.retry_after, wait), str(error))
 
-    async def _try(self, body: dict[str, Any], output: Callable[[str], None]) -> Reply:
-        reader = self.wire.Reader()
-        async with aclosing(self._events(body)) as events:
+    async def _try(
+        self, body: dict[str, Any], output: Callable[[str], None], headers: Mapping[str, str]
+    ) -> tuple[Reply, Events]:
+        reader, seen = self.wire.Reader(), []
+        async with aclosing(self._events(body, headers)) as events:
             async for event in events:
+                seen.append(event)
                 output(reader.feed(event))
         if not reader.stop:
             raise Transient(f"The reply of the model {self.endpoint.name} ended before it was complete.")
-        reply: Reply = reader.reply()
-        return reply
+        return reader.reply(), seen
 
-    async def _events(self, body: dict[str, Any]) -> AsyncGenerator[dict[str, Any]]:
+    async def _events(self, body: dict[str, Any], headers: Mapping[str, str]) -> AsyncGenerator[dict[str, Any]]:
         """By the client's plain `post`: its typed methods walk and copy the whole conversation at every step."""
         try:
             stream = await self.sdk.post(
                 self.wire.PATH,
                 body=body,
+                options={"headers": headers},
                 cast_to=object,
                 stream=True,
                 stream_cls=self.library.AsyncStream[object],
@@ -89,6 +103,8 @@ class Client:
             async with stream:
                 await self._expect_stream(stream.response)
                 async for event in stream:
+                    if event.get("type") in ("error", "response.failed"):  # which OpenAI's client does not raise
+                        raise fault(self.endpoint, 200, event.get("response", event), {})
                     yield event
         except (Failure, Transient):
             raise

@@ -1,5 +1,6 @@
 """Call the model, run its tool calls, and again, until it answers. All that it knows is in the transcript."""
 
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any, Self
 
@@ -12,7 +13,7 @@ from molecule_runtime.adapters.builtin.faults import Overflow, Rejected
 from molecule_runtime.adapters.builtin.images import Images
 from molecule_runtime.adapters.builtin.prompt import Prompt
 from molecule_runtime.kernel import Failure, Reason, Run, Stop
-from molecule_runtime.kernel.transcript import Reply, open_calls
+from molecule_runtime.kernel.transcript import Entry, Reply, open_calls
 from molecule_runtime.spec import AgentSpec
 
 CONTINUATIONS = 3  # of a reply that the token limit cut off
@@ -37,29 +38,12 @@ class Loop:
 
     async def answer(self) -> str:
         run = self.run
-        while (answer := self._answer()) is None:
+        while (answer := answer_in(run.entries)) is None:
             if calls := open_calls(run.entries):
                 await run.call_tools(calls)
             await run.before_step()
-            await run.reply(_without_broken_calls(await self._ask()))
+            await run.reply(without_broken_calls(await self._ask()))
         return answer
-
-    def _answer(self) -> str | None:
-        replies = [entry for entry in reversed(self.run.entries) if isinstance(entry, Reply)]
-        if not replies or replies[0].calls:
-            return None
-        last, *earlier = replies
-        stop = last.native.get("stop")
-        if stop == "refused":
-            raise Failure(f"The model refused to answer. {last.text}".strip())
-        begun = takewhile(lambda reply: reply.native.get("stop") == "cut_off", earlier)
-        text = "".join(reversed([last.text, *(reply.text for reply in begun)]))
-        if stop not in ("cut_off", "calls_cut_off"):
-            return text
-        if sum(1 for _ in takewhile(lambda reply: "stop" in reply.native, replies)) <= CONTINUATIONS:
-            return None
-        why = f"The model's reply was cut off by its token limit {CONTINUATIONS + 1} times in a row."
-        raise Stop(Reason.ERROR, f"{why} Raise max_tokens in runtime_config.model_options.", result=text)
 
     async def _ask(self) -> Reply:
         run = self.run
@@ -88,7 +72,26 @@ class Loop:
         return length > self.context_window * CHARACTERS_A_TOKEN
 
 
-def _without_broken_calls(reply: Reply) -> Reply:
+def answer_in(entries: Sequence[Entry]) -> str | None:
+    """None while the model has more to do."""
+    replies = [entry for entry in reversed(entries) if isinstance(entry, Reply)]
+    if not replies or replies[0].calls:
+        return None
+    last, *earlier = replies
+    stop = last.native.get("stop")
+    if stop == "refused":
+        raise Failure(f"The model refused to answer. {last.text}".strip())
+    begun = takewhile(lambda reply: reply.native.get("stop") == "cut_off", earlier)
+    text = "".join(reversed([last.text, *(reply.text for reply in begun)]))
+    if stop not in ("cut_off", "calls_cut_off"):
+        return text
+    if sum(1 for _ in takewhile(lambda reply: "stop" in reply.native, replies)) <= CONTINUATIONS:
+        return None
+    why = f"The model's reply was cut off by its token limit {CONTINUATIONS + 1} times in a row."
+    raise Stop(Reason.ERROR, f"{why} Raise max_tokens in runtime_config.model_options.", result=text)
+
+
+def without_broken_calls(reply: Reply) -> Reply:
     """The arguments of a call in a reply that was stopped may be incomplete, and still be valid JSON."""
     if not (reply.calls and (stop := reply.native.get("stop"))):
         return reply
