@@ -3,7 +3,10 @@
 import codecs
 import os
 import shlex
+import shutil
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 
 from molecule_runtime.adapters import program
 from molecule_runtime.adapters.base import Adapter, Capabilities
@@ -49,8 +52,9 @@ def _argv(spec: AgentSpec) -> list[str]:
     config = spec.runtime_config
     if not config.command.strip():
         raise Failure("The command runtime needs runtime_config.command: the program to run.")
-    if os.path.isfile(os.path.join(spec.config_path, config.command)):  # noqa: PTH113, PTH118 (Path raises on a long one)
-        return [config.command, *config.args]
+    with suppress(ValueError):
+        if path := shutil.which(Path(spec.config_path, config.command).absolute()):  # it may have spaces in its name
+            return [str(path), *config.args]
     try:
         return [*shlex.split(config.command), *config.args]
     except ValueError as error:

@@ -17,12 +17,13 @@ INSTRUCTIONS = (
 )
 
 
-async def compact(run: Run, client: Client, conversation: Conversation) -> bool:
-    """Store one more summary. False when there is nothing left to summarise."""
+async def compact(run: Run, client: Client, conversation: Conversation, window: int | None) -> bool:
+    """Store one more summary. False when there is nothing left to summarise. `window` is in characters."""
     parts = [part for part in conversation.parts if part.position != conversation.asked_at]
     if not parts:
         return False
-    room = max(int(sum(len(str(part)) for part in parts) * SHARE), SMALLEST)
+    room = int(sum(len(str(part)) for part in parts) * SHARE) + len(conversation.summary)
+    room = max(min(room, window // 2) if window else room, SMALLEST)
     while True:
         await run.check()
         oldest = _oldest(parts, room)

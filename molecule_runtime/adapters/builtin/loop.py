@@ -33,7 +33,8 @@ class Options(BaseModel):
 
 class Loop:
     def __init__(self, run: Run, client: Client, context_window: int | None) -> None:
-        self.run, self.client, self.context_window = run, client, context_window
+        self.run, self.client = run, client
+        self.window = context_window and context_window * CHARACTERS_A_TOKEN
         self.images = Images(run)
 
     async def answer(self) -> str:
@@ -50,7 +51,7 @@ class Loop:
         system, tools = await run.system_prompt(), list((await run.tools()).values())
         while True:
             conversation = Conversation(run.conversation)
-            if self._too_long(conversation, system) and await compact(run, self.client, conversation):
+            if self._too_long(conversation, system) and await compact(run, self.client, conversation, self.window):
                 continue
             messages = conversation.messages
             await self.images.load(file for told in messages if isinstance(told, Told) for file in told.files)
@@ -58,7 +59,7 @@ class Loop:
                 prompt = Prompt(run.model, system, messages, tools, self.images.shown)
                 return await self.client.ask(run, prompt, run.output)
             except Overflow as overflow:
-                if not await compact(run, self.client, conversation):
+                if not await compact(run, self.client, conversation, self.window):
                     raise Failure(f"The task, prompt and tools alone are too long for the model. {overflow}") from None
             except Rejected:
                 if not self.images.drop_earlier():
@@ -66,10 +67,9 @@ class Loop:
 
     def _too_long(self, conversation: Conversation, system: str) -> bool:
         """For a server that drops the start of a long conversation without a word, as Ollama does."""
-        if not self.context_window:
+        if not self.window:
             return False
-        length = len(system) + sum(len(str(message)) for message in conversation.messages)
-        return length > self.context_window * CHARACTERS_A_TOKEN
+        return len(system) + sum(len(str(message)) for message in conversation.messages) > self.window
 
 
 def answer_in(entries: Sequence[Entry]) -> str | None:
