@@ -20,6 +20,7 @@ from molecule_runtime.kernel.transcript import (
     Reply,
     Result,
     Started,
+    State,
     Summary,
     Usage,
     parse_entry,
@@ -142,6 +143,8 @@ class Journal:
         """Giving up on an interrupted call, and asking for it again, is no progress: it would hide a poison call."""
         if isinstance(entry, Reply):
             return not entry.calls or any((c.name, c.arguments) not in self._interrupted for c in entry.calls)
+        if isinstance(entry, State):
+            return entry.step
         return isinstance(entry, PhaseDone) or (isinstance(entry, Result) and entry.status != "unknown")
 
     def _index(self, entry: Entry) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from molecule_runtime.kernel.calls import Calls
@@ -106,15 +106,20 @@ class Run:
         self._refuse_if_dry(reply.calls)
         return reply
 
-    async def call_tools(self, calls: Sequence[Call]) -> list[Result]:
-        """Run calls side by side. One that has a result already gets that result, and does not run."""
-        self._refuse_if_dry(calls)
-        return await self.calls.all(calls, await self.tools())
+    async def call_tools(
+        self, calls: Sequence[Call], tools: Mapping[str, Tool] | None = None, *, nested: bool = False
+    ) -> list[Result]:
+        """Run calls side by side. One that has a result already gets that result, and does not run.
 
-    async def save_state(self, data: dict[str, Any], *, session_id: str = "") -> None:
+        `tools` is for a framework's own, and `nested` for the calls of an agent that runs inside one of those.
+        """
+        self._refuse_if_dry(calls)
+        return await self.calls.all(calls, tools or await self.tools(), nested=nested)
+
+    async def save_state(self, data: dict[str, Any], *, session_id: str = "", step: bool = False) -> None:
         if session_id:
             self.journal.head = self.journal.head.model_copy(update={"session_id": session_id})
-        await self.journal.add(State(data=data))
+        await self.journal.add(State(data=data, step=step))
 
     def output(self, text: str = "") -> None:
         """Stream text to those who follow. It counts as progress, even when empty (as for thinking)."""

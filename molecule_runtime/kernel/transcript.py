@@ -116,6 +116,7 @@ class State(BaseModel):
 
     kind: Literal["state"] = "state"
     data: dict[str, Any]
+    step: bool = False  # work was finished that called no model and no tool, such as a node of a graph
 
 
 class PhaseDone(BaseModel):
