@@ -21,6 +21,10 @@ class Conflict(Refused):
     status_code = 409
 
 
+class Gone(Refused):
+    status_code = 410
+
+
 class TooLarge(Refused):
     status_code = 413
 

@@ -19,6 +19,10 @@ from workspaces.models import Workspace
 COLUMNS = ("config_path", "max_concurrent_tasks", "tier")
 
 
+class HasChildren(Conflict):
+    pass
+
+
 def create(
     *,
     parent_id: UUID | None = None,
@@ -85,13 +89,21 @@ def restart(workspace_id: UUID) -> Workspace:
 
 
 @transaction.atomic
-def purge(workspace_id: UUID) -> None:
-    """Erase a removed workspace and its descendants, with their history."""
-    try:
-        for doomed in reversed([workspace_id, *tree.descendants(workspace_id, removed=True)]):
-            Workspace.objects.filter(pk=doomed, status=Workspace.Status.REMOVED).delete()
-    except (ProtectedError, RestrictedError):
-        raise Conflict("The workspace is removed, but not purged: other records still refer to it.") from None
+def delete(workspace_id: UUID, *, with_descendants: bool = False, purge: bool = False) -> int:
+    """Remove it, and return how many descendants went with it. `purge` also erases their history, now or later."""
+    tree.lock()
+    descendants = tree.descendants(workspace_id)
+    if descendants and not with_descendants:
+        raise HasChildren("Deleting this workspace would also delete its descendants.")
+    if not (purge and Workspace.objects.filter(pk=workspace_id, status=Workspace.Status.REMOVED).exists()):
+        status.remove(workspace_id)
+    if purge:
+        try:
+            for doomed in reversed([workspace_id, *tree.descendants(workspace_id, removed=True)]):
+                Workspace.objects.filter(pk=doomed).delete()
+        except (ProtectedError, RestrictedError):
+            raise Conflict("Other records still refer to this workspace; delete it without purging.") from None
+    return len(descendants)
 
 
 def address(workspace: Workspace, url: str, delivery_mode: str = "") -> None:

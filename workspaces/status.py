@@ -70,11 +70,11 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
     if workspace.status == Status.ONLINE and (reason := _ailment(workspace)):
         figures = {name: getattr(workspace, name) for name in ("sample_error", "runtime_state", "error_rate")}
         _change([workspace_id], {Status.ONLINE}, Status.DEGRADED, reason, **figures)
-    elif workspace.status == Status.DEGRADED and has_recovered(workspace):
+    elif workspace.status == Status.DEGRADED and _has_recovered(workspace):
         _change([workspace_id], {Status.DEGRADED}, Status.ONLINE, "Recovered.")
 
 
-def has_recovered(workspace: Workspace) -> bool:
+def _has_recovered(workspace: Workspace) -> bool:
     manages_itself = workspace.capabilities.get("status_mgmt")
     return workspace.error_rate < RECOVERS_BELOW and not workspace.runtime_state and not manages_itself
 

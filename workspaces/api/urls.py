@@ -1,10 +1,34 @@
 from django.urls import path
 
-from workspaces.api import docs, events
+from workspaces.api import activity, docs, events, registry, secrets, tokens, workspaces
 
 W = "workspaces/<uuid:workspace_id>"
 
 urlpatterns = [
+    path("registry/heartbeat", registry.Heartbeat.as_view()),
+    path("registry/register", registry.Register.as_view()),
+    path("registry/update-card", registry.UpdateCard.as_view()),
+    path("registry/check-access", registry.CheckAccess.as_view()),
+    path("registry/discover/<uuid:workspace_id>", registry.Discover.as_view()),
+    path("registry/<uuid:workspace_id>/peers", registry.Peers.as_view()),
+    path("workspaces", workspaces.Workspaces.as_view()),
+    path(W, workspaces.OneWorkspace.as_view()),
+    path(f"{W}/pause", workspaces.Pause.as_view()),
+    path(f"{W}/resume", workspaces.Resume.as_view()),
+    path(f"{W}/restart", workspaces.Restart.as_view()),
+    path(f"{W}/state", workspaces.State.as_view()),
+    path(f"{W}/shared-context", workspaces.SharedContext.as_view()),
+    path(f"{W}/activity", activity.ActivityLog.as_view()),
+    path(f"{W}/notify", activity.Notify.as_view()),
+    path(f"{W}/tokens", tokens.Tokens.as_view()),
+    path(f"{W}/tokens/<uuid:token_id>", tokens.OneToken.as_view()),
+    path(f"{W}/secrets", secrets.WorkspaceSecrets.as_view()),
+    path(f"{W}/secrets/values", secrets.SecretValues.as_view()),
+    path(f"{W}/secrets/<str:key>", secrets.OneSecret.as_view()),
+    path("settings/secrets", secrets.GlobalSecrets.as_view()),
+    path("settings/secrets/<str:key>", secrets.OneSecret.as_view()),
+    path("admin/secrets", secrets.GlobalSecrets.as_view()),
+    path("admin/secrets/<str:key>", secrets.OneSecret.as_view()),
     path(f"{W}/events/stream", events.WorkspaceEventStream.as_view()),
     path("events", events.Events.as_view()),
     path("events/<uuid:workspace_id>", events.WorkspaceEvents.as_view()),

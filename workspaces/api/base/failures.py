@@ -17,7 +17,7 @@ from workspaces.errors import Refused
 logger = logging.getLogger(__name__)
 
 
-def error(status: int, message: str, **more: Any) -> JsonResponse:
+def error(status: int, message: str, /, **more: Any) -> JsonResponse:
     headers = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "5"}}.get(status)
     return JsonResponse({"error": preview(clean(message), 2000), **more}, status=status, headers=headers)
 

@@ -1,0 +1,112 @@
+"""A workspace on the wire."""
+
+from typing import Any
+from uuid import UUID
+
+from drf_spectacular.utils import extend_schema_field
+from rest_framework import serializers
+
+from workspaces import configuration
+from workspaces.api.base import ApiView, Strict
+from workspaces.errors import Refused
+from workspaces.models import Workspace
+
+
+def a2a_url(view: ApiView, workspace: Workspace) -> str:
+    return f"{view.platform_url}/workspaces/{workspace.id}/a2a"
+
+
+class WorkspaceChanges(Strict):
+    """For the keys that config.yaml has too, null goes back to the file's value."""
+
+    name = serializers.CharField(max_length=255, required=False)
+    role = serializers.CharField(max_length=1000, required=False, allow_blank=True, allow_null=True)
+    parent_id = serializers.UUIDField(required=False, allow_null=True)
+    runtime = serializers.CharField(max_length=100, required=False, allow_null=True)
+    model = serializers.CharField(max_length=200, required=False, allow_blank=True, allow_null=True)
+    system_prompt = serializers.CharField(required=False, allow_blank=True, allow_null=True)
+    config_path = serializers.CharField(max_length=4096, required=False, allow_blank=True, allow_null=True)
+    runtime_config = serializers.DictField(required=False, allow_null=True)
+    secrets = serializers.DictField(
+        child=serializers.CharField(allow_blank=True, trim_whitespace=False), required=False
+    )
+    max_concurrent_tasks = serializers.IntegerField(min_value=1, max_value=10_000, required=False)
+    tier = serializers.IntegerField(min_value=0, max_value=100, required=False)
+    url = serializers.CharField(max_length=2000, required=False, allow_blank=True)
+    delivery_mode = serializers.ChoiceField(Workspace.DeliveryMode.values, required=False)
+
+
+class NewWorkspace(WorkspaceChanges):
+    name = serializers.CharField(max_length=255, required=False, help_text="Required, unless config_path is given.")
+    external = serializers.BooleanField(default=False)
+
+    def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
+        if not attrs.get("name") and not attrs.get("config_path"):
+            raise Refused("name: This field is required.")
+        return attrs
+
+
+class PeerSerializer(serializers.ModelSerializer[Workspace]):
+    """A workspace as those who may talk to it see it."""
+
+    parent_id = serializers.SerializerMethodField()
+    url = serializers.SerializerMethodField(help_text="Its A2A address on this platform.")
+    direct_url = serializers.SerializerMethodField(help_text="The agent's own A2A address, if it has one.")
+    agent_card = serializers.SerializerMethodField()
+
+    class Meta:
+        model = Workspace
+        fields = ["id", "name", "role", "tier", "status", "parent_id", "url", "direct_url", "active_tasks", "agent_card"]
+
+    def get_parent_id(self, workspace: Workspace) -> UUID | None:
+        parent = Workspace.objects.announced().filter(pk=workspace.parent_id)
+        shown = self.context["view"].caller.is_admin or (workspace.parent_id and parent.exists())
+        return workspace.parent_id if shown else None
+
+    def get_url(self, workspace: Workspace) -> str:
+        return a2a_url(self.context["view"], workspace)
+
+    def get_direct_url(self, workspace: Workspace) -> str | None:
+        return workspace.url if workspace.delivery_mode == Workspace.DeliveryMode.PUSH else None
+
+    @extend_schema_field(serializers.DictField(allow_null=True))
+    def get_agent_card(self, workspace: Workspace) -> dict[str, Any] | None:
+        return configuration.card(workspace, a2a_url(self.context["view"], workspace))
+
+
+class WorkspaceSerializer(PeerSerializer):
+    url = serializers.CharField(allow_blank=True, help_text="As an external agent registered it.")  # type: ignore[assignment]
+    external = serializers.BooleanField()
+    model = serializers.CharField(source="spec.model", allow_blank=True)
+    runtime_config = serializers.DictField(source="spec.runtime_config")
+    problems = serializers.ListField(child=serializers.CharField())
+    warnings = serializers.ListField(child=serializers.CharField())
+    capabilities = serializers.DictField()
+    delivery_mode = serializers.CharField(allow_blank=True, help_text="push or poll; empty for a managed workspace.")
+    last_error_rate = serializers.FloatField(source="error_rate")
+    last_sample_error = serializers.CharField(source="sample_error", allow_blank=True)
+
+    class Meta(PeerSerializer.Meta):
+        fields = [
+            *PeerSerializer.Meta.fields,
+            *("runtime", "external", "model", "config_path", "runtime_config", "max_concurrent_tasks", "revision"),
+            *("ceiling_seconds", "status_reason", "problems", "warnings", "runtime_state", "last_error_rate"),
+            *("last_sample_error", "delivery_mode", "capabilities", "current_task", "uptime_seconds"),
+            *("last_heartbeat", "created_at"),
+        ]
+
+
+class Connection(serializers.Serializer[Any]):
+    workspace_id = serializers.UUIDField()
+    platform_url = serializers.CharField()
+    auth_token = serializers.CharField(help_text="Shown this once.")
+    registry_endpoint = serializers.CharField()
+    heartbeat_endpoint = serializers.CharField()
+
+
+class CreatedWorkspace(WorkspaceSerializer):
+    platform_url = serializers.CharField()
+    connection = Connection(required=False)
+
+    class Meta(WorkspaceSerializer.Meta):
+        fields = [*WorkspaceSerializer.Meta.fields, "platform_url", "connection"]
