@@ -140,3 +140,4 @@ class AgentSpec(Settings):
     skills: list[Skill] = []
     plugins: list[str] = []  # their rules and fragments are in `system_prompt`, their skills in `skills`
     missing_prompts: list[str] = []
+    shared_files: dict[str, str] = {}  # by path: what `shared_context` offers to its descendants

@@ -30,6 +30,7 @@ class ConfigFile(Settings):
     ignored_keys: ClassVar = {"tier", "template", "template_schema_version", "models", "providers"}
 
     prompt_files: Names = []
+    shared_context: Names = []
     initial_prompt_file: str = ""
     idle_prompt_file: str = ""
     skills: Names | None = None  # None: all that are in the folder
@@ -81,6 +82,7 @@ class _Folder:
         spec.initial_prompt = config.initial_prompt or self._prompt(config.initial_prompt_file, "initial_prompt_file")
         spec.idle_prompt = config.idle_prompt or self._prompt(config.idle_prompt_file, "idle_prompt_file")
         spec.skills, spec.plugins = list(skills.values()), [plugin.name for plugin in plugins]
+        spec.shared_files = self._shared_files(config)
         spec.missing_prompts = self.missing_prompts
         return spec
 
@@ -115,6 +117,15 @@ class _Folder:
         if not config.prompt_files and self.root and self.files.is_file(self.root / DEFAULT_PROMPT_FILE):
             return self._prompt(DEFAULT_PROMPT_FILE, "prompt_files")
         return "\n\n".join(self._prompt(name, "prompt_files", n) for n, name in enumerate(config.prompt_files)).strip()
+
+    def _shared_files(self, config: ConfigFile) -> dict[str, str]:
+        found = {}
+        for n, name in enumerate(config.shared_context):
+            if self.files.is_file(path := self._path(name, "shared_context", n)):
+                found[name] = self.files.text(path)
+            else:
+                self.document.warn(f"The shared file {name} does not exist.", "shared_context", n)
+        return found
 
     def _skills(self, config: ConfigFile) -> list[Skill]:
         if config.skills is not None:

@@ -10,7 +10,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from workspaces import activity, live
-from workspaces.api.base import ApiView, Done, OwnWorkspace, PageQuery, Strict, in_thread
+from workspaces.api.base import ApiView, Done, OwnWorkspace, PageQuery, Strict
 from workspaces.errors import Forbidden
 from workspaces.models import Activity
 
@@ -89,7 +89,11 @@ class ActivityLog(ApiView):
         return Response({"status": "logged"})
 
     def rows(self, query: dict[str, Any]) -> QuerySet[Activity]:
-        rows = activity.since(self.workspace.id, query["since_id"]) if "since_id" in query else self.workspace.activity.all()
+        rows = (
+            activity.since(self.workspace.id, query["since_id"])
+            if "since_id" in query
+            else self.workspace.activity.all()
+        )
         if "type" in query:
             rows = rows.filter(activity_type=query["type"])
         if query.get("type") == Activity.Type.A2A_RECEIVE and not self.caller.is_admin:

@@ -162,7 +162,9 @@ class Discover(ApiView):
 class CheckAccess(ApiView):
     permission_classes = [AnyToken]
 
-    @extend_schema(request=AccessQuestion, responses=inline_serializer("Access", {"allowed": serializers.BooleanField()}))
+    @extend_schema(
+        request=AccessQuestion, responses=inline_serializer("Access", {"allowed": serializers.BooleanField()})
+    )
     def post(self, request: Request) -> Response:
         body = self.body(AccessQuestion)
         if not self.caller.speaks_for(body["caller_id"]):

@@ -49,6 +49,7 @@ class NewWorkspace(WorkspaceChanges):
 class PeerSerializer(serializers.ModelSerializer[Workspace]):
     """A workspace as those who may talk to it see it."""
 
+    name = serializers.CharField()
     parent_id = serializers.SerializerMethodField()
     url = serializers.SerializerMethodField(help_text="Its A2A address on this platform.")
     direct_url = serializers.SerializerMethodField(help_text="The agent's own A2A address, if it has one.")
@@ -56,7 +57,18 @@ class PeerSerializer(serializers.ModelSerializer[Workspace]):
 
     class Meta:
         model = Workspace
-        fields = ["id", "name", "role", "tier", "status", "parent_id", "url", "direct_url", "active_tasks", "agent_card"]
+        fields = [
+            "id",
+            "name",
+            "role",
+            "tier",
+            "status",
+            "parent_id",
+            "url",
+            "direct_url",
+            "active_tasks",
+            "agent_card",
+        ]
 
     def get_parent_id(self, workspace: Workspace) -> UUID | None:
         parent = Workspace.objects.announced().filter(pk=workspace.parent_id)

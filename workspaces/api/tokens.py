@@ -39,7 +39,9 @@ class Tokens(ApiView):
     @extend_schema(request=None, responses={201: IssuedToken})
     def post(self, request: Request, workspace_id: UUID) -> Response:
         message = "Keep this token: it cannot be shown again."
-        return Response({"auth_token": tokens.issue(workspace_id), "workspace_id": workspace_id, "message": message}, 201)
+        return Response(
+            {"auth_token": tokens.issue(workspace_id), "workspace_id": workspace_id, "message": message}, 201
+        )
 
 
 class OneToken(ApiView):

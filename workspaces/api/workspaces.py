@@ -67,7 +67,9 @@ class OneWorkspace(ApiView):
     def get(self, request: Request, workspace_id: UUID) -> Response:
         return Response(shapes.WorkspaceSerializer(self.workspace, context={"view": self}).data)
 
-    @extend_schema(request=shapes.WorkspaceChanges, responses=outcome("Updated", workspace=shapes.WorkspaceSerializer()))
+    @extend_schema(
+        request=shapes.WorkspaceChanges, responses=outcome("Updated", workspace=shapes.WorkspaceSerializer())
+    )
     def patch(self, request: Request, workspace_id: UUID) -> Response:
         """A workspace's own token may change its name and role, and nothing else."""
         changes = self.body(shapes.WorkspaceChanges)

@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from django.conf import settings
+from django.core.exceptions import ValidationError
+from django.db import DataError
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase, QueryDict
 from rest_framework.exceptions import NotFound
@@ -74,7 +76,7 @@ class ApiView(APIView):
         pages.ordering, pages.page_size = ordering, min(self.query(PageQuery)["limit"], LONGEST_PAGE)
         try:
             found = pages.paginate_queryset(rows, self.request)
-        except (NotFound, ValueError, OverflowError):
+        except (NotFound, ValidationError, ValueError, DataError):
             raise Refused("cursor: Not one that a Link header gave.") from None
         pages.base_url = self.platform_url + self.request.get_full_path()
         link = pages.get_next_link()
