@@ -174,6 +174,7 @@ CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
 
 # A task's name, and the seconds between its runs.
 PERIODIC_TASKS: dict[str, float] = {
+    "workspaces.reload_edits": 1,
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),
 }
 CELERY_BEAT_SCHEDULE = {

@@ -1,9 +1,12 @@
 from django.contrib import admin
 from django.urls import include, path
 
+from molecule.importing.api import OrgImport
+
 urlpatterns = [
     path("", include("workspaces.api.urls")),
     path("", include("delegations.api.urls")),
+    path("org/import", OrgImport.as_view()),
     # Last, because some API routes begin with /admin/ too.
     path("admin/", admin.site.urls),
 ]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.kernel import Failure
 from molecule_runtime.spec import AgentSpec
 
 
@@ -18,11 +17,18 @@ def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
     return [*_of_adapter(spec, env), *spec.missing_prompts, *unset]
 
 
+def unknown_runtime(spec: AgentSpec) -> str:
+    """The complaint, or "" if something can run it."""
+    runtimes = sorted({*registry.known(), "external"})
+    if spec.runtime in runtimes or spec.runtime_config.adapter_module:
+        return ""
+    return f"Unknown runtime {spec.runtime!r}; the runtimes are {', '.join(runtimes)}."
+
+
 def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
     """Each adapter knows which model keys it needs."""
     if registry.adapter_module(spec, env):
         return []  # it decides what runs, and it is agent code
-    try:
-        return registry.adapter_for(spec.runtime).preflight(spec, env)
-    except Failure as failure:
-        return [str(failure)]
+    if problem := unknown_runtime(spec):
+        return [problem]
+    return registry.adapter_for(spec.runtime).preflight(spec, env)

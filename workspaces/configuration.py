@@ -1,16 +1,20 @@
 """Keeps a workspace's spec, problems and revision in step with its folder, its overrides and its secrets."""
 
+import hashlib
 from typing import Any
 from uuid import UUID
 
+from django.core.cache import cache
 from django.db import transaction
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
 from molecule_runtime.card import agent_card
-from molecule_runtime.config import ConfigError, Loaded, load_spec
-from molecule_runtime.preflight import preflight
+from molecule_runtime.config import ConfigError, Files, Loaded, load_spec
+from molecule_runtime.preflight import preflight, unknown_runtime
+from molecule_runtime.spec import Skill
 from molecule_runtime.text import clean
+from molecule_runtime.tools.trial import try_tools
 from workspaces import events, status
 from workspaces.cipher import Unreadable
 from workspaces.errors import Refused
@@ -19,16 +23,39 @@ from workspaces.models import Secret, Workspace
 READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds")
 
 
-def read(workspace: Workspace, loaded: Loaded | None = None) -> bool:
-    """Read its folder and overrides into the instance, saving nothing; say whether the spec changed."""
+def load(workspace: Workspace, files: Files | None = None) -> Loaded:
+    """Read its folder and overrides. Scripts that have changed are first imported in a process of their own."""
     try:
-        loaded = loaded or load_spec(workspace.config_path, workspace.overrides)
+        loaded = load_spec(workspace.config_path, workspace.overrides, files)
     except ConfigError as error:
         raise Refused(str(error)) from error
+    if not workspace.spec or workspace.external:
+        return loaded
+    old, new = ([skill for skill in spec.skills if skill.scripts] for spec in (workspace.agent_spec, loaded.spec))
+    if [skill.scripts for skill in old] == [skill.scripts for skill in new] or not (failure := _try(workspace, new)):
+        return loaded
+    # The workers of a runtime that is not installed here have packages that this machine lacks.
+    unjudged = "ModuleNotFoundError" in failure and loaded.spec.runtime not in registry.installed()
+    if unjudged or _try(workspace, old):  # or else there is no good version to keep
+        return Loaded(loaded.spec, [failure, *loaded.warnings])
+    raise Refused(failure)
+
+
+def _try(workspace: Workspace, skills: list[Skill]) -> str:
+    try:
+        values = Secret.objects.in_force(workspace.id).decrypted()
+    except Unreadable:
+        values = {}  # preflight reports it
+    key = hashlib.sha256(repr((skills, values)).encode()).hexdigest()  # many workspaces may share one folder
+    return str(cache.get_or_set(f"trial:{key}", lambda: try_tools(skills, values), 5))
+
+
+def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: bool = False) -> bool:
+    """Read its folder and overrides into the instance, saving nothing; say whether the spec changed."""
+    loaded = loaded or load(workspace)
     spec = loaded.spec
-    runtimes = sorted({*registry.known(), "external"})
-    if spec.runtime not in runtimes and not spec.runtime_config.adapter_module:
-        raise Refused(f"Unknown runtime {spec.runtime!r}; the runtimes are {', '.join(runtimes)}.")
+    if not any_runtime and spec.runtime != workspace.spec.get("runtime") and (problem := unknown_runtime(spec)):
+        raise Refused(problem)
     if workspace.spec and workspace.external != (spec.runtime == "external"):
         raise Refused("A workspace cannot change between managed and external; create another.")
     before, workspace.spec = workspace.spec, clean(spec.model_dump(mode="json"))

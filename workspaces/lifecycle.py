@@ -30,16 +30,17 @@ def create(
     external: bool = False,
     url: str = "",
     delivery_mode: str = "",
+    any_runtime: bool = False,
     **fields: Any,
 ) -> Workspace:
     """`fields` are COLUMNS, or keys of config.yaml (name, role, runtime, model…), which then win over the file.
 
     A configuration that cannot be read is refused. One that fails preflight makes a `failed` workspace, which
-    comes online as soon as the missing secret is set.
+    comes online as soon as the missing secret is set. With `any_runtime`, so does an unknown runtime.
     """
     workspace = Workspace()
     _assign(workspace, {**fields, "runtime": "external"} if external else fields)
-    configuration.read(workspace)
+    configuration.read(workspace, any_runtime=any_runtime)
     if workspace.external or url:
         address(workspace, url, delivery_mode)
     if workspace.url and settings.OPEN_REGISTRATION_S:
@@ -57,7 +58,7 @@ def create(
 
 
 @transaction.atomic
-def update(workspace_id: UUID, **fields: Any) -> Workspace:
+def update(workspace_id: UUID, *, any_runtime: bool = False, **fields: Any) -> Workspace:
     """Change what `create` takes, all or nothing. A key of config.yaml set to None falls back to the file's value."""
     if "parent_id" in fields:
         tree.lock()
@@ -69,7 +70,7 @@ def update(workspace_id: UUID, **fields: Any) -> Workspace:
     secrets_changed = vault.write(workspace_id, fields.pop("secrets", None) or {})
     _assign(workspace, fields)
     reread = "config_path" in fields or fields.keys() - COLUMNS
-    spec_changed = reread and configuration.read(workspace)
+    spec_changed = reread and configuration.read(workspace, any_runtime=any_runtime)
     workspace.validate()
     workspace.save(update_fields=[*COLUMNS, *configuration.READ, "overrides", "url", "delivery_mode"])
     if spec_changed or secrets_changed:

@@ -10,6 +10,7 @@ from molecule.stack import StackError
 MODULES = {
     "up": "up",
     "worker": "worker",
+    "import": "importing",
     "send": "send",
     "status": "status",
     "manage": "manage",

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,9 +16,11 @@ MOST_VALUES = 100_000  # these three count aliases and includes as written out
 MOST_TEXT = 16 * LARGEST_FILE
 DEEPEST = 100
 DEEPEST_INCLUDE = 16
+MOST_INCLUDES = 2000
 _STANDARD = "tag:yaml.org,2002:"
 
 Key = tuple[str | int, ...]
+Chain = tuple[Path, ...]  # the file being read, after those that include it
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -28,11 +30,11 @@ class Document:
         self.data: dict[str, Any] = {}
         self._places: dict[Key, tuple[Path | str, int]] = {(): ("", 0)}
         self._spellings: dict[Key, str] = {}
-        self._values = self._text = 0
+        self._values = self._text = self._includes = 0
 
     def parse(self, text: str, path: Path) -> None:
         self._places[()] = (path, 1)
-        data = self._parse(text, (path,), ())
+        data = self._convert(self._compose(text, path), (path,), ())
         if not isinstance(data, dict | None):
             raise self.error("Expected lines of the form `key: value`.")
         self.data = data or {}
@@ -82,12 +84,12 @@ class Document:
             value = value[part]
         return value
 
-    def _parse(self, text: str, chain: tuple[Path, ...], key: Key) -> Any:
-        path = chain[-1]
+    def _compose(self, text: str, path: Path) -> yaml.Node:
         self._text += len(text)
+        if self._text > MOST_TEXT:
+            raise ConfigError("The document is too large, once its includes are written out.", path, 1)
         try:
-            node = yaml.compose(text, yaml.SafeLoader)
-            return node and self._convert(node, chain, key)
+            return yaml.compose(text, yaml.SafeLoader) or _plain("null", "", path)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             begun = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
@@ -98,7 +100,8 @@ class Document:
         except RecursionError:
             raise ConfigError("Values are nested too deeply.", path, 1) from None
 
-    def _convert(self, node: yaml.Node, chain: tuple[Path, ...], key: Key) -> Any:
+    def _convert(self, node: yaml.Node, chain: Chain, key: Key) -> Any:
+        node, chain = self._follow(node, chain)
         place = (chain[-1], node.start_mark.line + 1)
         self._places.setdefault(key, place)
         self._values += 1
@@ -113,8 +116,6 @@ class Document:
             return self._sequence(node, chain, key)
         if isinstance(node, yaml.ScalarNode):
             self._text += len(node.value)
-            if kind == "!include" and self.include_root:
-                return self._include(node.value, self.include_root, chain, key, place)
             if kind in ("null", "bool", "int", "float", "str", "timestamp", "value"):
                 return self._scalar(node, kind, key)
             if kind.startswith("!") and not node.value:
@@ -131,16 +132,25 @@ class Document:
         self._spellings[key] = node.value
         return node.value if isinstance(value, float) and not math.isfinite(value) else value
 
-    def _sequence(self, node: yaml.SequenceNode, chain: tuple[Path, ...], key: Key) -> list[Any]:
+    def _sequence(self, node: yaml.SequenceNode, chain: Chain, key: Key) -> list[Any]:
         items: list[Any] = []
-        for child in node.value:
-            if (item := self._convert(child, chain, (*key, len(items)))) is None:
+        for child, child_chain in self._children(node, chain):
+            if (item := self._convert(child, child_chain, (*key, len(items)))) is None:
                 del self._places[(*key, len(items))]
             else:
                 items.append(item)
         return items
 
-    def _mapping(self, node: yaml.MappingNode, chain: tuple[Path, ...], key: Key) -> dict[str, Any]:
+    def _children(self, node: yaml.SequenceNode, chain: Chain) -> Iterator[tuple[yaml.Node, Chain]]:
+        """A list that is included in a list is spliced into it."""
+        for written in node.value:
+            child, child_chain = self._follow(written, chain)
+            if child is not written and isinstance(child, yaml.SequenceNode):
+                yield from self._children(child, child_chain)
+            else:
+                yield child, child_chain
+
+    def _mapping(self, node: yaml.MappingNode, chain: Chain, key: Key) -> dict[str, Any]:
         merged: dict[str, Any] = {}
         own: dict[str, Any] = {}
         for name_node, child in sorted(node.value, key=lambda pair: pair[0].tag != f"{_STANDARD}merge"):
@@ -159,7 +169,11 @@ class Document:
                 own[name] = self._convert(child, chain, (*key, name))
         return {name: value for name, value in (merged | own).items() if value is not None}
 
-    def _include(self, name: str, root: Path, chain: tuple[Path, ...], key: Key, place: tuple[Path, int]) -> Any:
+    def _follow(self, node: yaml.Node, chain: Chain) -> tuple[yaml.Node, Chain]:
+        """What an `!include` stands for: YAML, or the text of any other file."""
+        if not (node.tag == "!include" and isinstance(node, yaml.ScalarNode) and (root := self.include_root)):
+            return node, chain
+        name, place = node.value, (chain[-1], node.start_mark.line + 1)
         path = inside(root, chain[-1].parent / name)
         if path is None:
             raise ConfigError(f"The include {name} is outside the template's folder.", *place)
@@ -167,9 +181,14 @@ class Document:
             raise ConfigError(f"The include {name} does not exist.", *place)
         if any(path.samefile(including) for including in chain):
             raise ConfigError(f"The include {name} includes itself.", *place)
+        self._includes += 1
+        if self._includes > MOST_INCLUDES:
+            raise ConfigError(f"There are more than {MOST_INCLUDES} includes.", *place)
         if len(chain) > DEEPEST_INCLUDE:
             raise ConfigError(f"Includes are nested more than {DEEPEST_INCLUDE} deep.", *place)
-        return self._parse(self.files.text(path), (*chain, path), key)
+        text = self.files.text(path)
+        node = self._compose(text, path) if path.suffix in (".yaml", ".yml", ".json") else _plain("str", text, path)
+        return self._follow(node, (*chain, path))
 
     def _warn_of_unknown_keys(self, valid: Any, given: Any, key: Key) -> None:
         if isinstance(valid, BaseModel) and isinstance(given, dict):
@@ -186,3 +205,7 @@ class Document:
         elif isinstance(valid, list) and isinstance(given, list):
             for index, pair in enumerate(zip(valid, given, strict=False)):
                 self._warn_of_unknown_keys(*pair, (*key, index))
+
+
+def _plain(kind: str, text: str, path: Path) -> yaml.ScalarNode:
+    return yaml.ScalarNode(_STANDARD + kind, text, yaml.Mark(str(path), 0, 0, 0, None, 0))

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import stat
 from pathlib import Path
 
 from molecule_runtime.text import clean
@@ -32,6 +33,7 @@ class Files:
         self.warnings: list[str] = []
 
     def changed(self) -> bool:
+        """Costs one `stat` a path, and opens nothing."""
         return any(_stamp(path) != stamp for path, stamp in self.fingerprint.items())
 
     def warn(self, problem: str, file: Path | str = "", line: int = 0) -> None:
@@ -46,7 +48,7 @@ class Files:
     def listing(self, folder: Path, suffix: str = "") -> list[Path]:
         """What a folder holds, without the hidden files that editors leave. An absent folder holds nothing."""
         try:
-            paths = sorted(folder.iterdir()) if self.is_dir(folder) else []
+            paths = sorted(folder.iterdir()) if self._watch(f"{folder}/") else []
         except OSError as error:
             raise ConfigError(f"The folder cannot be read: {error.strerror}.", folder) from None
         return [path for path in paths if path.name.endswith(suffix) and not path.name.startswith(".")]
@@ -66,7 +68,7 @@ class Files:
             raise ConfigError(f"The file is larger than {LARGEST_FILE >> 20} MiB.", path)
         return _decode(content, path)
 
-    def _watch(self, path: Path) -> bool:
+    def _watch(self, path: Path | str) -> bool:
         # The first stamp is taken before the read and kept, so an edit made meanwhile counts as a change.
         return self.fingerprint.setdefault(str(path), _stamp(str(path))) is not None
 
@@ -81,10 +83,13 @@ def inside(root: Path, name: str | Path) -> Path | None:
 
 
 def _stamp(path: str) -> Stamp:
+    """What a folder holds counts only if its path ends in a slash, which is to say that it was listed."""
     try:
         status = os.stat(path)  # noqa: PTH116 (a Path would double the cost of a check)
     except (OSError, ValueError):
         return None
+    if stat.S_ISDIR(status.st_mode) and not path.endswith("/"):
+        return 0, 0, 0
     return status.st_ino, status.st_size, status.st_ctime_ns
 
 

@@ -12,6 +12,7 @@ from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_p
 from molecule_runtime.config.skills import Names, read_skill
 from molecule_runtime.spec import AgentSpec, Phase, Settings, Skill
 
+CONFIG_FILES = ("config.yaml", "config.yml")
 DEFAULT_PROMPT_FILE = "system-prompt.md"
 
 
@@ -56,14 +57,23 @@ def load_spec(
     return Loaded(_Folder(config_path, files).read(dict(overrides or {})), files.warnings)
 
 
+def read_config(files: Files, folder: Path) -> Document:
+    """A folder's config.yaml, which is empty if there is none."""
+    if not files.is_dir(folder):
+        raise ConfigError("There is no such configuration folder.", folder)
+    document = Document(files)
+    if path := next(filter(files.is_file, (folder / name for name in CONFIG_FILES)), None):
+        document.parse(files.text(path), path)
+    return document
+
+
 class _Folder:
     def __init__(self, config_path: str | Path, files: Files) -> None:
         self.root = Path(config_path).absolute() if config_path else None
-        self.files, self.document = files, Document(files)
+        self.files, self.document = files, read_config(files, self.root) if self.root else Document(files)
         self.missing_prompts: list[str] = []
 
     def read(self, overrides: dict[str, Any]) -> AgentSpec:
-        self._parse()
         added = Document(self.files)
         added.overlay({"plugins": overrides.pop("plugins", None)})
         self.document.overlay(overrides)
@@ -85,16 +95,6 @@ class _Folder:
         spec.shared_files = self._shared_files(config)
         spec.missing_prompts = self.missing_prompts
         return spec
-
-    def _parse(self) -> None:
-        if self.root is None:
-            return
-        if not self.files.is_dir(self.root):
-            raise ConfigError("There is no such configuration folder.", self.root)
-        for path in (self.root / "config.yaml", self.root / "config.yml"):
-            if self.files.is_file(path):
-                self.document.parse(self.files.text(path), path)
-                return
 
     def _path(self, name: str, *key: str | int) -> Path:
         if self.root is None:

@@ -1,6 +1,6 @@
 from django.urls import path
 
-from workspaces.api import activity, docs, events, registry, secrets, tokens, workspaces
+from workspaces.api import activity, docs, events, plugins, registry, secrets, tokens, workspaces
 
 W = "workspaces/<uuid:workspace_id>"
 
@@ -32,6 +32,9 @@ urlpatterns = [
     path(f"{W}/events/stream", events.WorkspaceEventStream.as_view()),
     path("events", events.Events.as_view()),
     path("events/<uuid:workspace_id>", events.WorkspaceEvents.as_view()),
+    path(f"{W}/plugins", plugins.Plugins.as_view()),
+    path(f"{W}/plugins/<str:name>", plugins.Plugin.as_view()),
+    path(f"{W}/plugins/<str:name>/download", plugins.PluginDownload.as_view()),
     path("api/schema", docs.schema, name="schema"),
     path("api/docs", docs.browser, name="docs"),
 ]

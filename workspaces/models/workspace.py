@@ -56,6 +56,7 @@ class Workspace(models.Model):
     tier = models.PositiveSmallIntegerField(default=3, help_text="A label for clients; it changes nothing here.")
 
     config_path = models.TextField(blank=True)
+    import_key = models.TextField(blank=True, editable=False, help_text="Where in which file an import found it.")
     overrides = models.JSONField(default=dict, blank=True, help_text="Fields that win over config.yaml.")
     spec = models.JSONField(default=dict, editable=False, help_text="The last good reading of both.")
     problems = models.JSONField(default=list, editable=False, help_text="What preflight says stops all work.")

@@ -1,0 +1,60 @@
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from molecule.cli import options
+from molecule.cli.client import Refused, connect
+from molecule.cli.terminal import inert, note, one_line, print_json, say
+from molecule.importing.plan import Plan
+from molecule.importing.planning import plan_path
+from molecule_runtime.config import ConfigError
+
+TIMEOUT_S = 600
+
+
+@click.command("import")
+@click.argument("path", type=click.Path(path_type=Path))
+@click.option("--check", is_flag=True, help="Only validate. With no stack running, only the files are checked.")
+@options.data_dir
+@options.as_json
+def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> None:
+    """Create or update workspaces from a configuration folder or an org.yaml."""
+    try:
+        plan = plan_path(path, os.environ)
+    except ConfigError as error:
+        raise Refused(inert(str(error))) from None
+    try:
+        client = connect(data_dir)
+    except Refused as refusal:
+        if not check:
+            raise
+        note(f"Only the files are checked. {refusal.message}")
+        answer = _unasked(plan)
+    else:
+        body = {"dir": str(path.absolute()), "variables": plan.variables, "check": check}
+        answer = client.request("POST", "/org/import", body, timeout=TIMEOUT_S).json()
+    if as_json:
+        print_json(answer)
+    else:
+        _show(answer, check)
+
+
+def _unasked(plan: Plan) -> dict[str, Any]:
+    planned = [each for root in plan.roots for each in root.walk()]
+    workspaces = [{"name": each.name, "action": "valid", "warnings": each.warnings} for each in planned]
+    return {"org": plan.org, "count": len(planned), "workspaces": workspaces, "warnings": plan.warnings}
+
+
+def _show(answer: dict[str, Any], check: bool) -> None:
+    for workspace in answer["workspaces"]:
+        say(f"{workspace['action']:<9} {one_line(workspace['name'])}  {'' if check else workspace['id']}".rstrip())
+        if token := workspace.get("auth_token"):
+            say(f"          Its token, shown only now: {token}")
+        for warning in workspace["warnings"]:
+            note(f"          {warning}", "yellow")
+    for warning in answer["warnings"]:
+        note(warning, "yellow")
+    if check:
+        note("Checked; nothing was changed.")

@@ -1,0 +1,1 @@
+"""Workspaces as files. `planning` reads them and needs no Django; `applying` makes the platform match the plan."""

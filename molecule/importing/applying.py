@@ -1,0 +1,103 @@
+"""Makes the platform match a plan, all or nothing. Doing it again changes only what the plan changes."""
+
+import contextlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from django.db import transaction
+
+from molecule.importing.plan import Place, Plan, Planned
+from molecule_runtime.adapters import registry
+from molecule_runtime.config import ConfigError
+from molecule_runtime.text import clean
+from workspaces import lifecycle, tokens, tree
+from workspaces.errors import Refused
+from workspaces.models import Secret, Workspace
+
+
+@dataclass
+class Imported:
+    workspace: Workspace
+    action: Literal["created", "updated", "unchanged"]
+    warnings: list[str]
+    auth_token: str | None = None
+
+
+@dataclass
+class Outcome:
+    org: str
+    warnings: list[str]
+    workspaces: list[Imported] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        return len(self.workspaces)
+
+
+@transaction.atomic
+def apply(plan: Plan, *, check: bool = False) -> Outcome:
+    """With `check`, everything is done and then undone."""
+    tree.lock()
+    outcome = Outcome(plan.org, list(plan.warnings))
+    earlier = Workspace.objects.live().filter(import_key__startswith=_key([plan.org]))
+    known = {workspace.import_key: workspace for workspace in earlier}
+
+    def visit(planned: Planned, parent: Workspace | None, names: list[str]) -> None:
+        names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
+        with _blaming(planned.place):
+            imported = _put(planned, parent, _key(names), known.pop(_key(names), None))
+        if imported.action == "created" and imported.workspace.external and not (imported.workspace.url or check):
+            imported.auth_token = tokens.issue(imported.workspace.id)
+        outcome.workspaces.append(imported)
+        for child in planned.children:
+            visit(child, imported.workspace, names)
+
+    for root in plan.roots:
+        visit(root, None, [plan.org])
+    outcome.warnings += [f"{left.name} ({left.id}) is no longer in the file, and is kept." for left in known.values()]
+    transaction.set_rollback(check)
+    return outcome
+
+
+def _put(planned: Planned, parent: Workspace | None, key: str, old: Workspace | None) -> Imported:
+    fields: dict[str, Any] = {"config_path": planned.config_path, **planned.fields}
+    if planned.overrides is not None:
+        fields |= dict.fromkeys(old.overrides if old else ()) | planned.overrides
+    if parent:
+        fields["parent_id"] = parent.id
+    if old:
+        workspace = lifecycle.update(old.id, any_runtime=True, **fields)
+        action: Literal["updated", "unchanged"] = "unchanged" if _state(workspace) == _state(old) else "updated"
+        return Imported(workspace, action, _warnings(planned, workspace))
+    workspace = lifecycle.create(any_runtime=True, **fields)
+    Workspace.objects.filter(pk=workspace.id).update(import_key=key)
+    return Imported(workspace, "created", _warnings(planned, workspace))
+
+
+def _warnings(planned: Planned, workspace: Workspace) -> list[str]:
+    warnings = [*planned.warnings, *workspace.problems]
+    if workspace.runtime in registry.known() and workspace.runtime not in registry.installed():
+        warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")
+    keys = set(Secret.objects.in_force(workspace.id).values_list("key", flat=True))
+    keys.update(workspace.agent_spec.runtime_config.required_env)  # preflight has spoken of these
+    unmet = [need.any_of for need in planned.needs if keys.isdisjoint(need.any_of)]
+    return list(dict.fromkeys(warnings + [f"The secret {' or '.join(names)} is not set." for names in unmet]))
+
+
+def _state(workspace: Workspace) -> list[Any]:
+    return [getattr(workspace, name) for name in ("revision", "parent_id", "url", *lifecycle.COLUMNS)]
+
+
+def _key(names: list[str]) -> str:
+    """The key of a parent begins the keys of its descendants, and no others."""
+    return "".join(f"{json.dumps(clean(name), ensure_ascii=False)}/" for name in names)
+
+
+@contextlib.contextmanager
+def _blaming(place: Place) -> Iterator[None]:
+    try:
+        yield
+    except Refused as refusal:
+        raise type(refusal)(str(ConfigError(str(refusal), *place))) from None

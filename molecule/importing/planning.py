@@ -1,0 +1,196 @@
+"""Reads a configuration folder or an org.yaml into a plan. Raises `ConfigError`, with file and line."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from molecule.importing.plan import Plan, Planned
+from molecule.importing.schema import Defaults, Member, Memory, Org, Schedule
+from molecule_runtime.config import ConfigError, Files, load_spec
+from molecule_runtime.config.document import Document, Key
+from molecule_runtime.config.files import inside
+from molecule_runtime.config.loading import CONFIG_FILES, DEFAULT_PROMPT_FILE, ConfigFile, read_config
+from molecule_runtime.preflight import unknown_runtime
+from molecule_runtime.spec import VARIABLE
+
+ORG_FILES = ("org.yaml", "org.yml")
+_PROMPTS = ("initial_prompt", "idle_prompt")
+_RIVALS = [{"system_prompt", "prompt_files"}, *({name, f"{name}_file"} for name in _PROMPTS)]
+
+
+def plan_path(path: Path, variables: Mapping[str, str]) -> Plan:
+    files, path = Files(), path.absolute()
+    if files.is_dir(path):
+        path = next(filter(files.is_file, (path / name for name in ORG_FILES)), path)
+    if files.is_dir(path):
+        return _plan_folder(path.resolve())
+    text, root = files.text(path), path.parent.resolve()
+    if path.name in CONFIG_FILES:
+        return _plan_folder(root)
+    document = Document(files, include_root=root)
+    document.parse(text, root / path.name)
+    return _OrgReader(document, root, variables).read(str(root / path.name))
+
+
+def plan_template(template: Mapping[str, Any], root: Path | None, variables: Mapping[str, str]) -> Plan:
+    """For an organisation that is given as data. Its files, if it has any, are under `root`."""
+    document = Document(Files())
+    document.overlay(template)
+    if not template.get("name"):
+        raise ConfigError("A template needs a name, by which a later import finds its workspaces.")
+    return _OrgReader(document, root and root.resolve(), variables).read("")
+
+
+def _plan_folder(folder: Path) -> Plan:
+    if not any((folder / name).exists() for name in (*CONFIG_FILES, DEFAULT_PROMPT_FILE, "skills")):
+        raise ConfigError("This folder holds neither an org.yaml nor a config.yaml.", folder)
+    spec, warnings = load_spec(folder)
+    config = read_config(Files(), folder)
+    if problem := unknown_runtime(spec):
+        raise config.error(problem, "runtime")
+    named = config.data.get("name", "") != ""
+    planned = Planned(spec.name if named else folder.name, (folder, 0), str(folder))
+    planned.fields, planned.warnings = {"name": None if named else folder.name}, warnings + spec.missing_prompts
+    return Plan(str(folder), [planned])
+
+
+class _OrgReader:
+    def __init__(self, document: Document, root: Path | None, variables: Mapping[str, str]) -> None:
+        self.document, self.root, self.variables = document, root, variables
+        self.used: dict[str, str] = {}
+
+    def read(self, source: str) -> Plan:
+        self.document.data = self._expand(self.document.data, ())
+        self.org = org = self.document.validate(Org)
+        roots = self._members(org.workspaces, ("workspaces",))
+        for root in roots:
+            root.memories += [Memory(content=memory.content, scope="GLOBAL") for memory in org.global_memories]
+        return Plan(org.name or source, roots, self.document.files.warnings, self.used)
+
+    def _expand(self, value: Any, key: Key) -> Any:
+        if isinstance(value, dict):
+            # In mcp_servers a variable is a secret, which the runner fills in.
+            values = {k: v if k == "mcp_servers" else self._expand(v, (*key, k)) for k, v in value.items()}
+            return {name: item for name, item in values.items() if item is not None}
+        if isinstance(value, list):
+            return [self._expand(item, (*key, n)) for n, item in enumerate(value)]
+        if not isinstance(value, str):
+            return value
+        unset = [found[1] for found in VARIABLE.finditer(value) if found[2] is None and found[1] not in self.variables]
+        is_secret = key[-2:-1] == ("secrets",)
+        for name in dict.fromkeys(unset):
+            effect = f"the secret {key[-1]} is left alone" if is_secret else "it stays as written"
+            self.document.warn(f"The variable ${{{name}}} is not set, so {effect}.", *key)
+        return None if unset and is_secret else VARIABLE.sub(self._fill, value)
+
+    def _fill(self, found: re.Match[str]) -> str:
+        name, default = found.groups()
+        if name not in self.variables:
+            return found[0] if default is None else default
+        self.used[name] = self.variables[name]
+        return self.used[name] or default or ""
+
+    def _members(self, members: list[Member], key: Key) -> list[Planned]:
+        names = [member.name for member in members]
+        for n, name in enumerate(names):
+            if name in names[:n]:
+                raise self.document.error(f"Two workspaces under one parent are named {name}.", *key, n)
+        return [self._member(member, (*key, n)) for n, member in enumerate(members)]
+
+    def _member(self, member: Member, key: Key) -> Planned:
+        org, place, folder = self.org, self.document.place(*key), self._folder(member, key)
+        overrides = self._overrides(member, folder, key)
+        try:
+            spec, warnings = load_spec(folder or "", overrides)
+        except ConfigError as error:
+            raise error if error.file else ConfigError(error.problem, *place) from None
+        given = org.defaults.model_dump(exclude_none=True) | member.model_dump(exclude_none=True, exclude={"children"})
+        return Planned(
+            name=member.name,
+            place=place,
+            config_path=spec.config_path,
+            overrides=overrides,
+            fields={
+                "max_concurrent_tasks": given.get("max_concurrent_tasks", 1),
+                "secrets": org.defaults.secrets | member.secrets,
+                **({"tier": given["tier"]} if "tier" in given else {}),
+                **({"url": member.url} if member.url else {}),
+            },
+            needs=[*org.required_env, *org.recommended_env, *member.required_env, *member.recommended_env],
+            schedules=[
+                (self._schedule(member, n, folder, key), self.document.place(*key, "schedules", n))
+                for n in range(len(member.schedules))
+            ],
+            memories=[*org.defaults.initial_memories, *member.initial_memories],
+            warnings=[*warnings, *spec.missing_prompts, *filter(None, [unknown_runtime(spec)])],
+            children=self._members(member.children, (*key, "children")),
+        )
+
+    def _overrides(self, member: Member, folder: Path | None, key: Key) -> dict[str, Any]:
+        """The workspace's own keys win over its config.yaml, and that wins over `defaults`."""
+        own = self._settings(member, folder, key)
+        defaults = self._settings(self.org.defaults, folder, ("defaults",))
+        in_file = read_config(Files(), folder).data if folder else {}
+        taken = {*own, *in_file, *(["prompt_files"] if folder and (folder / DEFAULT_PROMPT_FILE).exists() else [])}
+        outdone = {name for rivals in _RIVALS if rivals & taken for name in rivals}
+        overrides = _merge(_without({k: v for k, v in defaults.items() if k not in outdone}, in_file), own)
+        if plugins := self.org.defaults.plugins + member.plugins:
+            overrides["plugins"] = plugins
+        if member.external:
+            overrides["runtime"] = "external"
+        if required := [need.any_of[0] for need in member.required_env if len(need.any_of) == 1]:
+            overrides["env"] = {"required": ConfigFile(env=in_file.get("env", {})).env.required + required}
+        return overrides
+
+    def _settings(self, given: Defaults, folder: Path | None, key: Key) -> dict[str, Any]:
+        settings = given.model_dump(mode="json", include=set(ConfigFile.model_fields), exclude_unset=True)
+        for name in _PROMPTS:
+            # A file in the workspace's own folder is watched for edits; any other is read now.
+            file = settings.get(f"{name}_file")
+            if file and not (folder and (path := inside(folder, file)) and Files().is_file(path)):
+                del settings[f"{name}_file"]
+                settings[name] = settings.get(name) or self._text(file, folder, (*key, f"{name}_file"))
+        return settings
+
+    def _schedule(self, member: Member, n: int, folder: Path | None, key: Key) -> Schedule:
+        schedule, key = member.schedules[n], (*key, "schedules", n)
+        if any(earlier.name == schedule.name for earlier in member.schedules[:n]):
+            raise self.document.error(f"Two schedules of {member.name} are named {schedule.name}.", *key)
+        prompt = schedule.prompt or self._text(schedule.prompt_file, folder, (*key, "prompt_file"))
+        return schedule.model_copy(update={"prompt": prompt})
+
+    def _folder(self, member: Member, key: Key) -> Path | None:
+        files = self.document.files
+        if member.files_dir:
+            if not files.is_dir(folder := self._path(member.files_dir, (*key, "files_dir"))):
+                raise self.document.error(f"The folder {member.files_dir} does not exist.", *key, "files_dir")
+            return folder
+        if member.template:
+            if self.root and files.is_dir(folder := self._path(member.template, (*key, "template"))):
+                return folder
+            self.document.warn(f"There is no folder for the template {member.template}.", *key, "template")
+        return None
+
+    def _text(self, name: str, folder: Path | None, key: Key) -> str:
+        for base in (folder, None) if folder else (None,):
+            if self.document.files.is_file(path := self._path(name, key, base)):
+                return self.document.files.text(path).strip()
+        raise self.document.error(f"The prompt file {name} does not exist.", *key)
+
+    def _path(self, name: str, key: Key, base: Path | None = None) -> Path:
+        if self.root is None:
+            raise self.document.error(f"{key[-1]} needs the template's folder; give it as dir.", *key)
+        if not (path := inside(self.root, base / name if base else name)):
+            raise self.document.error(f"{name} is outside the template's folder.", *key)
+        return path
+
+
+def _merge(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:
+    both = [name for name in over if isinstance(over[name], dict) and isinstance(under.get(name), dict)]
+    return under | over | {name: _merge(under[name], over[name]) for name in both}
+
+
+def _without(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    both = [name for name in values if isinstance(values[name], dict) and isinstance(given.get(name), dict)]
+    return {k: v for k, v in values.items() if k not in given} | {k: _without(values[k], given[k]) for k in both}

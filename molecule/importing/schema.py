@@ -1,0 +1,86 @@
+"""The keys of org.yaml."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, Field, StringConstraints, model_validator
+
+from molecule_runtime.config.skills import Names
+from molecule_runtime.spec import Settings
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
+
+
+class Need(BaseModel):
+    """A secret, or several of which one will do."""
+
+    any_of: list[str] = Field(min_length=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_name(cls, value: Any) -> Any:
+        return {"any_of": [value]} if isinstance(value, str) else value
+
+
+class Memory(BaseModel):
+    content: str = Field(min_length=1)
+    scope: Annotated[Literal["LOCAL", "TEAM", "GLOBAL"], BeforeValidator(lambda scope: str(scope).upper())] = "LOCAL"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_a_text(cls, value: Any) -> Any:
+        return {"content": value} if isinstance(value, str) else value
+
+
+class Schedule(BaseModel):
+    name: Name
+    cron_expr: str
+    timezone: str = "UTC"
+    prompt: str = ""
+    prompt_file: str = ""
+    enabled: bool = True
+
+    @model_validator(mode="after")
+    def _has_a_prompt(self) -> Self:
+        if not (self.prompt or self.prompt_file):
+            raise ValueError("give a prompt or a prompt_file")
+        return self
+
+
+class Defaults(Settings):
+    """Besides its own keys, it takes those of config.yaml."""
+
+    tier: int | None = Field(default=None, ge=0, le=32767)
+    max_concurrent_tasks: int | None = Field(default=None, ge=1, le=32767)
+    plugins: Names = []
+    initial_prompt_file: str = ""
+    idle_prompt_file: str = ""
+    secrets: dict[str, str] = {}
+    initial_memories: list[Memory] = []
+
+
+class Member(Defaults):
+    ignored_keys: ClassVar = {"canvas"}
+
+    name: Name
+    files_dir: str = ""
+    template: str = ""
+    skills: Names | None = None
+    prompt_files: Names = []
+    external: bool = False
+    url: str = ""
+    required_env: list[Need] = []
+    recommended_env: list[Need] = []
+    schedules: list[Schedule] = []
+    children: list["Member"] = []
+
+
+class Org(BaseModel):
+    ignored_keys: ClassVar = {"template_schema_version"}
+
+    name: str = ""
+    description: str = ""
+    defaults: Defaults = Defaults()
+    workspaces: list[Member] = Field(min_length=1)
+    global_memories: list[Memory] = []
+    required_env: list[Need] = []
+    recommended_env: list[Need] = []
