@@ -15,6 +15,12 @@ def required(name: str) -> str:
     raise ImproperlyConfigured(f"{name} is not set. Set it, or start with `molecule up`, which provides it.")
 
 
+def address(name: str, *schemes: str) -> str:
+    if (value := required(name)).partition("://")[0] in schemes:
+        return value
+    raise ImproperlyConfigured(f"{name} must begin with {' or '.join(f'{scheme}://' for scheme in schemes)}.")
+
+
 def seconds(name: str, default: float, *, zero: bool = False) -> float:
     """A positive number. A typo must not switch a defence off, so anything else warns and gives the default."""
     text = os.environ.get(name, "").strip()

@@ -18,7 +18,8 @@ django_stubs_ext.monkeypatch()
 SECRET_KEY = env.required("MOLECULE_SECRET_KEY")
 SECRET_KEY_FALLBACKS = env.names("MOLECULE_OLD_SECRET_KEYS")
 ADMIN_TOKEN = env.required("ADMIN_TOKEN")
-REDIS_URL = env.required("REDIS_URL")
+DATABASE_URL = env.address("DATABASE_URL", "postgresql", "postgres")
+REDIS_URL = env.address("REDIS_URL", "redis", "rediss", "unix")
 PLATFORM_URL = os.environ.get("PLATFORM_URL", "").rstrip("/")
 DATA_DIR = Path(os.environ.get("MOLECULE_DATA_DIR", ".molecule")).absolute()
 ALLOWED_HOSTS = env.names("MOLECULE_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]")
@@ -102,7 +103,7 @@ TEMPLATES = [
     }
 ]
 
-DATABASES: dict[str, Any] = {"default": dj_database_url.parse(env.required("DATABASE_URL"), conn_health_checks=True)}
+DATABASES: dict[str, Any] = {"default": dj_database_url.parse(DATABASE_URL, conn_health_checks=True)}
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
     "prepare_threshold": 0,  # only for workspaces.sql; the ORM binds on the client and prepares nothing

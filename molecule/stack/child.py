@@ -16,6 +16,7 @@ from molecule.stack import StackError
 LAUNCHER = Path(__file__).with_name("launch.py")
 POLL_S = 0.02
 LAST_WORDS = 10
+DJANGO_PREFIX = re.compile(r"^(CommandError|[\w.]*ImproperlyConfigured): ")
 FATAL = re.compile(r"FATAL|(error|Error|ERROR|ImproperlyConfigured):")
 
 
@@ -124,7 +125,7 @@ class Child:
     def failure(self, what: str) -> StackError:
         lines = [line.strip() for line in self.log.splitlines() if line.strip()][-LAST_WORDS:]
         fatal = [line for line in lines if FATAL.search(line)]
-        cause = (fatal or lines or ["it wrote nothing"])[-1].removeprefix("CommandError: ").rstrip(".")
+        cause = DJANGO_PREFIX.sub("", (fatal or lines or ["it wrote nothing"])[-1]).rstrip(".")
         return StackError(f"{self.name} {what}: {cause} (see {self.log_path}).")
 
     @contextmanager

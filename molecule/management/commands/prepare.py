@@ -38,8 +38,6 @@ def check_broker() -> None:
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
     """On a connection of its own, which also fails at once and with the cause, where the pool would only time out."""
-    if connection.vendor != "postgresql":
-        raise CommandError("DATABASE_URL must be a postgresql:// address.")
     try:
         holder = psycopg.connect(**connection.get_connection_params(), autocommit=True)
     except psycopg.Error as error:
