@@ -1,9 +1,12 @@
 """Any program as an agent: the task on stdin, the answer on stdout."""
 
+import asyncio
 import codecs
 import os
+import re
 import shlex
 import shutil
+import tempfile
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -37,14 +40,14 @@ class CommandAdapter(Adapter):
         if run.request.dry_run:
             return f"Would run {shlex.join(argv)}"
         await run.before_step()
-        env = os.environ | {
-            "MOLECULE_DELEGATION_ID": run.request.id,
-            "MOLECULE_CONTEXT_ID": run.request.context_id,
-        }
-        async with program.start(argv, env=env, cwd=self.spec.config_path or None, on_stderr=run.output) as running:
-            running.write(run.task, close=True)
-            answer = await _read(running, run)
-            await running.check()
+        env = os.environ | {"MOLECULE_DELEGATION_ID": run.request.id, "MOLECULE_CONTEXT_ID": run.request.context_id}
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            await _stage_files(run, Path(folder))
+            env["MOLECULE_FILES"] = folder
+            async with program.start(argv, env=env, cwd=self.spec.config_path or None, on_stderr=run.output) as running:
+                running.write(run.task, close=True)
+                answer = await _read(running, run)
+                await running.check()
         return (await run.reply(Reply(text=answer.rstrip("\r\n")))).text
 
 
@@ -59,6 +62,12 @@ def _argv(spec: AgentSpec) -> list[str]:
         return [*shlex.split(config.command), *config.args]
     except ValueError as error:
         raise Failure(f"runtime_config.command cannot be split into words: {error}.") from None
+
+
+async def _stage_files(run: Run, folder: Path) -> None:
+    for number, file in enumerate(run.request.files, 1):
+        name = re.sub(r"[^\w.-]", "_", file.name)[-60:]
+        await asyncio.to_thread((folder / f"{number}-{name}").write_bytes, await run.read_file(file.id))
 
 
 async def _read(running: program.Program, run: Run) -> str:

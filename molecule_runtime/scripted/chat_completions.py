@@ -31,7 +31,7 @@ def _message(message: dict[str, Any]) -> Message:
         raise Refused("Invalid value for 'content': expected a string, got null.")
     if any(len(call.id) > 40 for call in calls):
         raise Refused("Invalid 'tool_calls.id': string too long. Expected a string with maximum length 40.")
-    parts = [{"type": "text", "text": content}] if isinstance(content, str) else content or []
+    parts: list[Any] = [{"type": "text", "text": content}] if isinstance(content, str) else content or []
     return Message(
         role="system" if message["role"] == "developer" else message["role"],
         text="\n".join(part["text"] for part in parts if part["type"] == "text"),

@@ -1,10 +1,16 @@
+import os
+import re
+
 import pytest
 
 from molecule_runtime.scripted import ScriptedModel
 
 
 @pytest.fixture
-def server():
+def server(monkeypatch):
+    for variable in list(os.environ):  # the official clients, which run in this process, would read them
+        if re.match(r"(?i)openai_|anthropic_|otel_|\w+_proxy$", variable):
+            monkeypatch.delenv(variable)
     with ScriptedModel() as server:
         yield server
 

@@ -80,6 +80,11 @@ class Recorder:
         self.streamed.append(text)
 
 
+class Files(dict):
+    async def read(self, file_id):
+        return self[file_id]
+
+
 class Coded(Adapter):
     """An adapter whose `run` is the given function."""
 

@@ -1,3 +1,4 @@
+import socket
 import time
 from email.utils import formatdate
 
@@ -6,7 +7,7 @@ import pytest
 from molecule_runtime.adapters.builtin import client
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Input, Reply, Summary
-from molecule_runtime.scripted import Fault, Say, ScriptedModel, call
+from molecule_runtime.scripted import Fault, Say, call
 from tests.runtime.kit import Work, builtin, tool, until
 
 
@@ -59,11 +60,12 @@ def test_a_model_that_stays_down_ends_the_turn_as_unavailable(server, retry_afte
     assert (ending.reason, ending.retry_after, len(server.requests)) == (Reason.UNAVAILABLE, 30, 5)
 
 
-def test_a_server_that_is_not_listening_is_unavailable(name):
-    with ScriptedModel() as closed:
-        agent = builtin(closed, name)
+def test_a_server_that_is_not_listening_is_unavailable(server, name):
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        server.port = deaf.getsockname()[1]
 
-    ending = Work(agent).run()
+        ending = Work(builtin(server, name)).run()
 
     assert ending.reason is Reason.UNAVAILABLE
     assert "The connection to the model scripted failed" in ending.detail
@@ -101,6 +103,26 @@ def test_an_error_that_will_not_pass_fails_at_once_in_the_providers_words(server
     ending = Work(builtin(server, name)).run()
 
     assert (ending.reason, ending.detail.endswith(": Why."), len(server.requests)) == (Reason.ERROR, True, 1)
+
+
+@pytest.mark.parametrize(
+    ("media_type", "body", "said"),
+    [
+        ("text/html", "<h1>Log in</h1>", "sent text/html in place of a stream of events. Check"),
+        ("application/json", '{"error": {"code": 402, "message": "No credit."}}', "its reply: No credit."),
+    ],
+)
+def test_a_200_that_is_no_stream_is_no_success(server, name, media_type, body, said):
+    async def handle(connection, *_):
+        connection.start(200, media_type)
+        await connection.send(body)
+        await connection.send("")
+
+    server._handle = handle
+
+    ending = Work(builtin(server, name)).run()
+
+    assert (ending.reason, said in ending.detail) == (Reason.ERROR, True)
 
 
 def summarising(script):

@@ -9,16 +9,11 @@ from molecule_runtime.kernel import Focus, Reason, Request, Turn
 from molecule_runtime.kernel.transcript import Call, FileRef, Usage
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from molecule_runtime.spec import AgentSpec, Phase
-from tests.runtime.kit import Work, builtin, forever, tool, until
+from tests.runtime.kit import Files, Work, builtin, forever, tool, until
 
 ADD = tool("add", lambda a, b: a + b)
 CLAUDE, GPT = "anthropic:scripted", "openai:scripted"
 PNG = b"\x89PNG\r\n\x1a\n pixels"
-
-
-class Files(dict):
-    async def read(self, file_id):
-        return self[file_id]
 
 
 def test_calls_run_side_by_side_and_their_results_go_back_in_order(server, name):
@@ -121,11 +116,13 @@ def test_calls_that_a_server_does_not_number_are_told_apart_by_id(index):
 def test_model_options_are_sent_only_to_their_own_provider(server):
     server.script = ["Done."]
     thinking = {"type": "enabled", "budget_tokens": 20_000}
-    agent = builtin(server, CLAUDE, model_options={"thinking": thinking})
+    agent = builtin(server, CLAUDE, ADD, model_options={"thinking": thinking, "tool_choice": {"type": "auto"}})
     Work(agent).run()
     Work(agent, focus=Focus(model=GPT)).run()
+    Work(agent, focus=Focus(tools=[])).run()
 
-    claude, gpt = (asked.body for asked in server.requests)
+    claude, gpt, toolless = (asked.body for asked in server.requests)
+    assert ("tool_choice" in claude, "tool_choice" in toolless) == (True, False)
     assert (claude["thinking"], claude["max_tokens"] > 20_000, "thinking" in gpt) == (thinking, True, False)
 
 

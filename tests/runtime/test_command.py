@@ -7,9 +7,10 @@ from molecule_runtime.adapters import program
 from molecule_runtime.adapters.command import CommandAdapter
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason
+from molecule_runtime.kernel.transcript import FileRef
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 from tests.harness.waiting import alive
-from tests.runtime.kit import Work, until
+from tests.runtime.kit import Files, Work, until
 
 
 def agent(command, *args, folder="", **config):
@@ -45,6 +46,13 @@ def test_a_folder_file_does_not_shadow_a_program_unless_it_can_run(tmp_path):
     (tmp_path / "cat").write_text("A note about cats.")
 
     assert Work(agent("cat", folder=tmp_path), "Meow").run().result == "Meow"
+
+
+def test_attachments_are_files_in_a_folder():
+    files = [FileRef(id="a", name="notes.txt"), FileRef(id="b", name="../notes.txt")]
+    work = Work(shell('cd "$MOLECULE_FILES"; ls; cat *'), files=files, ports={"files": Files(a=b"one ", b=b"two")})
+
+    assert work.run().result == "1-notes.txt\n2-.._notes.txt\none two"
 
 
 def test_a_program_that_never_reads_its_input_does_not_deadlock():
@@ -88,7 +96,7 @@ def test_output_on_either_stream_is_progress(stream, tmp_path):
     work = Work(shell(f"until [ -e go ]; do sleep 0.01; done; echo working >&{stream}; sleep 60", folder=tmp_path))
 
     async def watch(turn):
-        await until(lambda: turn.critic.replies == 0 and work.audit.started)
+        await until(lambda: work.audit.started)
         before = turn.critic.progressed
         (tmp_path / "go").touch()
         await until(lambda: turn.critic.progressed > before)

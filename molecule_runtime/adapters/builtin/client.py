@@ -17,6 +17,7 @@ from molecule_runtime.kernel import Failure, Reason, Run, Stop
 from molecule_runtime.kernel.ending import describe
 from molecule_runtime.kernel.transcript import Reply
 
+TOOL_OPTIONS = ("tool_choice", "parallel_tool_calls")  # refused in a request that has no tools
 TRIES = 5
 FIRST_WAIT_S = 0.5
 LONGEST_WAIT_S = 15  # for a longer one the turn ends, which frees its slot
@@ -57,7 +58,8 @@ class Client:
 
     async def ask(self, run: Run, prompt: Prompt, output: Callable[[str], None]) -> Reply:
         """`output` is given each piece of the reply's text, and "" for any other sign of life."""
-        reply, _ = await self.send(run, self.wire.request(self.endpoint.name, prompt, self.options), output, {})
+        options = {key: value for key, value in self.options.items() if prompt.tools or key not in TOOL_OPTIONS}
+        reply, _ = await self.send(run, self.wire.request(self.endpoint.name, prompt, options), output, {})
         return reply
 
     async def send(
