@@ -60,7 +60,7 @@ def write(workspace_id: UUID | None, secrets: Mapping[str, str]) -> set[str]:
             if Secret.objects.get(workspace=workspace_id, key=key).value == value:
                 continue
         fresh = {"ciphertext": cipher.encrypt(value), "updated_at": Now()}
-        Secret.objects.update_or_create(workspace_id=workspace_id, key=key, defaults=fresh)
+        Secret.objects.update_or_create(workspace_id=workspace_id, key=key, defaults=fresh)  # type: ignore[misc]
         changed.add(key)
     return changed
 

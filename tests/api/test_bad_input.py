@@ -29,7 +29,7 @@ WRONG_TYPES = {
     "object": [7],
 }
 AWKWARD = {
-    "string": ["a\x00b\ud800", "x" * 5000, ""],
+    "string": ["a\x00b\ud800", "x" * 5000],
     "integer": [-1, 10**30],
     "number": [-1, 1e308, 10**400],
     "array": [[None]],

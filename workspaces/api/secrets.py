@@ -74,13 +74,13 @@ class SecretValues(ApiView):
         """The workspace's own over the global ones."""
         return Response(secrets.values(self.workspace.id))
 
-    @extend_schema(operation_id="delete_the_secret_named_values", responses=SecretChanged)
+    @extend_schema(operation_id="delete_the_secret_named_values", responses={200: SecretChanged})
     def delete(self, request: Request, workspace_id: UUID) -> Response:
         return OneSecret().delete(request, "values", workspace_id)
 
 
 class OneSecret(ApiView):
-    @extend_schema(responses=SecretChanged)
+    @extend_schema(responses={200: SecretChanged})
     def delete(self, request: Request, key: str, workspace_id: UUID | None = None) -> Response:
         secrets.delete(workspace_id, key)
         return Response({"status": "deleted", "key": key})

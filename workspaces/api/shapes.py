@@ -71,9 +71,9 @@ class PeerSerializer(serializers.ModelSerializer[Workspace]):
         ]
 
     def get_parent_id(self, workspace: Workspace) -> UUID | None:
-        parent = Workspace.objects.announced().filter(pk=workspace.parent_id)
-        shown = self.context["view"].caller.is_admin or (workspace.parent_id and parent.exists())
-        return workspace.parent_id if shown else None
+        if workspace.parent_id is None or self.context["view"].caller.is_admin:
+            return workspace.parent_id
+        return Workspace.objects.announced().filter(pk=workspace.parent_id).values_list("id", flat=True).first()
 
     def get_url(self, workspace: Workspace) -> str:
         return a2a_url(self.context["view"], workspace)

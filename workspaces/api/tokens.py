@@ -47,7 +47,7 @@ class Tokens(ApiView):
 class OneToken(ApiView):
     permission_classes = [OwnWorkspace]
 
-    @extend_schema(responses=Done)
+    @extend_schema(responses={200: Done})
     def delete(self, request: Request, workspace_id: UUID, token_id: UUID) -> Response:
         tokens.revoke(workspace_id, token_id)
         return Response({"status": "revoked"})

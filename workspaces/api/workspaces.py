@@ -78,7 +78,9 @@ class OneWorkspace(ApiView):
         updated = shapes.WorkspaceSerializer(lifecycle.update(workspace_id, **changes), context={"view": self})
         return Response({"status": "updated", "workspace": updated.data})
 
-    @extend_schema(parameters=[DeleteQuery], responses=outcome("Removed", cascade_deleted=serializers.IntegerField()))
+    @extend_schema(
+        parameters=[DeleteQuery], responses={200: outcome("Removed", cascade_deleted=serializers.IntegerField())}
+    )
     def delete(self, request: Request, workspace_id: UUID) -> HttpResponseBase:
         query = self.query(DeleteQuery)
         try:

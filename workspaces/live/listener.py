@@ -5,7 +5,7 @@ import contextlib
 import contextvars
 import logging
 from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 from uuid import UUID
 
 import psycopg
@@ -81,7 +81,7 @@ class _Listener:
         return cls.running[loop]
 
     async def _run(self) -> None:
-        params = connection.get_connection_params() | {"application_name": "molecule-listener"}
+        params: dict[str, Any] = connection.get_connection_params() | {"application_name": "molecule-listener"}
         del params["cursor_factory"]
         while True:
             try:

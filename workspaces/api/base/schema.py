@@ -24,7 +24,9 @@ class PageQuery(serializers.Serializer[Any]):
     """The query of a route that answers with `ApiView.page`. Subclass it to add filters."""
 
     limit = serializers.IntegerField(min_value=1, default=100, help_text="More than 1000 counts as 1000.")
-    cursor = serializers.CharField(required=False, help_text="Taken from the `Link` header of the page before.")
+    cursor = serializers.RegexField(
+        "^[A-Za-z0-9+/=]+$", required=False, help_text="Taken from the `Link` header of the page before."
+    )
 
 
 class AutoSchema(openapi.AutoSchema):

@@ -17,9 +17,9 @@ from workspaces.api.base.view import ApiView
 from workspaces.errors import Refused
 from workspaces.threads import in_thread
 
-Scope = dict[str, Any]
-Receive = Callable[[], Awaitable[Mapping[str, Any]]]
-Send = Callable[[Mapping[str, Any]], Awaitable[None]]
+Scope = Any
+Receive = Callable[[], Awaitable[Any]]
+Send = Callable[[Any], Awaitable[None]]
 
 SLOW_READER_S = 30.0
 
@@ -58,7 +58,7 @@ class Handler(ASGIHandler):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         match = _resolve(scope)
-        view = getattr(match and match.func, "cls", object)
+        view: Any = getattr(match and match.func, "cls", object)
         is_api = issubclass(view, ApiView)
         receive, send = _bounded(receive, view.max_bytes() if is_api else settings.MAX_REQUEST_BYTES), impatient(send)
         with contextlib.suppress(RequestAborted, SlowReader):
