@@ -36,7 +36,7 @@ MAX_QUEUED = env.count("MOLECULE_MAX_QUEUED", 10_000)
 
 # Turns and their recovery
 
-LEASE_S = env.seconds("MOLECULE_LEASE_S", 8)
+LEASE_S = env.seconds("MOLECULE_LEASE_S", 6)
 MAX_FRUITLESS_TURNS = env.count("MOLECULE_MAX_FRUITLESS_TURNS", 3)
 DELEGATION_SWEEPER_INTERVAL_S = env.seconds("DELEGATION_SWEEPER_INTERVAL_S", 300)
 DELEGATION_STUCK_THRESHOLD_S = env.seconds("DELEGATION_STUCK_THRESHOLD_S", 600)
@@ -176,6 +176,8 @@ CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
 # A task's name, and the seconds between its runs.
 PERIODIC_TASKS: dict[str, float] = {
     "workspaces.reload_edits": 1,
+    "delegations.recover": 1,
+    "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),
 }
 CELERY_BEAT_SCHEDULE = {

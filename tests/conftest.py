@@ -6,7 +6,7 @@ from tests.harness.fleet import Fleet, flush_valkey
 from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
-pytest_plugins = ["tests.cast"]
+pytest_plugins = ["tests.agents", "tests.cast"]
 
 
 @pytest.fixture(scope="session")

@@ -19,6 +19,7 @@ from workspaces.models import Secret, Token, Workspace
 Status = Workspace.Status
 
 WEDGED = "wedged"
+UNSERVED = "unserved"
 DEGRADES_AT = 0.5
 RECOVERS_BELOW = 0.1
 LONGEST_ERROR = 2000
@@ -72,6 +73,17 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
         _change([workspace_id], {Status.ONLINE}, Status.DEGRADED, reason, **figures)
     elif workspace.status == Status.DEGRADED and _has_recovered(workspace):
         _change([workspace_id], {Status.DEGRADED}, Status.ONLINE, "Recovered.")
+
+
+@transaction.atomic
+def report_unserved(workspace_id: UUID, advice: str) -> None:
+    """Say that no worker serves its runtime, or with no `advice`, that one does again."""
+    workspace = Workspace.objects.find(workspace_id, lock=True)
+    if workspace.runtime_state == ("" if advice else UNSERVED):
+        workspace.runtime_state, workspace.sample_error = UNSERVED if advice else "", advice
+        workspace.save(update_fields=["runtime_state", "sample_error"])
+        status, reason = _at_rest(workspace)
+        _change([workspace_id], RUNNING - {status}, status, reason or "A worker serves it again.")
 
 
 def _has_recovered(workspace: Workspace) -> bool:
@@ -172,6 +184,8 @@ def _at_rest(workspace: Workspace) -> tuple[Status, str]:
 def _ailment(workspace: Workspace) -> str:
     if workspace.runtime_state == WEDGED:
         return f"Wedged: {workspace.sample_error}"
+    if workspace.runtime_state == UNSERVED:
+        return workspace.sample_error
     if workspace.error_rate >= DEGRADES_AT and not workspace.capabilities.get("status_mgmt"):
         return f"{workspace.error_rate:.0%} of its recent work failed. {workspace.sample_error}".strip()
     return ""

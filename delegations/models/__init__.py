@@ -1,0 +1,8 @@
+from delegations.models.delegation import Delegation, Origin, Outcome, Status
+from delegations.models.entry import Entry
+from delegations.models.pulse import Pulse
+from delegations.models.turn import Turn
+from delegations.models.wait import Wait
+from delegations.models.worker import Worker
+
+__all__ = ["Delegation", "Entry", "Origin", "Outcome", "Pulse", "Status", "Turn", "Wait", "Worker"]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from django.contrib.admindocs.views import extract_views_from_urlpatterns, simplify_regex
 from django.urls import get_resolver
 
+from delegations import ledger
 from workspaces import tokens
 
 # Answer anybody.
@@ -31,6 +32,7 @@ def a_token(victim):
 PARAMETERS = {
     "workspace_id": lambda victim: victim.id,
     "token_id": a_token,
+    "delegation_id": lambda victim: ledger.submit(victim.id, "private work")[0].id,
 }
 
 # A sound body, for the routes that name their workspace there.

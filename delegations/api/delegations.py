@@ -1,0 +1,174 @@
+from collections.abc import Callable
+from typing import Any, ClassVar
+from uuid import UUID
+
+from django.db.models import Q
+from django.http import HttpResponseBase
+from drf_spectacular.utils import extend_schema
+from rest_framework import serializers
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from delegations import ledger
+from delegations.models import Delegation, Outcome, Status
+from delegations.models.delegation import DelegationQuerySet
+from delegations.status import EVENTS
+from workspaces import live, tree
+from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, MayTalk, PageQuery, Strict, in_thread
+from workspaces.api.events import EventSerializer
+from workspaces.errors import Forbidden
+from workspaces.live.audience import FOR_THE_SOURCE
+from workspaces.models.event import Event, EventQuerySet
+
+LONGEST_WAIT_S = 60
+LONGEST_DEADLINE_S = 366 * 24 * 3600
+CHANGES = {"DELEGATION_STATUS", *EVENTS.values()}
+
+
+class UsageSerializer(serializers.Serializer[Any]):
+    input_tokens = serializers.IntegerField()
+    output_tokens = serializers.IntegerField(help_text="Includes thinking.")
+    thinking_tokens = serializers.IntegerField()
+
+
+class DelegationSerializer(serializers.Serializer[Delegation]):
+    id = serializers.UUIDField()
+    source_id = serializers.UUIDField(allow_null=True)
+    target_id = serializers.UUIDField()
+    parent_id = serializers.UUIDField(allow_null=True)
+    retry_of = serializers.UUIDField(source="retry_of_id", allow_null=True)
+    context_id = serializers.CharField(source="conversation")
+    task = serializers.CharField(allow_blank=True)
+    priority = serializers.IntegerField()
+    status = serializers.ChoiceField(Status.choices)
+    outcome = serializers.ChoiceField(Outcome.choices, allow_null=True)
+    result = serializers.CharField(allow_blank=True, allow_null=True)
+    error = serializers.CharField(allow_null=True)
+    turns = serializers.IntegerField()
+    usage = UsageSerializer()
+    deadline = serializers.DateTimeField()
+    last_heartbeat = serializers.DateTimeField(allow_null=True)
+    created_at = serializers.DateTimeField()
+    started_at = serializers.DateTimeField(allow_null=True)
+    finished_at = serializers.DateTimeField(allow_null=True)
+
+    def to_representation(self, instance: Delegation) -> dict[str, Any]:
+        result = instance.result if instance.result or instance.status == Status.COMPLETED else None
+        absent_as_null = {"outcome": instance.outcome or None, "error": instance.error or None, "result": result}
+        return super().to_representation(instance) | absent_as_null
+
+
+class NewDelegation(Strict):
+    target_id = serializers.UUIDField()
+    task = serializers.CharField(trim_whitespace=False)
+    idempotency_key = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
+    context_id = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
+    deadline_seconds = serializers.FloatField(
+        min_value=0.001, max_value=LONGEST_DEADLINE_S, default=ledger.DEFAULT_DEADLINE_S
+    )
+    priority = serializers.IntegerField(
+        min_value=-10_000, max_value=10_000, default=ledger.DEFAULT_PRIORITY, help_text="The highest goes first."
+    )
+    dry_run = serializers.BooleanField(default=False, help_text="Run the model, but no tool.")
+
+
+class DelegationQuery(PageQuery):
+    status = serializers.ChoiceField(Status.choices, required=False)
+    target_id = serializers.UUIDField(required=False)
+    parent_id = serializers.UUIDField(required=False)
+
+
+class WaitQuery(serializers.Serializer[Any]):
+    wait = serializers.FloatField(
+        min_value=0, max_value=LONGEST_WAIT_S, default=0, help_text="Seconds to wait for a final or stuck status."
+    )
+
+
+class DelegationView(ApiView):
+    """A workspace sees the delegations that it was given and those that it asked for."""
+
+    permission_classes = [AnyToken]
+
+    @property
+    def visible(self) -> DelegationQuerySet:
+        own = self.caller.workspace_id
+        return Delegation.objects.filter(Q(source=own) | Q(target=own)) if own else Delegation.objects.all()
+
+
+class Delegations(DelegationView):
+    @extend_schema(operation_id="delegations_list", parameters=[DelegationQuery], responses=DelegationSerializer(many=True))
+    def get(self, request: Request) -> Response:
+        """Newest first."""
+        query = self.query(DelegationQuery)
+        filters = {name: query[name] for name in ("status", "target_id", "parent_id") if name in query}
+        return self.page(self.visible.filter(**filters), DelegationSerializer, "-created_at")
+
+    @extend_schema(request=NewDelegation, responses={202: DelegationSerializer, 200: DelegationSerializer})
+    def post(self, request: Request) -> Response:
+        """Give a workspace a task. A repeated `idempotency_key` gives 200, and the same delegation."""
+        fields = {name: value for name, value in self.body(NewDelegation).items() if value is not None}
+        source_id = self.caller.workspace_id
+        if source_id and not tree.may_talk(source_id, fields["target_id"]):
+            raise Forbidden(MayTalk.message)
+        options = {"dry_run": True} if fields.pop("dry_run") else {}
+        delegation, created = ledger.submit(**fields, source_id=source_id, options=options)
+        return Response(DelegationSerializer(delegation).data, 202 if created else 200)
+
+
+class OneDelegation(DelegationView):
+    @extend_schema(parameters=[WaitQuery], responses=DelegationSerializer)
+    async def get(self, request: Request, delegation_id: UUID) -> Response:
+        def settled() -> Delegation | None:
+            delegation = self.visible.find(delegation_id)
+            return delegation if delegation.settled else None
+
+        wait = self.query(WaitQuery)["wait"]
+        found = await live.until(settled, [delegation_id], timeout=wait, names=CHANGES) if wait else None
+        return Response(DelegationSerializer(found or await in_thread(self.visible.find, delegation_id)).data)
+
+
+class DelegationEvents(DelegationView):
+    @extend_schema(parameters=[PageQuery], responses={200: EventSerializer(many=True), **EVENT_STREAM})
+    async def get(self, request: Request, delegation_id: UUID) -> HttpResponseBase:
+        """Oldest first. With `Accept: text/event-stream` it follows live until the delegation is final or stuck."""
+        delegation = await in_thread(self.visible.defer("task", "result").find, delegation_id)
+
+        def events() -> EventQuerySet:
+            self.caller.confirm()
+            every = Event.objects.filter(delegation_id=delegation_id)
+            return every if self.caller.speaks_for(delegation.target_id) else every.filter(name__in=FOR_THE_SOURCE)
+
+        def settled() -> bool:
+            return not Delegation.objects.in_flight().filter(pk=delegation_id).exists()
+
+        if live.wants_stream(request):
+            return await live.stream(request, live.Feed(events, [delegation_id], done=settled), start=0)
+        return await in_thread(lambda: self.page(events(), EventSerializer, "id"))
+
+
+class DelegationAction(DelegationView):
+    act: ClassVar[Callable[[UUID], Delegation]]
+
+    @extend_schema(request=None, responses=DelegationSerializer)
+    def post(self, request: Request, delegation_id: UUID) -> Response:
+        if not self.caller.speaks_for(self.visible.only("source").find(delegation_id).source_id):
+            raise Forbidden("Only whoever asked for a delegation may do this to it.")
+        return Response(DelegationSerializer(type(self).act(delegation_id)).data)
+
+
+class Cancel(DelegationAction):
+    """Cancel it and its descendants. 409 when it has completed or failed."""
+
+    act = ledger.cancel
+
+
+class Retry(DelegationAction):
+    """Resume a stuck delegation, or answer with a new one for one that has ended. 409 when it is in flight."""
+
+    act = ledger.retry
+
+
+class Checkpoint(DelegationAction):
+    """Have its turn yield to the work behind it, and then resume. 409 when it is not running."""
+
+    act = ledger.checkpoint

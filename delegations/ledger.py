@@ -1,0 +1,183 @@
+"""What people, schedules and agents can ask of the ledger."""
+
+import functools
+import uuid
+from collections.abc import Mapping
+from contextlib import nullcontext
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import F
+from django.db.models.functions import Least, Now
+
+from delegations import status, wakeups
+from delegations.models import Delegation, Origin, Outcome, Status, Turn
+from molecule_runtime.kernel.ending import Reason
+from molecule_runtime.text import Masker, clean, preview
+from workspaces import events, secrets, sql
+from workspaces.errors import Conflict, NotFound, Refused, TooMany
+
+DEFAULT_DEADLINE_S = 6 * 3600
+DEFAULT_PRIORITY = 50
+LONGEST_KEY = 255
+
+_TARGET = """
+SELECT w.name, w.revision, (
+    SELECT count(*) FROM (
+        SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.status = 'queued' LIMIT %(most)s
+    ) queued
+) AS queued
+FROM workspaces_workspace w WHERE w.id = %(id)s AND w.status <> 'removed'
+"""
+
+
+def submit(
+    target_id: UUID,
+    task: str,
+    *,
+    source_id: UUID | None = None,
+    origin: Origin | None = None,
+    parent_id: UUID | None = None,
+    context_id: str = "",
+    idempotency_key: str = "",
+    deadline_seconds: float = DEFAULT_DEADLINE_S,
+    priority: int = DEFAULT_PRIORITY,
+    options: Mapping[str, Any] | None = None,
+    delegation_id: UUID | None = None,
+    retry_of_id: UUID | None = None,
+) -> tuple[Delegation, bool]:
+    """Accept work, and say whether it is new. A key is scoped to its source and target, and never expires.
+
+    Whether the source may ask this of the target is the caller's to check.
+    """
+    if max(len(context_id), len(idempotency_key)) > LONGEST_KEY:
+        raise Refused(f"context_id and idempotency_key may have at most {LONGEST_KEY} characters.")
+    fields: dict[str, Any] = {
+        "id": delegation_id or uuid.uuid4(),
+        "target_id": target_id,
+        "source_id": source_id,
+        "origin": (origin or (Origin.AGENT if source_id else Origin.PERSON)).value,
+        "retry_of_id": retry_of_id,
+        "priority": priority,
+        "time_allowed": timedelta(seconds=deadline_seconds),
+        **clean({"task": task, "context_id": context_id, "idempotency_key": idempotency_key}),
+        "options": clean(dict(options or {})),
+    }
+    targets = sql.execute(_TARGET, {"id": target_id, "most": settings.MAX_QUEUED})
+    if not targets:
+        raise NotFound(f"There is no workspace {target_id}.")
+    if targets[0].queued >= settings.MAX_QUEUED:
+        if earlier := _earlier(fields):
+            return earlier, False
+        raise TooMany(f"{targets[0].name} already has {settings.MAX_QUEUED} delegations queued; try again later.")
+
+    task_preview = preview(_masker(target_id, targets[0].revision)(task))
+    reason = f"a retry of {retry_of_id}" if retry_of_id else f"asked by {'an' if source_id else 'a'} {fields['origin']}"
+    with transaction.atomic() if parent_id else nullcontext():
+        delegation = status.create(fields | _place_under(parent_id), reason, task_preview)
+    if delegation:
+        wakeups.wake_on_commit(target_id, delegation.id)
+        return delegation, True
+    if earlier := _earlier(fields):
+        return earlier, False
+    raise Conflict(f"The id {fields['id']} belongs to another delegation.")
+
+
+def cancel(delegation_id: UUID, reason: str = "cancelled on request") -> Delegation:
+    """Cancel it and, once that is committed, all its descendants. Cancelling twice does nothing."""
+    if status.move(delegation_id, Outcome.CANCELLED, reason):
+        transaction.on_commit(lambda: cancel_descendants(delegation_id), robust=True)
+    delegation = Delegation.objects.find(delegation_id)
+    if delegation.status != Status.CANCELLED:
+        raise Conflict(f"This delegation is {delegation.status}, so it cannot be cancelled.")
+    return delegation
+
+
+def cancel_descendants(delegation_id: UUID) -> None:
+    """One row a transaction, to keep the lock order. If this is cut short, recovery finds `cancelling` still set."""
+    tree, level = [], [delegation_id]
+    while level:
+        tree += level
+        children = Delegation.objects.filter(parent__in=level)
+        # An open child can make children until it is cancelled, so the next level is read only afterwards.
+        while still_open := list(children.open().values_list("id", flat=True)):
+            for child_id in still_open:
+                status.move(child_id, Outcome.CANCELLED, f"its ancestor {delegation_id} was cancelled")
+        level = list(children.values_list("id", flat=True))
+    for done in Delegation.objects.filter(pk__in=tree, cancelling=True).values_list("id", flat=True):
+        Delegation.objects.filter(pk=done).update(cancelling=False)
+
+
+@transaction.atomic
+def retry(delegation_id: UUID, reason: str = "retried on request") -> Delegation:
+    """A stuck row goes on from its checkpoint. A final one starts afresh as a new row, once however often asked."""
+    old = Delegation.objects.locked().find(delegation_id)
+    if old.final:
+        return submit(
+            old.target_id,
+            old.task,
+            source_id=old.source_id,
+            origin=Origin(old.origin),
+            context_id=old.context_id,
+            deadline_seconds=old.time_allowed.total_seconds(),
+            priority=old.priority,
+            options=old.options,
+            retry_of_id=old.id,
+        )[0]
+    if not status.move(old.id, Status.QUEUED, reason, expected=[Status.STUCK]):
+        raise Conflict(f"This delegation is {old.status}; only one that is stuck or has ended can be retried.")
+    deadline: Any = Now() + F("time_allowed")
+    if parent := Delegation.objects.in_flight().filter(children=old.id).first():
+        deadline = Least(deadline, parent.deadline)
+    Delegation.objects.filter(pk=old.id).update(deadline=deadline, fruitless_turns=0, last_heartbeat=None)
+    return Delegation.objects.find(old.id)
+
+
+def checkpoint(delegation_id: UUID, reason: str = "asked to checkpoint") -> Delegation:
+    """Have its turn yield to whatever waits behind it, and then resume."""
+    stopping = request_stop(delegation_id, Reason.CHECKPOINT, reason)
+    delegation = Delegation.objects.find(delegation_id)
+    if not stopping and delegation.status not in (Status.DISPATCHED, Status.IN_PROGRESS):
+        raise Conflict(f"This delegation is {delegation.status}; only a running one can be checkpointed.")
+    return delegation
+
+
+@transaction.atomic
+def request_stop(delegation_id: UUID, reason: Reason, detail: str) -> bool:
+    """Ask its open turn to stop, unless it has been asked already. Its worker sees that within a second."""
+    turns = Turn.objects.open().filter(delegation=delegation_id, stop_reason="")
+    if not (turn := turns.select_for_update(no_key=True).first()):
+        return False
+    turns.update(stop_reason=reason, stop_detail=clean(detail))
+    events.record("DELEGATION_STOPPING", turn.workspace_id, delegation_id=delegation_id, reason=detail, cause=reason)
+    return True
+
+
+def _place_under(parent_id: UUID | None) -> dict[str, Any]:
+    if parent_id is None:
+        return {"parent_id": None, "root_id": None, "depth": 0, "latest_deadline": None}
+    # Locked, so that a cancel either sees this child or is seen by it.
+    parent = Delegation.objects.locked().only("status", "root_id", "depth", "deadline").find(parent_id)
+    if parent.final:
+        raise Conflict(f"The delegation {parent_id} is {parent.status}, so it can have no more children.")
+    if parent.depth >= settings.MAX_DELEGATION_DEPTH:
+        raise Refused(f"Delegations may be nested at most {settings.MAX_DELEGATION_DEPTH} deep.")
+    root_id = parent.root_id or parent.id
+    return {"parent_id": parent.id, "root_id": root_id, "depth": parent.depth + 1, "latest_deadline": parent.deadline}
+
+
+def _earlier(fields: Mapping[str, Any]) -> Delegation | None:
+    same = Delegation.objects.filter(target=fields["target_id"], source=fields["source_id"])
+    if fields["retry_of_id"]:
+        return same.filter(retry_of=fields["retry_of_id"]).first()
+    if fields["idempotency_key"]:
+        return same.filter(idempotency_key=fields["idempotency_key"]).first()
+    return same.filter(pk=fields["id"]).first()
+
+
+@functools.lru_cache(maxsize=4096)
+def _masker(workspace_id: UUID, revision: int) -> Masker:
+    return secrets.masker(workspace_id)

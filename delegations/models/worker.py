@@ -1,0 +1,27 @@
+from datetime import timedelta
+from typing import Self
+
+from django.conf import settings
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.db.models.functions import Now
+
+
+class WorkerQuerySet(models.QuerySet["Worker"]):
+    def live(self) -> Self:
+        return self.filter(seen_at__gt=Now() - timedelta(seconds=settings.LEASE_S))
+
+
+class Worker(models.Model):
+    """A process that runs turns, as it last described itself."""
+
+    name = models.CharField(max_length=255, primary_key=True)
+    runtimes = ArrayField(models.CharField(max_length=100))
+    slots = models.PositiveIntegerField()
+    started_at = models.DateTimeField(db_default=Now())
+    seen_at = models.DateTimeField(db_default=Now())
+
+    objects = WorkerQuerySet.as_manager()
+
+    def __str__(self) -> str:
+        return self.name

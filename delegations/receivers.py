@@ -1,0 +1,39 @@
+"""What follows from a change of a workspace's or a delegation's status."""
+
+from typing import Any
+from uuid import UUID
+
+from django.dispatch import receiver
+
+from delegations import ledger, signals, status, waits, wakeups
+from delegations.models import Delegation, Outcome, Status, Turn
+from molecule_runtime.kernel.ending import Reason
+from workspaces import signals as workspace_signals
+from workspaces.models import Workspace
+
+
+@receiver(signals.moved)
+def pass_on(delegation: Delegation, **_: Any) -> None:
+    if delegation.status == Status.QUEUED:
+        wakeups.wake_on_commit(delegation.target_id)
+    elif delegation.settled and delegation.parent_id:
+        waits.end(delegation.parent_id, delegation.id, f"its child {delegation.id} is {delegation.status}")
+
+
+@receiver(workspace_signals.status_changed)
+def follow_workspace(workspace_ids: list[UUID], **change: Any) -> None:
+    if change["status"] == Workspace.Status.REMOVED:
+        doomed = Delegation.objects.open().filter(target__in=workspace_ids).order_by("-depth")
+        for delegation_id in doomed.values_list("id", flat=True):
+            status.move(delegation_id, Outcome.CANCELLED, "its workspace was removed")
+    elif change["status"] != Workspace.Status.PAUSED:  # a worker's keeper sees a pause by itself
+        queued = Delegation.objects.filter(target__in=workspace_ids, status=Status.QUEUED)
+        for workspace_id in queued.values_list("target", flat=True).distinct():
+            wakeups.wake_on_commit(workspace_id)
+
+
+@receiver(workspace_signals.restarted)
+def hand_over_to_new_runners(workspace_id: UUID, **_: Any) -> None:
+    for delegation_id in Turn.objects.open().filter(workspace=workspace_id).values_list("delegation", flat=True):
+        ledger.request_stop(delegation_id, Reason.RESTART, "its workspace was restarted")
+    wakeups.wake_on_commit(workspace_id)

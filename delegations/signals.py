@@ -1,0 +1,8 @@
+"""How the ledger tells the rest. Each signal is sent inside the transaction that made the change.
+
+Receivers run for every turn: look at the row in hand first, and query only when it concerns you.
+"""
+
+from django.dispatch import Signal
+
+moved = Signal()  # delegation (locked, with `task` and `result` deferred), reason; not sent when a turn is claimed

@@ -1,0 +1,29 @@
+from typing import Any
+from uuid import UUID
+
+from celery import current_app, shared_task, signals
+
+from delegations.watchdog import recovery, sweeper
+from delegations.worker import lifecycle
+
+
+@shared_task(name="delegations.drain")
+def drain(workspace_id: str) -> None:
+    assert lifecycle.node, "only a worker that runs turns consumes their queues"
+    lifecycle.node.drain(UUID(workspace_id))
+
+
+@shared_task(name="delegations.recover")
+def recover() -> None:
+    recovery.recover()
+
+
+@shared_task(name="delegations.sweep")
+def sweep() -> None:
+    sweeper.sweep()
+
+
+@signals.worker_ready.connect
+def sweep_at_start_up(**_: Any) -> None:
+    if current_app.conf.task_default_queue in current_app.amqp.queues.consume_from:
+        sweep.delay()

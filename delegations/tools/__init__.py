@@ -1,0 +1,6 @@
+"""The platform's tools. One definition serves runners, the standalone runtime and MCP clients."""
+
+from delegations.tools.offering import call, offer
+from delegations.tools.registry import Caller
+
+__all__ = ["Caller", "call", "offer"]

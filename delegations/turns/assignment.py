@@ -1,0 +1,58 @@
+"""What a turn is given: its task, the conversation so far, and what earlier turns made of it."""
+
+import uuid
+from contextlib import suppress
+
+from django.db.models import Q
+
+from delegations.models import Delegation
+from molecule_runtime.kernel import transcript
+from molecule_runtime.kernel.request import Request
+from molecule_runtime.remote import Assignment
+
+REQUEST_OPTIONS = ("focus", "dry_run", "files")
+
+
+def assignment_for(delegation: Delegation) -> Assignment:
+    assert delegation.last_heartbeat, "the claim sets it, from the database's clock"
+    request = Request(
+        id=str(delegation.id),
+        task=delegation.task,
+        context_id=delegation.conversation,
+        history=history_of(delegation),
+        seconds_left=(delegation.deadline - delegation.last_heartbeat).total_seconds(),
+        **{name: delegation.options[name] for name in REQUEST_OPTIONS if name in delegation.options},
+    )
+    return Assignment(request=request, head=delegation.head, entries=_entries(delegation) if delegation.checkpoint else [])
+
+
+def history_of(delegation: Delegation) -> list[transcript.Entry]:
+    """The exchanges between the same two parties that had ended when it first started: the same in every turn."""
+    if not delegation.context_id:
+        return []
+    in_context = Q(context_id=delegation.context_id)
+    with suppress(ValueError):
+        in_context |= Q(pk=uuid.UUID(delegation.context_id))
+    earlier = Delegation.objects.filter(
+        in_context,
+        target=delegation.target_id,
+        source=delegation.source_id,
+        turns__gt=0,
+        finished_at__lte=delegation.started_at,
+    )
+    history: list[transcript.Entry] = []
+    for past in earlier.order_by("-finished_at").iterator(chunk_size=20):
+        asked = transcript.Input(text=past.task, files=past.options.get("files", []))
+        history[:0] = transcript.exchange(asked, _entries(past), past.result)
+        if _reaches_back_far_enough(history):
+            break
+    return history
+
+
+def _entries(delegation: Delegation) -> list[transcript.Entry]:
+    return [entry.content for entry in delegation.entries.order_by("position")]
+
+
+def _reaches_back_far_enough(history: list[transcript.Entry]) -> bool:
+    """A summary stands for all before it, but for the few entries that it keeps."""
+    return any(isinstance(entry, transcript.Summary) and entry.keep <= n for n, entry in enumerate(history))

@@ -1,0 +1,112 @@
+"""A turn's right to write. Every write here is fenced: it takes effect only while the turn is its row's latest."""
+
+import json
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+from uuid import UUID
+
+from django.db import transaction
+
+from delegations import status
+from delegations.models import Delegation, Entry
+from molecule_runtime.kernel import transcript
+from molecule_runtime.kernel.ending import Reason, Stop
+from molecule_runtime.kernel.transcript import Head, Usage
+from molecule_runtime.text import clean, preview
+from workspaces import sql
+
+_FENCE = "id = %(id)s AND turns = %(turn)s AND status = 'in_progress'"
+
+_SAVE = f"""
+WITH saved AS (
+    UPDATE delegations_delegation SET checkpoint = %(head)s::jsonb, last_heartbeat = statement_timestamp(),
+        input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
+        thinking_tokens = thinking_tokens + %(thinking_tokens)s
+    WHERE {_FENCE} AND coalesce((checkpoint ->> 'entries')::int, 0) = %(position)s
+    RETURNING id, source_id, target_id, status
+), entry AS (
+    INSERT INTO delegations_entry (delegation_id, position, turn, kind, data)
+    SELECT id, %(position)s, %(turn)s, %(kind)s, %(data)s FROM saved
+), spent AS (
+    UPDATE delegations_turn t
+    SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s
+    FROM saved WHERE t.delegation_id = saved.id AND t.number = %(turn)s AND %(spent)s
+), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
+SELECT id FROM saved
+"""
+
+_RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", "%(name)s")
+
+
+def lost() -> Stop:
+    return Stop(Reason.LEASE_LOST, "the work is no longer this turn's")
+
+
+@dataclass
+class Lease:
+    delegation: Delegation  # as it was when the turn began
+    turn_id: int
+    revision: int = 0
+    degraded: bool = False
+    stop: Stop | None = None  # set by the keeper
+
+    @classmethod
+    def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
+        if row := status.start_next(workspace_id, worker, unserved):
+            return cls(Delegation.from_row(row), row.turn_id, row.revision, row.workspace_status == "degraded")
+        return None
+
+    @property
+    def number(self) -> int:
+        return self.delegation.turns
+
+    def save(self, entry: transcript.Entry, head: Head) -> None:
+        """Append to the transcript. Safe to repeat, as after a commit whose answer was lost."""
+        usage = getattr(entry, "usage", Usage())
+        position = head.entries - 1
+        params = {
+            "id": self.delegation.id,
+            "turn": self.number,
+            "position": position,
+            "head": json.dumps(clean(head.model_dump())),
+            "kind": entry.kind,
+            "data": json.dumps(clean(entry.model_dump(mode="json")), ensure_ascii=False, separators=(",", ":")),
+            "spent": bool(usage.input_tokens or usage.output_tokens),
+            "shown": entry.kind != "state",
+            "payload": json.dumps(clean({"turn": self.number, "position": position, **_glimpse(entry)})),
+            **dict(usage),
+        }
+        if not sql.execute(_SAVE, params):
+            with self.fenced():
+                if not Entry.objects.filter(delegation=self.delegation.id, position=position, turn=self.number).exists():
+                    raise lost()
+
+    def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
+        params = {"id": self.delegation.id, "turn": self.number, "name": name, "reason": clean(reason)}
+        sql.execute(_RECORD, {**params, "payload": json.dumps(clean({**payload, "turn": self.number}), default=str)})
+
+    @contextmanager
+    def fenced(self) -> Iterator[None]:
+        """A transaction in which the row is locked and still this turn's."""
+        with transaction.atomic():
+            locking = f"SELECT id FROM delegations_delegation WHERE {_FENCE} FOR NO KEY UPDATE"
+            if not sql.execute(locking, {"id": self.delegation.id, "turn": self.number}):
+                raise lost()
+            yield
+
+
+def _glimpse(entry: transcript.Entry) -> dict[str, Any]:
+    """What a follower sees of a step. The whole of it is stored once, in the transcript."""
+    seen: dict[str, Any] = {"kind": entry.kind, "name": getattr(entry, "name", "") or getattr(entry, "model", "")}
+    match entry:
+        case transcript.Reply():
+            calls = [{"name": call.name, "arguments": preview(call.arguments, 120)} for call in entry.calls[:20]]
+            return seen | {"preview": preview(entry.text), "calls": calls}
+        case transcript.Result():
+            return seen | {"preview": preview(entry.content), "result": entry.status}
+        case transcript.PhaseDone():
+            return seen | {"preview": preview(entry.output)}
+        case _:
+            return seen | {"preview": preview(getattr(entry, "text", ""))}

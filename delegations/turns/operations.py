@@ -1,0 +1,52 @@
+"""The platform's side of the kernel's ports: the operations of `molecule_runtime.remote`, under a turn's lease."""
+
+from collections.abc import Callable
+from typing import Any
+
+from delegations import tools
+from delegations.turns.lease import Lease
+from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.transcript import Head, parse_entry
+from workspaces.errors import Refused
+
+OPERATIONS: dict[str, Callable[..., Any]] = {}
+
+
+def perform(lease: Lease, op: str, args: dict[str, Any]) -> Any:
+    """Each operation is safe to repeat, because one that loses the database is tried again."""
+    if op not in OPERATIONS:
+        raise Failure(f"The platform has no operation {op!r}.")
+    try:
+        return OPERATIONS[op](lease, **args)
+    except Refused as refusal:
+        raise Failure(str(refusal)) from None
+
+
+def operation(function: Callable[..., Any]) -> Callable[..., Any]:
+    OPERATIONS[function.__name__] = function
+    return function
+
+
+@operation
+def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> None:
+    lease.save(parse_entry(entry), Head.model_validate(head))
+
+
+@operation
+def output(lease: Lease, text: str) -> None:
+    lease.record("DELEGATION_OUTPUT", text=text)
+
+
+@operation
+def event(lease: Lease, name: str, payload: dict[str, Any]) -> None:
+    lease.record("DELEGATION_NOTE", name, **payload)
+
+
+@operation
+def offer(lease: Lease) -> dict[str, Any]:
+    return tools.offer(tools.Caller.in_turn(lease)).model_dump()
+
+
+@operation
+def call_tool(lease: Lease, name: str, arguments: dict[str, Any], key: str) -> Any:
+    return tools.call(tools.Caller.in_turn(lease, key), name, arguments)

@@ -1,0 +1,83 @@
+"""The only thing that goes through Redis: "this workspace has work". Any of these messages may be lost or doubled."""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+from uuid import UUID
+
+from celery import current_app
+from django.db import transaction
+from kombu.exceptions import KombuError
+from redis import RedisError
+
+from delegations.status import BUSY_SLOTS, READY, TAKES_WORK
+from molecule_runtime.adapters import registry
+from workspaces import sql
+
+logger = logging.getLogger(__name__)
+
+QUEUE_PREFIX = "turns."
+EXTERNAL = "external"
+OTHER = "other"  # runtimes that come as an `adapter_module`, which any worker can try
+
+_STARTABLE = f"""
+LATERAL ({READY} LIMIT greatest(w.max_concurrent_tasks - cardinality({BUSY_SLOTS}), 0)) ready WHERE {TAKES_WORK}
+"""
+_OF_ONE = f"SELECT w.runtime, ready.id FROM workspaces_workspace w, {_STARTABLE} AND w.id = %(id)s"
+
+# Hops through the queue's index from one workspace to the next, so the length of a backlog does not matter.
+_OF_ALL = f"""
+WITH RECURSIVE queues(id) AS (
+    (SELECT target_id FROM delegations_delegation WHERE status = 'queued' ORDER BY target_id LIMIT 1)
+    UNION ALL
+    SELECT (SELECT target_id FROM delegations_delegation WHERE status = 'queued' AND target_id > queues.id
+            ORDER BY target_id LIMIT 1)
+    FROM queues WHERE queues.id IS NOT NULL
+)
+SELECT w.id, w.runtime, extract(epoch FROM statement_timestamp() - ready.queued_at)::float AS waited
+FROM queues JOIN workspaces_workspace w ON w.id = queues.id, {_STARTABLE}
+ORDER BY ready.queued_at
+"""
+
+
+class Startable(NamedTuple):
+    """A queued row that lacks only a worker."""
+
+    workspace_id: UUID
+    runtime: str
+    waited: float
+
+
+def route(runtime: str) -> str:
+    return runtime if runtime == EXTERNAL or runtime in registry.known() else OTHER
+
+
+def wake_on_commit(workspace_id: UUID, delegation_id: UUID | None = None) -> None:
+    transaction.on_commit(lambda: wake(workspace_id, delegation_id), robust=True)
+
+
+def wake(workspace_id: UUID, delegation_id: UUID | None = None) -> None:
+    """Send a message for each row that can start now, or only for the one given.
+
+    A row that cannot needs none: whoever frees a slot claims again afterwards. Both look after their own commit, so
+    at least one of them sees the other.
+    """
+    for row in sql.execute(_OF_ONE, {"id": workspace_id}):
+        if delegation_id in (None, row.id) and not publish(workspace_id, row.runtime):
+            break
+
+
+def publish(workspace_id: UUID, runtime: str) -> bool:
+    try:
+        current_app.send_task(
+            "delegations.drain", [str(workspace_id)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True
+        )
+    except (KombuError, RedisError, OSError) as error:
+        logger.warning("Redis took no wake-up (%s); recovery will repeat it.", error, extra={"event": "wakeup.lost"})
+        return False
+    return True
+
+
+def startable() -> Iterator[Startable]:
+    """Of all workspaces, oldest first."""
+    return map(Startable._make, sql.execute(_OF_ALL))

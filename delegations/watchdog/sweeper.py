@@ -1,0 +1,62 @@
+"""Ends work that is past its deadline, and marks work that has fallen silent as stuck."""
+
+from datetime import timedelta
+from uuid import UUID
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import F
+from django.db.models.functions import Now
+
+from delegations import status
+from delegations.models import Delegation, Outcome, Pulse, Status
+from delegations.models.delegation import RUNNING, DelegationQuerySet
+from delegations.watchdog import each
+
+PULSE = "sweep"
+BATCH = 10_000
+
+
+def sweep() -> dict[str, int]:
+    # Deadlines first: a row that is both late and silent is failed, not stuck.
+    late = each(_ids(_late()), _fail)
+    silent = each(_ids(_silent()), _mark_stuck)
+    report = {"deadline_failures": late.done, "stuck_marked": silent.done, "errors": late.errors + silent.errors}
+    Pulse.beat(PULSE, **report)
+    return report
+
+
+def _late() -> DelegationQuerySet:
+    return Delegation.objects.in_flight().filter(deadline__lte=Now())
+
+
+def _silent() -> DelegationQuerySet:
+    since = Now() - timedelta(seconds=settings.DELEGATION_STUCK_THRESHOLD_S)
+    return Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
+
+
+def _ids(rows: DelegationQuerySet) -> list[UUID]:
+    """Parents first: a child's failure would wake a parent that is just as late."""
+    return list(rows.order_by("depth").values_list("id", flat=True)[:BATCH])
+
+
+@transaction.atomic
+def _fail(delegation_id: UUID) -> Delegation | None:
+    # Asked again under the row's lock, because it may have finished, or been given more time, since it was listed.
+    if _late().filter(pk=delegation_id).locked(skip_locked=True).values_list("id").first():
+        return status.move(delegation_id, Outcome.TIMEOUT, "deadline exceeded by sweeper")
+    return None
+
+
+@transaction.atomic
+def _mark_stuck(delegation_id: UUID) -> Delegation | None:
+    silent = _silent().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
+    if silence := silent.values_list("silence", flat=True).first():
+        return status.move(delegation_id, Status.STUCK, f"no heartbeat for {_spoken(silence)}")
+    return None
+
+
+def _spoken(duration: timedelta) -> str:
+    minutes, seconds = divmod(round(duration.total_seconds()), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}h{minutes}m{seconds}s" if hours else f"{minutes}m{seconds}s" if minutes else f"{seconds}s"

@@ -1,0 +1,61 @@
+"""Ties a `Node` to the life of a Celery worker, so that plain `celery -A molecule worker` needs no options."""
+
+import os
+from typing import Any
+
+from celery import bootsteps, signals
+from celery.concurrency import get_implementation, thread
+
+from delegations import wakeups
+from delegations.worker.node import Node
+from molecule_runtime.adapters import registry
+
+LOOK_FOR_FREE_SLOTS_S = 0.025
+
+node: Node | None = None
+
+
+class WatchSlots(bootsteps.StartStopStep):
+    """With prefetch off, a full worker asks for more only when its event loop next turns. This makes it turn."""
+
+    requires = ("celery.worker.consumer.tasks:Tasks",)
+
+    def start(self, parent: Any) -> None:
+        self.timer = parent.timer.call_repeatedly(LOOK_FOR_FREE_SLOTS_S, lambda: None)
+
+    def stop(self, parent: Any) -> None:
+        if timer := getattr(self, "timer", None):
+            timer.cancel()
+
+
+@signals.celeryd_init.connect
+def declare_queues(instance: Any, **_: Any) -> None:
+    """One for each runtime installed here, so a fleet can mix environments. `-Q` and `-X` choose among them."""
+    queues = instance.app.amqp.queues
+    for runtime in (*registry.installed(), wakeups.OTHER):
+        queues.select_add(queues.new_missing(wakeups.QUEUE_PREFIX + runtime))
+    instance.app.steps["consumer"].add(WatchSlots)
+
+
+@signals.celeryd_after_setup.connect
+def start(sender: str, instance: Any, **_: Any) -> None:
+    global node
+    queues = instance.app.amqp.queues.consume_from
+    runtimes = [name.removeprefix(wakeups.QUEUE_PREFIX) for name in queues if name.startswith(wakeups.QUEUE_PREFIX)]
+    if not runtimes:
+        return
+    if get_implementation(instance.pool_cls) is not thread.TaskPool:
+        raise SystemExit("A worker that runs turns needs `--pool threads`; agents get processes of their own.")
+    node = Node(f"{sender}:{os.getpid()}", runtimes, instance.concurrency)
+
+
+@signals.worker_shutting_down.connect
+def hand_turns_on(**_: Any) -> None:
+    if node:
+        node.stopping.set()
+
+
+@signals.worker_shutdown.connect
+def stop(**_: Any) -> None:
+    if node:
+        node.close()
