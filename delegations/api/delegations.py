@@ -61,7 +61,9 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
 class NewDelegation(Strict):
     target_id = serializers.UUIDField()
     task = serializers.CharField(trim_whitespace=False)
-    idempotency_key = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
+    idempotency_key = serializers.CharField(
+        max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True
+    )
     context_id = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
     deadline_seconds = serializers.FloatField(
         min_value=0.001, max_value=LONGEST_DEADLINE_S, default=ledger.DEFAULT_DEADLINE_S
@@ -96,7 +98,9 @@ class DelegationView(ApiView):
 
 
 class Delegations(DelegationView):
-    @extend_schema(operation_id="delegations_list", parameters=[DelegationQuery], responses=DelegationSerializer(many=True))
+    @extend_schema(
+        operation_id="delegations_list", parameters=[DelegationQuery], responses=DelegationSerializer(many=True)
+    )
     def get(self, request: Request) -> Response:
         """Newest first."""
         query = self.query(DelegationQuery)

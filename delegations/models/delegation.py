@@ -120,11 +120,15 @@ class Delegation(models.Model):
     class Meta:
         # Each change of status writes to every index that holds the row, so those that can be are partial.
         indexes = [
-            models.Index(fields=["target", "-rank", "queued_at"], condition=Q(status="queued"), name="delegation_queue"),
+            models.Index(
+                fields=["target", "-rank", "queued_at"], condition=Q(status="queued"), name="delegation_queue"
+            ),
             models.Index(fields=["created_at"], name="delegation_by_age"),
             models.Index(fields=["status", "created_at"], name="delegation_by_status"),
             models.Index(fields=["target", "created_at"], name="delegation_of_target"),
-            models.Index(fields=["source", "created_at"], condition=Q(source__isnull=False), name="delegation_of_source"),
+            models.Index(
+                fields=["source", "created_at"], condition=Q(source__isnull=False), name="delegation_of_source"
+            ),
             models.Index(fields=["parent"], condition=Q(parent__isnull=False), name="delegation_of_parent"),
             models.Index(fields=["root_id"], condition=Q(root_id__isnull=False), name="delegation_of_root"),
             models.Index(fields=["context_id"], condition=~Q(context_id=""), name="delegation_of_context"),

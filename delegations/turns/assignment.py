@@ -23,7 +23,9 @@ def assignment_for(delegation: Delegation) -> Assignment:
         seconds_left=(delegation.deadline - delegation.last_heartbeat).total_seconds(),
         **{name: delegation.options[name] for name in REQUEST_OPTIONS if name in delegation.options},
     )
-    return Assignment(request=request, head=delegation.head, entries=_entries(delegation) if delegation.checkpoint else [])
+    return Assignment(
+        request=request, head=delegation.head, entries=_entries(delegation) if delegation.checkpoint else []
+    )
 
 
 def history_of(delegation: Delegation) -> list[transcript.Entry]:

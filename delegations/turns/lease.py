@@ -80,7 +80,9 @@ class Lease:
         }
         if not sql.execute(_SAVE, params):
             with self.fenced():
-                if not Entry.objects.filter(delegation=self.delegation.id, position=position, turn=self.number).exists():
+                if not Entry.objects.filter(
+                    delegation=self.delegation.id, position=position, turn=self.number
+                ).exists():
                     raise lost()
 
     def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
