@@ -80,10 +80,10 @@ watcher = Watcher()
 
 def _reload(workspace: Workspace, files: Files, settled_at: float) -> int:
     """Returns the revision that the files were judged against."""
-    connection.close()  # none is held while files are read
+    outcome: Loaded | Refused
     try:
-        outcome: Loaded | Refused = configuration.load(workspace, files)
-        if (clean(outcome.spec.model_dump(mode="json")), outcome.warnings) == (workspace.spec, workspace.warnings):
+        outcome = loaded = configuration.load(workspace, files)
+        if (clean(loaded.spec.model_dump(mode="json")), loaded.warnings) == (workspace.spec, workspace.warnings):
             return workspace.revision
     except Refused as refusal:
         outcome = refusal

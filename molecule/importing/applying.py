@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -11,7 +12,6 @@ from django.db import transaction
 from molecule.importing.plan import Place, Plan, Planned
 from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
-from molecule_runtime.text import clean
 from workspaces import lifecycle, tokens, tree
 from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
@@ -92,7 +92,7 @@ def _state(workspace: Workspace) -> list[Any]:
 
 def _key(names: list[str]) -> str:
     """The key of a parent begins the keys of its descendants, and no others."""
-    return "".join(f"{json.dumps(clean(name), ensure_ascii=False)}/" for name in names)
+    return "".join(f"{json.dumps(unicodedata.normalize('NFKC', name))}/" for name in names)
 
 
 @contextlib.contextmanager

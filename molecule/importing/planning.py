@@ -1,6 +1,7 @@
 """Reads a configuration folder or an org.yaml into a plan. Raises `ConfigError`, with file and line."""
 
 import re
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -92,7 +93,7 @@ class _OrgReader:
         return self.used[name] or default or ""
 
     def _members(self, members: list[Member], key: Key) -> list[Planned]:
-        names = [member.name for member in members]
+        names = [unicodedata.normalize("NFKC", member.name) for member in members]
         for n, name in enumerate(names):
             if name in names[:n]:
                 raise self.document.error(f"Two workspaces under one parent are named {name}.", *key, n)

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +19,8 @@ DEEPEST = 100
 DEEPEST_INCLUDE = 16
 MOST_INCLUDES = 2000
 _STANDARD = "tag:yaml.org,2002:"
+_FALSE_SPACE = re.compile(r"^ *(?:-|[\w-]+:)?[\t\xa0\u3000]", re.MULTILINE)
+_NOT_A_SPACE = "This is not valid YAML: a tab or a no-break space stands where a plain space must."
 
 Key = tuple[str | int, ...]
 Chain = tuple[Path, ...]  # the file being read, after those that include it
@@ -91,6 +94,8 @@ class Document:
         try:
             return yaml.compose(text, yaml.SafeLoader) or _plain("null", "", path)
         except yaml.MarkedYAMLError as error:
+            if found := _FALSE_SPACE.search(text, 0, error.problem_mark.index + 1 if error.problem_mark else 0):
+                raise ConfigError(_NOT_A_SPACE, path, text.count("\n", 0, found.start()) + 1) from None
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             begun = f" ({error.context}, from line {error.context_mark.line + 1})" if error.context_mark else ""
             raise ConfigError(f"This is not valid YAML: {error.problem}{begun}.", path, line) from None
@@ -162,6 +167,8 @@ class Document:
                     merged |= values
             elif not isinstance(name_node, yaml.ScalarNode):
                 raise ConfigError("A key must be plain text.", *place)
+            elif _FALSE_SPACE.search(name_node.value):
+                raise ConfigError(_NOT_A_SPACE, *place)
             elif (name := clean(name_node.value)) in own:
                 raise ConfigError(f"The key {name} is given twice.", *place)
             else:
@@ -196,9 +203,10 @@ class Document:
             for name, value in given.items():
                 if name in fields:
                     self._warn_of_unknown_keys(getattr(valid, name), value, (*key, name))
-                elif valid.model_extra is None and name not in getattr(valid, "ignored_keys", ()):
+                elif name not in getattr(valid, "ignored_keys", ()):
                     hint = "".join(f"; did you mean {m}?" for m in difflib.get_close_matches(name, fields, 1, 0.8))
-                    self.warn(f"The key {name} is unknown and has no effect{hint or '.'}", *key, name)
+                    if hint or valid.model_extra is None:  # an adapter may read keys of its own
+                        self.warn(f"The key {name} is unknown and has no effect{hint or '.'}", *key, name)
         elif isinstance(valid, dict) and isinstance(given, dict):
             for name in valid:
                 self._warn_of_unknown_keys(valid[name], given.get(name), (*key, name))

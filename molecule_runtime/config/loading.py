@@ -64,6 +64,8 @@ def read_config(files: Files, folder: Path) -> Document:
     document = Document(files)
     if path := next(filter(files.is_file, (folder / name for name in CONFIG_FILES)), None):
         document.parse(files.text(path), path)
+        if not document.data:
+            files.warn("The file is empty.", path)
     return document
 
 

@@ -46,7 +46,7 @@ async def _run(code: str, language: str, folder: Path, limits: Sandbox) -> str:
             stderr=output,
             cwd=folder,
             env=env | {"PATH": os.environ.get("PATH", os.defpath)},
-            start_new_session=True,
+            start_new_session=True,  # so that the common `trap "kill 0" EXIT` does not end the runner
         )
         try:
             problem = await _watch(process, output.fileno(), limits)

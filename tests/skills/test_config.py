@@ -77,7 +77,9 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
     ("name", "content", "line", "cause"),
     [
         ("config.yaml", "name: a\nmodel: b: c\n", 2, "not valid YAML"),
-        ("config.yaml", "name: a\nruntime_config:\n\tmax_steps: 1\n", 3, "not valid YAML"),
+        ("config.yaml", "name: a\nruntime_config:\n\tmax_steps: 1\n", 3, "a tab or a no-break space"),
+        ("config.yaml", "name:\xa0a\nmodel: b\n", 1, "a tab or a no-break space"),
+        ("config.yaml", "sandbox:\n\xa0\xa0timeout: 1\n", 2, "a tab or a no-break space"),
         ("config.yaml", "name: a\nruntime_config:\n  max_steps: many\n", 3, "runtime_config.max_steps"),
         ("config.yaml", "name: a\nphases:\n  - name: one\n", 3, "phases.0.prompt"),
         ("config.yaml", "phases: [{name: a, prompt: b}, {name: a, prompt: c}]", 1, "a name of its own"),
@@ -117,11 +119,12 @@ def test_a_pipe_in_place_of_a_script_is_refused_and_not_waited_for(tmp_path):
 
 
 def test_unknown_keys_and_absent_skills_only_warn(tmp_path):
-    config = "tier: 2\nmodle: a\nsandbox:\n  colour: red\nskills: [gone]\n"
+    config = "tier: 2\nmodle: a\nsandbox:\n  colour: red\nskills: [gone]\nruntime_config: {max_step: 1, own: 2}"
 
     assert load_spec(write(tmp_path, {"config.yaml": config})).warnings == [
         f"{tmp_path}/config.yaml:2: The key modle is unknown and has no effect; did you mean model?",
         f"{tmp_path}/config.yaml:4: The key colour is unknown and has no effect.",
+        f"{tmp_path}/config.yaml:6: The key max_step is unknown and has no effect; did you mean max_steps?",
         f"{tmp_path}/skills/gone/SKILL.md: The skill gone is left out, because this file does not exist.",
     ]
 
