@@ -19,8 +19,11 @@ logger = logging.getLogger(__name__)
 
 OURS = {
     "builtin": "molecule_runtime.adapters.builtin:BuiltinAdapter",
+    "claude-code": "molecule_runtime.adapters.claude_code:ClaudeCodeAdapter",
+    "codex": "molecule_runtime.adapters.codex:CodexAdapter",
     "command": "molecule_runtime.adapters.command:CommandAdapter",
     "echo": "molecule_runtime.adapters.echo:EchoAdapter",
+    "openclaw": "molecule_runtime.adapters.openclaw:OpenClawAdapter",
 }
 
 

@@ -1,0 +1,99 @@
+"""Stands between one start of a program and its model. No reply reaches the program before it is in the journal."""
+
+import asyncio
+import json
+from itertools import takewhile
+
+from molecule_runtime.adapters.builtin.client import Client
+from molecule_runtime.adapters.builtin.faults import Overflow, Rejected
+from molecule_runtime.adapters.builtin.loop import without_broken_calls
+from molecule_runtime.adapters.cli.dialects import Json
+from molecule_runtime.adapters.cli.loopback import Post, Response, error
+from molecule_runtime.adapters.cli.splice import Splice
+from molecule_runtime.adapters.cli.toolbox import Toolbox
+from molecule_runtime.kernel import Run, Stop
+from molecule_runtime.kernel.transcript import Usage
+
+MCP_PATH = "/mcp"
+REJECTIONS = 3  # passed on in a row, since a program may drop what the provider does not know and ask again
+OWN_HEADERS = ("anthropic-beta", "openai-beta", "originator", "user-agent", "x-app", "x-codex-", "x-openai-")
+
+
+class StartOver(Exception):
+    """The program must not see this reply, and is started again from the journal."""
+
+
+class Gateway:
+    def __init__(self, run: Run, client: Client, splice: Splice, toolbox: Toolbox, window: int | None) -> None:
+        self.run, self.client, self.splice, self.toolbox, self.window = run, client, splice, toolbox, window
+        self.dialect = splice.dialect
+        loop = asyncio.get_running_loop()
+        self.asked: asyncio.Future[None] = loop.create_future()
+        self.broken: asyncio.Future[BaseException] = loop.create_future()
+        self.rejections: list[Rejected] = []
+        self._one_step = asyncio.Lock()
+        self._tools: object = None
+        self._unreported = Usage()
+
+    async def handle(self, post: Post) -> Response:
+        try:
+            if post.path == MCP_PATH:
+                return await self.toolbox.mcp(post.body)
+            if not post.path.endswith(self.dialect.wire.PATH):
+                return error(404, f"Nothing is served at {post.path}.")
+            if not self.asked.done():
+                self.asked.set_result(None)
+            async with self._one_step:
+                return await self._ask(post)
+        except (Exception, Stop) as reason:
+            if not self.broken.done():
+                self.broken.set_result(reason)
+            return await asyncio.Future()  # given any answer, the program would go on until it is ended
+
+    async def _ask(self, post: Post) -> Response:
+        run, body = self.run, post.body
+        headers = {name: value for name, value in post.headers.items() if name.startswith(OWN_HEADERS)}
+        latest = takewhile(lambda item: not self.dialect.from_model(item), reversed(body[self.dialect.conversation]))
+        outcomes = [outcome for item in reversed(list(latest)) for outcome in self.dialect.outcomes(item)]
+        if not body.get("stream"):
+            return error(400, "Only streamed requests are served here.")
+        if self.toolbox.awaited and not outcomes and body.get("tools") != self._tools:
+            return await self._ask_for_a_tool(post, headers)
+        self._tools = body.get("tools")
+        await self.toolbox.record(outcomes)
+        if nudge := await run.before_step():
+            self.splice.nudge(body, nudge)
+        try:
+            reply, events = await self.client.send(run, self._completed(body), run.output, headers)
+        except Rejected as rejected:
+            self.rejections.append(rejected)
+            if len(self.rejections) > REJECTIONS:
+                raise
+            return error(400, run.journal.mask(str(rejected)))
+        self.rejections.clear()
+        reply.usage, self._unreported = reply.usage + self._unreported, Usage()
+        stored = await run.reply(self.toolbox.as_stored(without_broken_calls(reply)))
+        if "stop" in stored.native:
+            raise StartOver
+        if stored.calls:
+            await run.check()
+        await self.toolbox.expect(reply, stored)
+        return Response(200, self.dialect.stream(events), "text/event-stream")
+
+    def _completed(self, body: Json) -> Json:
+        """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
+        field = self.dialect.conversation
+        items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
+        body = self.splice.into(body | self.client.options | {field: items})
+        if self.window and len(json.dumps(body, ensure_ascii=False)) > self.window:
+            raise Overflow("The request is larger than runtime_config.context_window.")
+        return body
+
+    async def _ask_for_a_tool(self, post: Post, headers: dict[str, str]) -> Response:
+        """One of the program's own tools asks a model, as to read a web page. Its tokens go with the next step."""
+        try:
+            reply, events = await self.client.send(self.run, post.body, lambda _: self.run.output(), headers)
+        except Rejected as rejected:
+            return error(400, self.run.journal.mask(str(rejected)))
+        self._unreported += reply.usage
+        return Response(200, self.dialect.stream(events), "text/event-stream")

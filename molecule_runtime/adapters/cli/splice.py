@@ -1,0 +1,52 @@
+"""A program always starts a new session, and knows only the task. This puts the rest into its requests."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from molecule_runtime.adapters.builtin.conversation import Conversation, Message, Said, Told
+from molecule_runtime.adapters.builtin.prompt import Prompt
+from molecule_runtime.adapters.cli.dialects import Dialect, Json
+from molecule_runtime.kernel.transcript import Reply
+
+
+class Splice:
+    def __init__(
+        self, dialect: Dialect, prompt: Prompt, conversation: Conversation, as_sent: Callable[[Reply], Reply]
+    ) -> None:
+        self.dialect, self.prompt = dialect, prompt
+        messages = [replace(m, reply=as_sent(m.reply)) if isinstance(m, Said) else m for m in conversation.messages]
+        task = max(n for n, message in enumerate(messages) if message == conversation.task)
+        images = [Told("The attached images:", conversation.task.files)] if prompt.images_of(conversation.task) else []
+        self.history = self._items(messages[:task])
+        # By how many of the model's items precede them: programs move their own items about, but never those.
+        self.inserts: defaultdict[int, list[Json]] = defaultdict(list)
+        self.inserts[0] = self._items([*images, *messages[task + 1 :]])
+
+    def nudge(self, body: Json, text: str) -> None:
+        place = sum(map(self.dialect.from_model, body[self.dialect.conversation]))
+        self.inserts[place] += self._items([Told(text)])
+
+    def into(self, body: Json) -> Json:
+        if self.prompt.system.strip():
+            body = self.dialect.instruct(body, self.prompt.system)
+        items: list[Json] = []
+        place = 0
+        for item in body[self.dialect.conversation]:
+            if self.dialect.from_model(item):
+                _append(items, self.inserts[place])
+                place += 1
+            items.append(item)
+        _append(items, self.inserts[place])
+        first = next(n for n, item in enumerate(items) if item.get("role") == "user")
+        items[first:first] = self.history
+        return body | {self.dialect.conversation: items}
+
+    def _items(self, messages: Sequence[Message]) -> list[Json]:
+        return self.dialect.items(replace(self.prompt, system="", messages=messages))
+
+
+def _append(items: list[Json], more: list[Json]) -> None:
+    """Ahead of a closing system message, which Anthropic takes only right before a reply."""
+    at = len(items) - (items[-1].get("role") == "system")
+    items[at:at] = more
