@@ -1,9 +1,11 @@
 from django.contrib import admin
 from django.urls import include, path
 
+from molecule.health import Health
 from molecule.importing.api import OrgImport
 
 urlpatterns = [
+    path("health", Health.as_view()),
     path("", include("workspaces.api.urls")),
     path("", include("delegations.api.urls")),
     path("org/import", OrgImport.as_view()),

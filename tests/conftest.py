@@ -2,11 +2,12 @@ import pytest
 from django.core.management import call_command
 from django.db import connection
 
+from tests.harness.commands import Shell
 from tests.harness.fleet import Fleet, flush_valkey
 from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
-pytest_plugins = ["tests.agents", "tests.cast"]
+pytest_plugins = ["tests.cast", "tests.agents"]
 
 
 @pytest.fixture(scope="session")
@@ -79,7 +80,6 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_makereport(item):
     report = yield
     if report.failed:
-        for fixture in getattr(item, "funcargs", {}).values():
-            if isinstance(fixture, Fleet | Platform):
-                report.sections += [(f"Log of {handle.name}", handle.log[-8000:]) for handle in fixture.handles]
+        starters = {f for f in getattr(item, "funcargs", {}).values() if isinstance(f, Fleet | Platform | Shell)}
+        report.sections += [(f"Log of {h.name}", h.log[-8000:]) for starter in starters for h in starter.handles]
     return report

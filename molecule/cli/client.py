@@ -14,6 +14,7 @@ from molecule.cli.terminal import one_line
 from molecule.stack.environment import given
 from molecule.stack.folder import DataFolder
 from molecule.stack.keys import ADMIN_TOKEN
+from molecule_runtime.text import clean
 
 TIMEOUT = httpx.Timeout(30, connect=5)
 
@@ -74,9 +75,8 @@ class Client:
             return dict(self.get(f"/workspaces/{UUID(name_or_id)}"))
         except ValueError:
             pass
-        everyone = list(self.pages("/workspaces"))
-        found = [w for w in everyone if w["name"] == name_or_id]
-        found = found or [w for w in everyone if w["name"].casefold() == name_or_id.casefold()]
+        found = list(self.pages("/workspaces", name=clean(name_or_id))) if name_or_id.strip() else []
+        found = found or [w for w in self.pages("/workspaces") if w["name"].casefold() == name_or_id.casefold()]
         if not found:
             raise Refused(f"No workspace is named {name_or_id!r}; `molecule status` lists them.")
         if len(found) > 1:

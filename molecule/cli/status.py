@@ -69,14 +69,13 @@ def show_workspaces(workspaces: list[dict[str, Any]]) -> None:
     if not workspaces:
         say("No workspaces yet.")
         return
-    table = Table("Workspace", "Status", "Runtime", box=None, pad_edge=False)
+    table = Table("Workspace", "Status", "Runtime", "Running", box=None, pad_edge=False)
     table.add_column("Id", no_wrap=True, style="dim")
     table.columns[0].overflow = "fold"
     for depth, workspace in in_tree_order(workspaces):
         status = Text(workspace["status"], AILING.get(workspace["status"], ""))
-        table.add_row(
-            "  " * depth + one_line(workspace["name"]), status, one_line(workspace["runtime"]), workspace["id"]
-        )
+        name = "  " * depth + one_line(workspace["name"])
+        table.add_row(name, status, one_line(workspace["runtime"]), str(workspace["active_tasks"]), workspace["id"])
     out.print(table)
 
 

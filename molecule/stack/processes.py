@@ -4,6 +4,9 @@ import secrets
 import socket
 import sys
 from collections.abc import Mapping
+from contextlib import closing
+from http import HTTPStatus
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from molecule.stack.address import Address
@@ -52,6 +55,15 @@ class Web(Child):
         except OSError:
             return False
         return self.running
+
+    def is_healthy(self) -> bool:
+        connection = HTTPConnection(self.address.local_host, self.address.port, timeout=15)
+        try:
+            with closing(connection):
+                connection.request("GET", "/health")
+                return connection.getresponse().status != HTTPStatus.SERVICE_UNAVAILABLE
+        except (OSError, HTTPException):
+            return False
 
 
 class Beat(Child):

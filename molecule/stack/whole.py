@@ -1,5 +1,6 @@
 """The whole platform on one machine: what starts in which order, and stops in the reverse."""
 
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from molecule.stack import environment, processes
 from molecule.stack.address import Address
 from molecule.stack.child import Child, stop_together
 from molecule.stack.folder import DataFolder, Running
+
+FIRST_TICK_S = 30
 
 
 @dataclass(frozen=True)
@@ -46,4 +49,15 @@ def started(folder: DataFolder, host: str, port: int, workers: int, concurrency:
         folder.announce(Running(address.url, environment.shared_settings(env)))
         for child in (web, *fleet):
             child.wait_ready()
+        _wait_for_first_tick(web, fleet)
         yield Stack(folder, address, env, [*servers, web, *fleet])
+
+
+def _wait_for_first_tick(web: processes.Web, fleet: list[Child]) -> None:
+    """So that a stack which says that it is up is healthy too. If it stays unhealthy, /health says why."""
+    deadline = time.monotonic() + FIRST_TICK_S
+    while not web.is_healthy() and time.monotonic() < deadline:
+        for child in (web, *fleet):
+            if not child.running:
+                raise child.failure("did not start")
+        time.sleep(0.25)
