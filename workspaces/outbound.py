@@ -8,6 +8,7 @@ size. Whatever goes wrong is an `httpx.HTTPError`.
 import asyncio
 import contextlib
 import functools
+import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Address, IPv6Address, ip_address, ip_network
@@ -21,6 +22,7 @@ from workspaces.errors import Refused
 MAX_ANSWER_BYTES = 10 * 1024**2
 CONNECT_S = 10
 LOOKUP_WHEN_STORED_S = 2
+HOST = re.compile(rb"[\w.:-]{1,253}")
 NAT64 = ip_network("64:ff9b::/96")
 
 _lookups = ThreadPoolExecutor(16, "lookup")  # getaddrinfo has no timeout, so it is waited for from outside
@@ -85,8 +87,8 @@ def objection(address: IPv4Address | IPv6Address) -> str:
 
 
 def _addresses(url: httpx.URL) -> list[str]:
-    if url.scheme not in ("http", "https") or not url.host or not 0 < (80 if url.port is None else url.port) < 65536:
-        raise Blocked("The url must be http or https, with a host and a valid port.")
+    if url.scheme not in ("http", "https") or not HOST.fullmatch(url.raw_host) or not 0 <= (url.port or 0) < 65536:
+        raise Blocked("The url must be http or https, with a valid host and port.")
     found = socket.getaddrinfo(url.raw_host, None, type=socket.SOCK_STREAM)
     addresses = list(dict.fromkeys(str(entry[4][0]) for entry in found))
     for address in addresses:

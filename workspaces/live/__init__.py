@@ -9,6 +9,6 @@ wait on one of its topics; they then read the tables, so a lost or doubled notif
 
 from workspaces.live.feed import Feed, wire
 from workspaces.live.listener import EVERYTHING, subscribe, until
-from workspaces.live.sse import event_stream, stream, wants_stream
+from workspaces.live.sse import EventStream, stream, wants_stream
 
-__all__ = ["EVERYTHING", "Feed", "event_stream", "stream", "subscribe", "until", "wants_stream", "wire"]
+__all__ = ["EVERYTHING", "Feed", "EventStream", "stream", "subscribe", "until", "wants_stream", "wire"]

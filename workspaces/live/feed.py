@@ -63,9 +63,9 @@ class Feed:
                 if events or clock() - spoke >= KEEP_ALIVE_S:
                     yield events
                     spoke = clock()
+                if done:
+                    return
                 if len(events) < PAGE:
-                    if done:
-                        return
                     await asyncio.sleep(GATHER_S)
                     await subscription.wait(spoke + KEEP_ALIVE_S - clock())
 
@@ -81,7 +81,9 @@ class Feed:
         fresh = [pk for pk in candidates if pk not in self.seen][:PAGE]
         if not fresh:
             return [], done
-        events = list(Event.objects.filter(pk__in=fresh).order_by("pk"))
+        # Rights are judged once more, now that these events have happened: they may follow a revoke or a move.
+        events = list(self.source().filter(pk__in=fresh).order_by("pk"))
+        done = done and len(fresh) < PAGE
         self.last = max(self.last, fresh[-1])
         self.seen = {pk for pk in (*self.seen, *fresh) if pk > self.last - LATE_EVENTS}
         return events, done

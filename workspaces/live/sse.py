@@ -3,7 +3,7 @@
 import contextlib
 import json
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator
 
 from django.http import HttpRequest, StreamingHttpResponse
 
@@ -11,21 +11,30 @@ from workspaces.errors import Refused
 from workspaces.live.feed import Feed, wire
 
 
+class EventStream(StreamingHttpResponse):
+    """Closes its generator when the reader goes, which Django leaves to the garbage collector."""
+
+    def __init__(self, frames: AsyncGenerator[str]) -> None:
+        headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
+        super().__init__(frames, content_type="text/event-stream", headers=headers)
+        self.frames = frames
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        async with contextlib.aclosing(self.frames):
+            async for frame in self.frames:
+                yield frame.encode()
+
+
 def wants_stream(request: HttpRequest) -> bool:
     return "text/event-stream" in request.headers.get("Accept", "")
 
 
-async def stream(request: HttpRequest, feed: Feed, *, start: int | None = None) -> StreamingHttpResponse:
+async def stream(request: HttpRequest, feed: Feed, *, start: int | None = None) -> EventStream:
     """Follow the feed from Last-Event-ID, or else from `start`: 0 is the beginning and None is now."""
     if last := request.headers.get("Last-Event-ID"):
         start = event_id(last, "Last-Event-ID")
     await feed.seek(start)
-    return event_stream(_frames(feed))
-
-
-def event_stream(frames: AsyncIterator[str]) -> StreamingHttpResponse:
-    headers = {"Cache-Control": "no-cache", "X-Accel-Buffering": "no"}
-    return StreamingHttpResponse(frames, content_type="text/event-stream", headers=headers)
+    return EventStream(_frames(feed))
 
 
 def event_id(text: str, name: str) -> int:
@@ -34,7 +43,7 @@ def event_id(text: str, name: str) -> int:
     return int(text)
 
 
-async def _frames(feed: Feed) -> AsyncIterator[str]:
+async def _frames(feed: Feed) -> AsyncGenerator[str]:
     yield ": connected\n\n"
     async with contextlib.aclosing(feed.batches()) as batches:
         async for events in batches:
