@@ -11,4 +11,4 @@ from workspaces.live.feed import Feed, wire
 from workspaces.live.listener import EVERYTHING, subscribe, until
 from workspaces.live.sse import EventStream, stream, wants_stream
 
-__all__ = ["EVERYTHING", "Feed", "EventStream", "stream", "subscribe", "until", "wants_stream", "wire"]
+__all__ = ["EVERYTHING", "EventStream", "Feed", "stream", "subscribe", "until", "wants_stream", "wire"]
