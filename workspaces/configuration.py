@@ -5,7 +5,7 @@ from typing import Any
 from uuid import UUID
 
 from django.core.cache import cache
-from django.db import transaction
+from django.db import connection, transaction
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
@@ -46,6 +46,8 @@ def _try(workspace: Workspace, skills: list[Skill]) -> str:
         values = Secret.objects.in_force(workspace.id).decrypted()
     except Unreadable:
         values = {}  # preflight reports it
+    if not connection.in_atomic_block:
+        connection.close()  # back to the pool, for as long as the import takes
     key = hashlib.sha256(repr((skills, values)).encode()).hexdigest()  # many workspaces may share one folder
     return str(cache.get_or_set(f"trial:{key}", lambda: try_tools(skills, values), 5))
 

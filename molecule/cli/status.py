@@ -29,6 +29,7 @@ def command(data_dir: Path | None, as_json: bool) -> None:
     say(f"Molecule at {client.url} is {'healthy' if report['healthy'] else 'not healthy'}.", "bold")
     show_workspaces(report["workspaces"])
     show_queues(report["delegations"])
+    show_warnings(report["workspaces"])
     show_needs(report["needs_a_person"])
 
 
@@ -93,6 +94,16 @@ def in_tree_order(workspaces: list[dict[str, Any]]) -> list[tuple[int, dict[str,
 def show_queues(counts: dict[str, int]) -> None:
     say()
     say("Delegations: " + ", ".join(f"{counts.get(status, 0)} {status.replace('_', ' ')}" for status in OPEN_STATUSES))
+
+
+def show_warnings(workspaces: list[dict[str, Any]]) -> None:
+    if warnings := [
+        f"{workspace['name']}: {text}" for workspace in workspaces for text in workspace.get("warnings", ())
+    ]:
+        say()
+        say("Warnings:", "bold yellow")
+        for warning in warnings:
+            say(f"  {one_line(warning, 500)}")
 
 
 def show_needs(sentences: list[str]) -> None:
