@@ -1,5 +1,6 @@
 """Hot reload: an edit to a workspace's files becomes its spec, unless it is broken."""
 
+import functools
 import logging
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,6 +12,7 @@ from django.db import connection, transaction
 from django.db.models import Q
 
 from molecule_runtime.config import Files, Loaded
+from molecule_runtime.config.files import stamp_of
 from molecule_runtime.text import clean
 from workspaces import configuration, events
 from workspaces.errors import Refused
@@ -47,11 +49,11 @@ class Watcher:
             watched = watched.filter(~Q(config_path="") | Q(overrides__has_key="plugins"))
             revisions = dict(watched.order_by("-created_at").values_list("id", "revision"))
             self._watches = {pk: self._watches.get(pk) or Watch() for pk in revisions}
-            edited, stale = [], []
+            edited, stale, look = [], [], functools.cache(stamp_of)
             for pk, watch in self._watches.items():
                 if watch.job and not watch.job.done():
                     continue
-                if watch.files.changed():
+                if watch.files.changed(look):
                     edited.append(pk)
                 elif watch.revision != revisions[pk]:
                     stale.append(pk)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import stat
+from collections.abc import Callable
 from pathlib import Path
 
 from molecule_runtime.text import clean
@@ -25,6 +26,17 @@ class ConfigError(Exception):
         super().__init__(clean(f"{where}: {problem}" if where else problem))
 
 
+def stamp_of(path: str) -> Stamp:
+    """What a folder holds counts only if its path ends in a slash, which is to say that it was listed."""
+    try:
+        status = os.stat(path)  # noqa: PTH116 (a Path would double the cost of a check)
+    except (OSError, ValueError):
+        return None
+    if stat.S_ISDIR(status.st_mode) and not path.endswith("/"):
+        return 0, 0, 0
+    return status.st_ino, status.st_size, status.st_ctime_ns
+
+
 class Files:
     """One reading of a configuration. Its fingerprint covers every path looked at, also those that were absent."""
 
@@ -32,9 +44,9 @@ class Files:
         self.fingerprint: dict[str, Stamp] = {}
         self.warnings: list[str] = []
 
-    def changed(self) -> bool:
-        """Costs one `stat` a path, and opens nothing."""
-        return any(_stamp(path) != stamp for path, stamp in self.fingerprint.items())
+    def changed(self, look: Callable[[str], Stamp] = stamp_of) -> bool:
+        """Costs one `stat` a path, and opens nothing. Readings of the same files can share a cached `stamp_of`."""
+        return any(look(path) != stamp for path, stamp in self.fingerprint.items())
 
     def warn(self, problem: str, file: Path | str = "", line: int = 0) -> None:
         self.warnings.append(str(ConfigError(problem, file, line)))
@@ -70,7 +82,7 @@ class Files:
 
     def _watch(self, path: Path | str) -> bool:
         # The first stamp is taken before the read and kept, so an edit made meanwhile counts as a change.
-        return self.fingerprint.setdefault(str(path), _stamp(str(path))) is not None
+        return self.fingerprint.setdefault(str(path), stamp_of(str(path))) is not None
 
 
 def inside(root: Path, name: str | Path) -> Path | None:
@@ -80,17 +92,6 @@ def inside(root: Path, name: str | Path) -> Path | None:
         return path if path.resolve().is_relative_to(root.resolve()) else None
     except (OSError, RuntimeError, ValueError):
         return None
-
-
-def _stamp(path: str) -> Stamp:
-    """What a folder holds counts only if its path ends in a slash, which is to say that it was listed."""
-    try:
-        status = os.stat(path)  # noqa: PTH116 (a Path would double the cost of a check)
-    except (OSError, ValueError):
-        return None
-    if stat.S_ISDIR(status.st_mode) and not path.endswith("/"):
-        return 0, 0, 0
-    return status.st_ino, status.st_size, status.st_ctime_ns
 
 
 def encoding_of(content: bytes) -> str:
