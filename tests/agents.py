@@ -1,6 +1,6 @@
 """Scripted agents on the real platform, and ways to follow their work.
 
-workspace = make_agent([Say(calls=[call("act", name="a")]), "done"])
+workspace = make_agent([uses("act", "a"), "done"])
 assert settled(submit(workspace)).result == "done"
 assert effects.names == ["a"]
 """
@@ -12,7 +12,7 @@ import textwrap
 import pytest
 
 from delegations import ledger
-from molecule_runtime.scripted import ScriptedModel
+from molecule_runtime.scripted import Say, ScriptedModel, call
 from tests.cast import create_workspace
 from tests.harness import wait_until
 
@@ -111,6 +111,11 @@ def make_agent(db, model, effects, tmp_path_factory):
         return create_workspace(name, parent, config_path=str(folder), model=f"{protocol}:{name}", **fields)
 
     return make_agent
+
+
+def uses(tool, name):
+    """A reply that calls one of the tools above."""
+    return Say(calls=[call(tool, name=name)], tokens=(10, 2))
 
 
 def submit(workspace, task="work", **options):

@@ -7,14 +7,10 @@ from itertools import pairwise
 from delegations import ledger
 from delegations.models import Entry, Turn
 from molecule_runtime.scripted import Fault, Gate, Say, call
-from tests.agents import endings, reaches, settled, submit
+from tests.agents import endings, reaches, settled, submit, uses
 from tests.harness import alive, wait_until
 from workspaces import lifecycle, status
 from workspaces.models import Event
-
-
-def uses(tool, name):
-    return Say(calls=[call(tool, name=name)], tokens=(10, 2))
 
 
 def test_an_agent_calls_its_tools_and_answers(platform, make_agent, effects):
@@ -121,7 +117,7 @@ def test_a_conversation_goes_on_after_a_cancel_left_a_call_open(platform, make_a
     effects.release("slow")
 
     assert settled(submit(workspace, "hello?", context_id=first.conversation)).result == "still here"
-    quick, slow = model.requests[-1].results
+    quick, slow = (message.text for message in model.requests[-1].messages if message.role == "tool")
     assert quick == "did quick"
     assert "unknown" in slow
 
