@@ -1,22 +1,24 @@
 """What external agents tell the platform: that they exist, where they are, and that they are still alive."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
-from django.db import transaction
+from django.db import DEFAULT_DB_ALIAS, transaction
 from django.db.models.functions import Now
 
 from molecule_runtime.text import clean, preview
-from workspaces import configuration, events, lifecycle, secrets, signals, status, tokens
+from workspaces import configuration, events, lifecycle, secrets, signals, sql, status, tokens
 from workspaces.errors import Conflict, Unauthenticated
 from workspaces.models import Workspace
 
+# The columns are in the model's order, as `from_db` needs them.
 _BEAT = """
-UPDATE workspaces_workspace SET last_heartbeat = now(), uptime_seconds = %s
-WHERE id = %s AND runtime = 'external' AND status <> 'removed'
-RETURNING id, runtime, status, max_concurrent_tasks, delivery_mode, capabilities,
-    active_tasks, current_task, error_rate, runtime_state, sample_error
+UPDATE workspaces_workspace SET last_heartbeat = now(), uptime_seconds = %(uptime)s
+WHERE id = %(id)s AND runtime = 'external' AND status <> 'removed'
+RETURNING id, runtime, max_concurrent_tasks, status, runtime_state, sample_error, error_rate,
+    delivery_mode, capabilities, active_tasks, current_task
 """
 
 
@@ -66,9 +68,7 @@ def update_card(workspace_id: UUID, *, url: str | None = None, card: dict[str, A
 @transaction.atomic
 def heartbeat(workspace_id: UUID, beat: Beat) -> None:
     """A beat that changes nothing is one statement, and leaves no event."""
-    workspace = next(iter(Workspace.objects.raw(_BEAT, [beat.uptime_seconds, workspace_id])), None)
-    if workspace is None:
-        raise _not_external(Workspace.objects.find(workspace_id))
+    workspace = _touch(workspace_id, beat.uptime_seconds)
     task, error = clean(beat.current_task), clean(beat.sample_error) or ("No reason was given." if beat.wedged else "")
     if (task, error) != (workspace.current_task, workspace.sample_error):
         task, error = (preview(text, status.LONGEST_ERROR) for text in secrets.masker(workspace_id)([task, error]))
@@ -91,6 +91,15 @@ def heartbeat(workspace_id: UUID, beat: Beat) -> None:
         status.report_health(workspace_id, error_rate=beat.error_rate, wedge_reason=wedge_reason, sample_error=error)
         workspace.refresh_from_db(fields=["status", "error_rate", "runtime_state", "sample_error"])
     signals.heartbeat_received.send(Workspace, workspace=workspace, active_tasks=beat.active_tasks)
+
+
+def _touch(workspace_id: UUID, uptime: int) -> Workspace:
+    """Note the time of the beat, which locks the row. Columns that a beat does not need are deferred."""
+    rows = sql.execute(_BEAT, {"id": workspace_id, "uptime": uptime})
+    if not rows:
+        raise _not_external(Workspace.objects.find(workspace_id))
+    row = rows[0]._replace(capabilities=json.loads(rows[0].capabilities))
+    return Workspace.from_db(DEFAULT_DB_ALIAS, row._fields, row)
 
 
 def _describe(workspace: Workspace, url: str | None, card: dict[str, Any] | None, delivery_mode: str = "") -> None:

@@ -99,7 +99,7 @@ def _resolve(scope: Scope) -> ResolverMatch | None:
 def _bounded(receive: Receive, limit: int) -> Receive:
     size = 0
 
-    async def receive_within_limit() -> Mapping[str, Any]:
+    async def receive_within_limit() -> Any:
         nonlocal size
         message = await receive()
         size += len(message.get("body", b""))

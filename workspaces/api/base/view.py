@@ -1,7 +1,7 @@
 import inspect
 import math
 from collections.abc import Collection
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 from django.conf import settings
@@ -25,6 +25,12 @@ from workspaces.models import Workspace
 from workspaces.threads import in_thread
 
 LONGEST_PAGE = 1000
+
+
+@cache
+def _reader(shape: type[BaseSerializer[Any]]) -> BaseSerializer[Any]:
+    """Building a serializer's fields costs several times more than validating with them, which keeps no state."""
+    return shape()
 
 
 class ApiView(APIView):
@@ -57,18 +63,16 @@ class ApiView(APIView):
 
     def body(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
         data = self.request.data
-        serializer = shape(data={} if isinstance(data, QueryDict) and not data else [] if data is None else data)
-        serializer.is_valid(raise_exception=True)
-        return dict(serializer.validated_data)
+        return dict(_reader(shape).run_validation({} if isinstance(data, QueryDict) and not data else data))
 
     def query(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
         """An empty parameter counts as absent."""
-        serializer = shape(data={key: value for key, value in clean(self.request.query_params.dict()).items() if value})
-        serializer.is_valid(raise_exception=True)
-        for name, value in serializer.validated_data.items():
+        given = {key: value for key, value in clean(self.request.query_params.dict()).items() if value}
+        query = dict(_reader(shape).run_validation(given))
+        for name, value in query.items():
             if isinstance(value, float) and not math.isfinite(value):
                 raise Refused(f"{name}: A finite number is required.")
-        return dict(serializer.validated_data)
+        return query
 
     def page(self, rows: QuerySet[Any], shape: type[BaseSerializer[Any]], *ordering: str, **context: Any) -> Response:
         """A bare list, with a `Link` header if there is more. The first field of `ordering` must never change."""
