@@ -79,9 +79,13 @@ def reload(workspace_id: UUID, reason: str = "Its configuration changed.", loade
         revise(workspace, reason)
     else:
         check(workspace)
-    if (new_card := card(workspace, "")) != old_card:
-        events.record("AGENT_CARD_UPDATED", workspace_id, reason=reason, agent_card=new_card)
+    announce_card(workspace, old_card, reason)
     return workspace
+
+
+def announce_card(workspace: Workspace, old_card: dict[str, Any] | None, reason: str) -> None:
+    if (new_card := card(workspace, "")) != old_card:
+        events.record("AGENT_CARD_UPDATED", workspace.id, reason=reason, agent_card=new_card)
 
 
 def revise(workspace: Workspace, reason: str) -> None:

@@ -68,6 +68,7 @@ def update(workspace_id: UUID, *, any_runtime: bool = False, **fields: Any) -> W
     if "url" in fields or "delivery_mode" in fields:
         address(workspace, fields.pop("url", workspace.url), fields.pop("delivery_mode", ""))
     secrets_changed = vault.write(workspace_id, fields.pop("secrets", None) or {})
+    old_card = configuration.card(workspace, "")
     _assign(workspace, fields)
     reread = "config_path" in fields or fields.keys() - COLUMNS
     spec_changed = reread and configuration.read(workspace, any_runtime=any_runtime)
@@ -75,6 +76,7 @@ def update(workspace_id: UUID, *, any_runtime: bool = False, **fields: Any) -> W
     workspace.save(update_fields=[*COLUMNS, *configuration.READ, "overrides", "url", "delivery_mode"])
     if spec_changed or secrets_changed:
         configuration.revise(workspace, "Its configuration changed.")
+        configuration.announce_card(workspace, old_card, "Its configuration changed.")
     return workspace
 
 

@@ -158,6 +158,7 @@ def test_a_folder_is_one_workspace_known_by_its_path(tmp_path, run_import):
     [updated] = run_import(folder / "config.yaml")["workspaces"]
 
     assert (created["name"], updated["name"], updated["id"]) == ("helper", "Ann", created["id"])
+    assert Workspace.objects.get().events.filter(name="AGENT_CARD_UPDATED", payload__agent_card__name="Ann").exists()
     assert Workspace.objects.get().role == "Set through the API"
 
 
