@@ -45,6 +45,15 @@ RUNNER_IDLE_S = env.seconds("MOLECULE_RUNNER_IDLE_S", 300)
 MAX_IDLE_RUNNERS = env.count("MOLECULE_MAX_IDLE_RUNNERS", 32)
 SHARE_RUNNERS_ABOVE = env.count("MOLECULE_SHARE_RUNNERS_ABOVE", 32)
 
+# Schedules and retention
+
+TICK_OVERDUE_S = env.seconds("MOLECULE_TICK_OVERDUE_S", 4)
+MAX_CATCH_UP = env.count("MOLECULE_MAX_CATCH_UP", 24)
+KEEP_DAYS = {
+    kind: env.seconds(f"MOLECULE_KEEP_{kind.upper()}_DAYS", default, zero=True)
+    for kind, default in {"events": 30, "activity": 7, "fires": 30, "delegations": 90, "workers": 1}.items()
+}
+
 # External workspaces
 
 OPEN_REGISTRATION_S = env.seconds("MOLECULE_OPEN_REGISTRATION_S", 900, zero=True)
@@ -177,6 +186,7 @@ CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
 PERIODIC_TASKS: dict[str, float] = {
     "workspaces.reload_edits": 1,
     "delegations.recover": 1,
+    "scheduler.tick": 1,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),
 }

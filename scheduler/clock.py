@@ -1,0 +1,9 @@
+from datetime import datetime
+
+from workspaces import sql
+
+
+def now() -> datetime:
+    """By the database's clock, which all processes share."""
+    moment: datetime = sql.execute("SELECT statement_timestamp() AS now")[0].now
+    return moment

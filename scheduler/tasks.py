@@ -1,0 +1,8 @@
+from celery import shared_task
+
+from scheduler import tick as ticking
+
+
+@shared_task(name="scheduler.tick")
+def tick() -> None:
+    ticking.tick()
