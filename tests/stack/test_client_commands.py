@@ -26,7 +26,7 @@ def molecule(platform):
     return lambda *arguments, **options: invoke(*arguments, **{"PLATFORM_URL": platform.url} | options)
 
 
-def make_stuck(workspace, key=None):
+def make_stuck(workspace, key=""):
     """On a paused workspace, so that no worker takes it meanwhile."""
     workspace_status.pause(workspace.id)
     delegation, _ = ledger.submit(target_id=workspace.id, task="Hard", idempotency_key=key)
