@@ -12,6 +12,8 @@ from django.db import transaction
 from molecule.importing.plan import Place, Plan, Planned
 from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
+from scheduler import schedules
+from scheduler.models import Schedule
 from workspaces import lifecycle, tokens, tree
 from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
@@ -48,6 +50,8 @@ def apply(plan: Plan, *, check: bool = False) -> Outcome:
         names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
         with _blaming(planned.place):
             imported = _put(planned, parent, _key(names), known.pop(_key(names), None))
+        if _put_schedules(planned, imported.workspace) and imported.action == "unchanged":
+            imported.action = "updated"
         if imported.action == "created" and imported.workspace.external and not (imported.workspace.url or check):
             imported.auth_token = tokens.issue(imported.workspace.id)
         outcome.workspaces.append(imported)
@@ -74,6 +78,17 @@ def _put(planned: Planned, parent: Workspace | None, key: str, old: Workspace | 
     workspace = lifecycle.create(any_runtime=True, **fields)
     Workspace.objects.filter(pk=workspace.id).update(import_key=key)
     return Imported(workspace, "created", _warnings(planned, workspace))
+
+
+def _put_schedules(planned: Planned, workspace: Workspace) -> bool:
+    """One that has left the file is switched off, and keeps its history. Says whether anything changed."""
+    left = workspace.schedules.filter(source=Schedule.Source.TEMPLATE, enabled=True)
+    left = left.exclude(name__in=[schedule.name for schedule, _ in planned.schedules])
+    changed = bool([schedules.update(schedule.id, enabled=False) for schedule in left])
+    for schedule, place in planned.schedules:
+        with _blaming(place):
+            changed |= schedules.declare(workspace.id, **schedule.model_dump(exclude={"prompt_file"}))
+    return changed
 
 
 def _warnings(planned: Planned, workspace: Workspace) -> list[str]:

@@ -6,6 +6,8 @@ from pydantic import BaseModel, BeforeValidator, Field, StringConstraints, model
 
 from molecule_runtime.config.skills import Names
 from molecule_runtime.spec import Settings
+from scheduler.cron import ANY_TIME, Cron
+from workspaces.errors import Refused
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
 
@@ -38,11 +40,17 @@ class Schedule(BaseModel):
     prompt: str = ""
     prompt_file: str = ""
     enabled: bool = True
+    overlap: Literal["queue", "skip", "replace"] = "queue"
+    catch_up: Literal["latest", "skip", "all"] = "latest"
 
     @model_validator(mode="after")
-    def _has_a_prompt(self) -> Self:
+    def _can_fire(self) -> Self:
         if not (self.prompt or self.prompt_file):
             raise ValueError("give a prompt or a prompt_file")
+        try:
+            Cron(self.cron_expr, self.timezone).next(ANY_TIME)
+        except Refused as refusal:
+            raise ValueError(str(refusal).removesuffix(".")) from None
         return self
 
 

@@ -6,6 +6,7 @@ from click.testing import CliRunner
 from molecule.cli import main
 from molecule.importing.planning import plan_path
 from molecule_runtime.config import ConfigError
+from scheduler.models import Schedule
 from tests.skills.folders import write
 from workspaces import lifecycle, secrets
 from workspaces.models import Workspace
@@ -105,6 +106,23 @@ def test_importing_again_updates_and_does_not_duplicate(org, run_import):
     assert again["warnings"][-1] == f"Laptop ({first['workspaces'][-1]['id']}) is no longer in the file, and is kept."
 
 
+def test_schedules_follow_the_file_and_keep_their_due_time(org, run_import):
+    daily = "{name: daily, cron_expr: '0 9 * * *', timezone: Asia/Tokyo, prompt_file: idle.md, enabled: 'yes'}"
+    change(org / "org.yaml", "    files_dir: lead\n", f"    files_dir: lead\n    schedules: [{daily}]\n")
+    run_import(org)
+    first = Schedule.objects.get()
+    assert (first.workspace.name, first.prompt, first.timezone) == ("Lead", "Check in.", "Asia/Tokyo")
+    assert set(actions(run_import(org))) == {"unchanged"}
+
+    change(org / "org.yaml", "prompt_file: idle.md,", "prompt: Report.,")
+    assert actions(run_import(org))[0] == "updated"
+    assert Schedule.objects.values_list("id", "prompt", "next_run_at").get() == (first.id, "Report.", first.next_run_at)
+
+    change(org / "org.yaml", "schedules: [", "# [")
+    run_import(org)
+    assert not Schedule.objects.get().enabled
+
+
 def test_an_import_takes_over_no_workspace_that_it_did_not_make(org, run_import, make_workspace):
     make_workspace("Lead")
     run_import(org)
@@ -181,6 +199,7 @@ def test_a_bad_request_is_refused(api, body, status):
         ("name: W\nfiles_dir: gone", 2, "does not exist"),
         ("name: W\nmax_concurrent_tasks: 0", 2, "greater than or equal to 1"),
         ("name: W\nchildren:\n- name: A\n- name: A", 4, "Two workspaces under one parent"),
+        ("name: W\nschedules:\n- {name: a, cron_expr: '61 * * * *', prompt: b}", 3, "cron_expr"),
         ("name: W\nschedules:\n- {name: a, cron_expr: '* * * * *', prompt_file: gone.md}", 3, "does not exist"),
     ],
 )
