@@ -23,6 +23,7 @@ SETTINGS = {
     "features.multi_agent": False,
     "features.goals": False,
     "tools.experimental_request_user_input.enabled": False,
+    "features.unbounded_connection_retries": False,  # so that it ends by itself if the gateway's process is killed
     "model_provider": "gateway",
     "model_providers.gateway.name": "gateway",
     "model_providers.gateway.env_key": TOKEN,

@@ -1,5 +1,9 @@
 """What command-line agents must do beyond conformance. Their quick starts let Claude Code and Codex run it all."""
 
+import os
+import subprocess
+import sys
+
 import psutil
 
 from molecule_runtime.conformance import Conformance, wait_until
@@ -7,9 +11,17 @@ from molecule_runtime.conformance.suite import alive, answered, shown
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Nudge, Reply, Summary
 from molecule_runtime.scripted import Fault, Gate, Say, call
-from molecule_runtime.spec import Script, Skill
+from molecule_runtime.spec import Phase, Script, Skill
 
 LONG_NAME = "look_up_" + "a_very_long_name_" * 3 + "here"
+
+AS_A_LIBRARY = """
+import asyncio, sys
+from molecule_runtime.agent import Agent
+from molecule_runtime.kernel import Request, Turn
+from molecule_runtime.spec import AgentSpec
+asyncio.run(Turn(Agent(AgentSpec(runtime=sys.argv[1], model=sys.argv[2])), Request(task="Think.")).run())
+"""
 
 
 class CliChecks(Conformance):
@@ -45,6 +57,34 @@ class CliChecks(Conformance):
         wait_until(lambda: not alive(sleeper), timeout=20)
         answered(job.resume().wait(), "Done.")
         assert (len(bench.effects), [result.status for result in job.results]) == (1, ["unknown"])
+
+    def test_with_no_runner_to_end_it_the_program_ends_by_itself_when_its_parent_is_killed(self, bench):
+        bench.model.script = [Say("Too late.", gate=(gate := Gate()))]
+        env = {"PATH": os.defpath, "HOME": str(bench.folder), "TMPDIR": str(bench.folder), **bench.secrets}
+        parent = subprocess.Popen(
+            [sys.executable, "-c", AS_A_LIBRARY, self.runtime, self.model], env=env, cwd=bench.folder
+        )
+        wait_until(lambda: gate.arrived)
+        orphans = psutil.Process(parent.pid).children(recursive=True)
+
+        parent.kill()
+        parent.wait()
+
+        try:
+            wait_until(lambda: not any(map(alive, orphans)), timeout=30)
+        finally:
+            for orphan in filter(alive, orphans):
+                orphan.kill()
+        assert (bool(orphans), len(bench.model.requests)) == (True, 1)
+
+    def test_a_phase_with_no_tools_takes_a_long_task(self, bench):
+        bench.spec.phases = [Phase(name="sum", prompt="Sum it up.", tools=[])]
+        bench.model.script = ["Long."]
+        task = "A long line, with an @ and ünïcode.\n" * 20_000
+
+        answered(bench.start(task).wait(), "Long.")
+
+        assert shown(bench.model.requests[0]).count("with an @ and ünïcode.") == 20_000
 
     def test_a_call_that_waits_holds_up_none_of_those_beside_it(self, bench):
         calls = [

@@ -2,16 +2,20 @@
 
 import pytest
 
-from molecule_runtime.conformance import Conformance, OnBench, wait_until
+from molecule_runtime.conformance import OnBench, wait_until
 from molecule_runtime.conformance.bench import INSTRUCTIONS
 from molecule_runtime.conformance.suite import PROMPT, alive, answered, shown
 from molecule_runtime.kernel import Reason
 from molecule_runtime.scripted import Gate, Say, call
+from tests.adapters.cli_checks import CliChecks
 
 
 @pytest.mark.slow
-class TestOpenClaw(Conformance):
+class TestOpenClaw(CliChecks):
     runtime = "openclaw"
+
+    def shell(self, command):
+        return call("exec", command=command)
 
 
 class TestOpenClawInOneStory(OnBench):

@@ -15,7 +15,7 @@ from pydantic import Field, ValidationError
 from molecule_runtime import runtime_wedge
 from molecule_runtime.adapters import providers
 from molecule_runtime.adapters.base import Adapter
-from molecule_runtime.adapters.builtin import BuiltinAdapter, loop
+from molecule_runtime.adapters.builtin import LATE_IMPORTS, loop
 from molecule_runtime.adapters.builtin.client import Client, tls_context
 from molecule_runtime.adapters.builtin.compaction import compact
 from molecule_runtime.adapters.builtin.conversation import Conversation
@@ -75,9 +75,9 @@ class CliAdapter(Adapter):
 
     @classmethod
     def preload(cls) -> None:
-        BuiltinAdapter.preload()
-        for module in cls.requires:
+        for module in (*LATE_IMPORTS, *cls.dialects, *cls.requires):
             importlib.import_module(module)
+        tls_context()
 
     async def run(self, run: Run) -> str:
         endpoint = providers.endpoint(run.model, os.environ)

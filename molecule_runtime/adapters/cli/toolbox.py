@@ -27,7 +27,7 @@ class Toolbox:
         self.tools = {_alias(name): tool for name, tool in tools.items()}
         self.ours: list[Call] = []
         self.unclaimed: list[Call] = []
-        self.awaited: dict[str, Call] = {}  # by the id that the program knows, which the journal may have replaced
+        self.awaited: list[tuple[str, Call]] = []  # with the id that the program knows, which the journal may have replaced
         self.began = 0.0
 
     async def catch_up(self) -> None:
@@ -57,7 +57,7 @@ class Toolbox:
         own = _own(stored)
         self.ours = [call for call in stored.calls if call not in own]
         self.unclaimed, self.began = list(self.ours), time.monotonic()
-        self.awaited = {known.id or call.id: call for known, call in zip(sent.calls, stored.calls, strict=True)}
+        self.awaited = [(known.id, call) for known, call in zip(sent.calls, stored.calls, strict=True)]
         for call in own:
             await self.run.journal.add(Started(id=call.id, name=call.name))
             self.run.calls.invoking.add(call.id)  # a gentle stop waits for it
@@ -66,7 +66,7 @@ class Toolbox:
         """Store what the program reports of the calls that did not come to us."""
         by_id = {outcome.call_id: outcome for outcome in outcomes}
         in_order = outcomes if len(outcomes) == len(self.awaited) else None  # OpenClaw rewrites ids
-        for n, (known_id, call) in enumerate(self.awaited.items()):
+        for n, (known_id, call) in enumerate(self.awaited):
             if call.id in self.run.calls.tasks:
                 continue
             result = unknown_result(call)
@@ -78,8 +78,8 @@ class Toolbox:
         self.forget()
 
     def forget(self) -> None:
-        self.run.calls.invoking -= {call.id for call in self.awaited.values() if call.id not in self.run.calls.tasks}
-        self.ours, self.unclaimed, self.awaited = [], [], {}
+        self.run.calls.invoking -= {call.id for _, call in self.awaited if call.id not in self.run.calls.tasks}
+        self.ours, self.unclaimed, self.awaited = [], [], []
 
     async def mcp(self, message: Json) -> Response:
         """The part of MCP's streamable HTTP that a server of tools needs."""
