@@ -1,6 +1,6 @@
 import inspect
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cache, cached_property
 from typing import Any
 
@@ -27,10 +27,8 @@ from workspaces.threads import in_thread
 LONGEST_PAGE = 1000
 
 
-@cache
-def _reader(shape: type[BaseSerializer[Any]]) -> BaseSerializer[Any]:
-    """Building a serializer's fields costs several times more than validating with them, which keeps no state."""
-    return shape()
+# Building a serializer's fields costs several times more than validating with them, which keeps no state.
+_reader: Callable[[type[BaseSerializer[Any]]], BaseSerializer[Any]] = cache(lambda shape: shape())
 
 
 class ApiView(APIView):
