@@ -28,7 +28,7 @@ LONGEST_PAGE = 1000
 
 
 # Building a serializer's fields costs several times more than validating with them, which keeps no state.
-_reader: Callable[[type[BaseSerializer[Any]]], BaseSerializer[Any]] = cache(lambda shape: shape())
+_reader: Callable[[Any], BaseSerializer[Any]] = cache(lambda shape: shape())
 
 
 class ApiView(APIView):
