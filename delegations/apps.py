@@ -6,3 +6,4 @@ class DelegationsConfig(AppConfig):
 
     def ready(self) -> None:
         from delegations import receivers  # noqa: F401
+        from delegations.external import receivers as external  # noqa: F401

@@ -14,7 +14,8 @@ from django.db.models import F
 from django.db.models.functions import Least, Now
 
 from delegations import status, wakeups
-from delegations.models import Delegation, Origin, Outcome, Status, Turn
+from delegations.models import Delegation, Handover, Origin, Outcome, Status, Turn
+from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import Masker, clean, preview
 from workspaces import events, secrets, sql
@@ -138,9 +139,12 @@ def retry(delegation_id: UUID, reason: str = "retried on request") -> Delegation
 
 def checkpoint(delegation_id: UUID, reason: str = "asked to checkpoint") -> Delegation:
     """Have its turn yield to whatever waits behind it, and then resume."""
+    running = Delegation.objects.filter(pk=delegation_id, external=True, status__in=RUNNING)
+    if running.exclude(target__capabilities__contains={"session": True}).exists():
+        raise Conflict("Its external agent does not declare the capability session, so it could not resume.")
     stopping = request_stop(delegation_id, Reason.CHECKPOINT, reason)
     delegation = Delegation.objects.find(delegation_id)
-    if not stopping and delegation.status not in (Status.DISPATCHED, Status.IN_PROGRESS):
+    if not stopping and delegation.status not in RUNNING:
         raise Conflict(f"This delegation is {delegation.status}; only a running one can be checkpointed.")
     return delegation
 
@@ -152,6 +156,7 @@ def request_stop(delegation_id: UUID, reason: Reason, detail: str) -> bool:
     if not (turn := turns.select_for_update(no_key=True).first()):
         return False
     turns.update(stop_reason=reason, stop_detail=clean(detail))
+    Handover.objects.filter(pk=delegation_id).update(due_at=Now())  # an external agent has no worker to see it
     events.record("DELEGATION_STOPPING", turn.workspace_id, delegation_id=delegation_id, reason=detail, cause=reason)
     return True
 

@@ -76,7 +76,7 @@ BUSY_SLOTS = "ARRAY(SELECT t.slot FROM delegations_turn t WHERE t.workspace_id =
 # The unique index on (workspace, slot) is what holds the limit: the loser inserts nothing, and tries again.
 _START = f"""
 WITH w AS MATERIALIZED (
-    SELECT w.id, w.revision, w.status, w.max_concurrent_tasks, {BUSY_SLOTS} AS busy
+    SELECT w.id, w.revision, w.status, w.max_concurrent_tasks, w.runtime = 'external' AS external, {BUSY_SLOTS} AS busy
     FROM workspaces_workspace w
     WHERE w.id = %(workspace_id)s AND {TAKES_WORK} AND w.runtime <> ALL(%(unserved)s::text[])
 ), best AS (
@@ -91,9 +91,10 @@ WITH w AS MATERIALIZED (
     ON CONFLICT DO NOTHING
     RETURNING id, delegation_id
 ), started AS (
-    UPDATE delegations_delegation d SET status = 'in_progress', turns = turns + 1, rank = priority, not_before = NULL,
+    UPDATE delegations_delegation d SET status = CASE WHEN w.external THEN 'dispatched' ELSE 'in_progress' END,
+        external = w.external, turns = turns + 1, rank = priority, not_before = NULL,
         started_at = coalesce(started_at, statement_timestamp()), last_heartbeat = statement_timestamp()
-    FROM turn WHERE d.id = turn.delegation_id AND d.status = 'queued'
+    FROM turn, w WHERE d.id = turn.delegation_id AND d.status = 'queued'
     RETURNING d.*, turn.id AS turn_id
 ), event AS ({event_from("started", "'DELEGATION_STATUS'", "'turn ' || turns || ' started on ' || %(worker)s")})
 SELECT started.*, w.revision, w.status AS workspace_status FROM best CROSS JOIN w LEFT JOIN started ON true

@@ -3,6 +3,7 @@ from uuid import UUID
 
 from celery import current_app, shared_task, signals
 
+from delegations.external import following
 from delegations.watchdog import recovery, sweeper
 from delegations.worker import lifecycle
 
@@ -11,6 +12,16 @@ from delegations.worker import lifecycle
 def drain(workspace_id: str) -> None:
     assert lifecycle.node, "only a worker that runs turns consumes their queues"
     lifecycle.node.drain(UUID(workspace_id))
+
+
+@shared_task(name="delegations.attend")
+def attend(delegation_id: str) -> None:
+    following.attend(UUID(delegation_id))
+
+
+@shared_task(name="delegations.follow")
+def follow() -> None:
+    following.send_due()
 
 
 @shared_task(name="delegations.recover")

@@ -67,11 +67,9 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None) -> None:
             break
 
 
-def publish(workspace_id: UUID, runtime: str) -> bool:
+def publish(subject: UUID, runtime: str, task: str = "delegations.drain") -> bool:
     try:
-        current_app.send_task(
-            "delegations.drain", [str(workspace_id)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True
-        )
+        current_app.send_task(task, [str(subject)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True)
     except (KombuError, RedisError, OSError) as error:
         logger.warning("Redis took no wake-up (%s); recovery will repeat it.", error, extra={"event": "wakeup.lost"})
         return False

@@ -58,6 +58,9 @@ KEEP_DAYS = {
 
 OPEN_REGISTRATION_S = env.seconds("MOLECULE_OPEN_REGISTRATION_S", 900, zero=True)
 OFFLINE_AFTER_S = env.seconds("MOLECULE_OFFLINE_AFTER_S", 90)
+PUSH_TIMEOUT_S = env.seconds("MOLECULE_PUSH_TIMEOUT_S", 1800)
+CHECKPOINT_TIMEOUT_S = env.seconds("MOLECULE_CHECKPOINT_TIMEOUT_S", 30)
+A2A_BLOCK_S = env.seconds("MOLECULE_A2A_BLOCK_S", 300)
 
 # Django
 
@@ -186,6 +189,7 @@ CELERY_BEAT_SCHEDULER = "django_celery_beat.schedulers:DatabaseScheduler"
 PERIODIC_TASKS: dict[str, float] = {
     "workspaces.reload_edits": 1,
     "delegations.recover": 1,
+    "delegations.follow": 1,
     "scheduler.tick": 1,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),

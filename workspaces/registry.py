@@ -18,6 +18,7 @@ _BEAT = """
 UPDATE workspaces_workspace SET last_heartbeat = now(), uptime_seconds = %(uptime)s
 WHERE id = %(id)s AND runtime = 'external' AND status <> 'removed'
 RETURNING id, runtime, max_concurrent_tasks, status, runtime_state, sample_error, error_rate,
+    CASE WHEN backoff_until > now() THEN backoff_until END AS backoff_until,
     delivery_mode, capabilities, active_tasks, current_task
 """
 
@@ -55,7 +56,7 @@ def register(
         raise Unauthenticated("This workspace's registration is not open; register with the admin token.")
     _describe(workspace, url, card, delivery_mode)
     fresh = {"error_rate": 0, "runtime_state": "", "sample_error": ""}
-    Workspace.objects.filter(pk=workspace_id).update(last_heartbeat=Now(), **fresh)
+    Workspace.objects.filter(pk=workspace_id).update(last_heartbeat=Now(), backoff_until=None, **fresh)
     status.mark_online(workspace_id, "Its agent registered.", expected={*status.ABSENT, Workspace.Status.DEGRADED})
     return workspace, tokens.issue(workspace_id) if first else None
 

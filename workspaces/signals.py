@@ -4,4 +4,5 @@ from django.dispatch import Signal
 
 status_changed = Signal()  # workspace_ids, status, reason
 restarted = Signal()  # workspace_id
+notified = Signal()  # workspace, text, delegation_id; by the route `notify`, which is how a client answers a person
 heartbeat_received = Signal()  # workspace, active_tasks

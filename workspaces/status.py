@@ -19,7 +19,10 @@ from workspaces.models import Secret, Token, Workspace
 Status = Workspace.Status
 
 WEDGED = "wedged"
-UNSERVED = "unserved"
+UNSERVED = "unserved"  # no worker serves its runtime
+UNREACHABLE = "unreachable"  # its agent's url does not answer
+UNYIELDING = "unyielding"  # its agent did not checkpoint when asked
+TROUBLES = (UNSERVED, UNREACHABLE, UNYIELDING)  # seen by the platform, so no heartbeat of the agent's ends them
 DEGRADES_AT = 0.5
 RECOVERS_BELOW = 0.1
 LONGEST_ERROR = 2000
@@ -65,8 +68,9 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
     if workspace is None:
         return
     workspace.error_rate = error_rate
-    workspace.runtime_state = WEDGED if wedge_reason else ""
-    workspace.sample_error = preview(clean(wedge_reason or sample_error), LONGEST_ERROR)
+    if wedge_reason or not (workspace.external and workspace.runtime_state in TROUBLES):
+        workspace.runtime_state = WEDGED if wedge_reason else ""
+        workspace.sample_error = preview(clean(wedge_reason or sample_error), LONGEST_ERROR)
     workspace.save(update_fields=["error_rate", "runtime_state", "sample_error"])
     if workspace.status == Status.ONLINE and (reason := _ailment(workspace)):
         figures = {name: getattr(workspace, name) for name in ("sample_error", "runtime_state", "error_rate")}
@@ -76,14 +80,14 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
 
 
 @transaction.atomic
-def report_unserved(workspace_id: UUID, advice: str) -> None:
-    """Say that no worker serves its runtime, or with no `advice`, that one does again."""
+def report_trouble(workspace_id: UUID, trouble: str, advice: str) -> None:
+    """Say that it has one of TROUBLES, or with no `advice`, that this one is over."""
     workspace = Workspace.objects.find(workspace_id, lock=True)
-    if workspace.runtime_state == ("" if advice else UNSERVED):
-        workspace.runtime_state, workspace.sample_error = UNSERVED if advice else "", advice
+    if workspace.runtime_state == ("" if advice else trouble):
+        workspace.runtime_state, workspace.sample_error = trouble if advice else "", clean(advice)
         workspace.save(update_fields=["runtime_state", "sample_error"])
         status, reason = _at_rest(workspace)
-        _change([workspace_id], RUNNING - {status}, status, reason or "A worker serves it again.")
+        _change([workspace_id], RUNNING - {status}, status, reason or f"It is no longer {trouble}.")
 
 
 def _has_recovered(workspace: Workspace) -> bool:
@@ -184,7 +188,7 @@ def _at_rest(workspace: Workspace) -> tuple[Status, str]:
 def _ailment(workspace: Workspace) -> str:
     if workspace.runtime_state == WEDGED:
         return f"Wedged: {workspace.sample_error}"
-    if workspace.runtime_state == UNSERVED:
+    if workspace.runtime_state in TROUBLES:
         return workspace.sample_error
     if workspace.error_rate >= DEGRADES_AT and not workspace.capabilities.get("status_mgmt"):
         return f"{workspace.error_rate:.0%} of its recent work failed. {workspace.sample_error}".strip()

@@ -6,6 +6,7 @@ from uuid import UUID
 
 from django.db import transaction
 from django.db.models.functions import Now
+from django.utils.crypto import salted_hmac
 
 from workspaces import events, sql
 from workspaces.errors import NotFound, TooMany
@@ -49,6 +50,11 @@ def use(text: str) -> tuple[UUID, UUID] | None:
     """The ids of the live token and of its workspace."""
     rows = sql.execute(_USE, {"digest": _digest(text)})
     return (rows[0].id, rows[0].workspace_id) if rows else None
+
+
+def inbound_secret(workspace_id: UUID) -> str:
+    """The bearer that the platform sends to an external agent, by which the agent knows who is calling."""
+    return salted_hmac("molecule.inbound", str(workspace_id), algorithm="sha256").hexdigest()
 
 
 def outlived_its_workspace(text: str) -> bool:

@@ -1,6 +1,7 @@
 from django.urls import path
 
 from delegations.api import delegations, overview
+from delegations.external import api as external
 
 D = "delegations/<uuid:delegation_id>"
 
@@ -11,6 +12,9 @@ urlpatterns = [
     path(f"{D}/cancel", delegations.Cancel.as_view()),
     path(f"{D}/retry", delegations.Retry.as_view()),
     path(f"{D}/checkpoint", delegations.Checkpoint.as_view()),
+    path(f"{D}/heartbeat", external.Heartbeat.as_view()),
+    path(f"{D}/progress", external.Progress.as_view()),
+    path(f"{D}/result", external.Result.as_view()),
     path("admin/delegations", overview.Overview.as_view()),
     path("admin/delegations/stats", overview.Stats.as_view()),
 ]

@@ -1,8 +1,9 @@
 from delegations.models.delegation import Delegation, Origin, Outcome, Status
 from delegations.models.entry import Entry
+from delegations.models.handover import Handover
 from delegations.models.pulse import Pulse
 from delegations.models.turn import Turn
 from delegations.models.wait import Wait
 from delegations.models.worker import Worker
 
-__all__ = ["Delegation", "Entry", "Origin", "Outcome", "Pulse", "Status", "Turn", "Wait", "Worker"]
+__all__ = ["Delegation", "Entry", "Handover", "Origin", "Outcome", "Pulse", "Status", "Turn", "Wait", "Worker"]

@@ -104,6 +104,7 @@ class Delegation(models.Model):
     not_before = models.DateTimeField(null=True)
 
     turns = models.PositiveIntegerField(db_default=0, help_text="Also the fence: only the latest turn may write.")
+    external = models.BooleanField(db_default=False, help_text="Its latest turn went to an external agent.")
     fruitless_turns = models.PositiveSmallIntegerField(db_default=0)
     checkpoint = models.JSONField(null=True)
     input_tokens = models.PositiveBigIntegerField(db_default=0)

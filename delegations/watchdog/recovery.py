@@ -91,9 +91,8 @@ def _report_unserved(startable: list[wakeups.Startable], workers: list[Worker]) 
     reported = Workspace.objects.live().filter(runtime_state=workspace_status.UNSERVED)
 
     def report(workspace_id: UUID) -> None:
-        workspace_status.report_unserved(
-            workspace_id, _advice(unserved[workspace_id]) if workspace_id in unserved else ""
-        )
+        advice = _advice(unserved[workspace_id]) if workspace_id in unserved else ""
+        workspace_status.report_trouble(workspace_id, workspace_status.UNSERVED, advice)
 
     each(list(unserved.keys() ^ set(reported.values_list("id", flat=True)))[:BATCH], report)
 

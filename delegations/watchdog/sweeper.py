@@ -5,7 +5,7 @@ from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import F
+from django.db.models import F, Q
 from django.db.models.functions import Now
 
 from delegations import status
@@ -32,7 +32,10 @@ def _late() -> DelegationQuerySet:
 
 def _silent() -> DelegationQuerySet:
     since = Now() - timedelta(seconds=settings.DELEGATION_STUCK_THRESHOLD_S)
-    return Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
+    silent = Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
+    # Until an external agent reports on the row itself, its workspace's heartbeats speak for it, if it sends any.
+    vouched_for = Q(target__last_heartbeat__gte=since) | Q(target__last_heartbeat=None)
+    return silent.exclude(vouched_for, status=Status.DISPATCHED, external=True)
 
 
 def _ids(rows: DelegationQuerySet) -> list[UUID]:

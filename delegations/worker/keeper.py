@@ -13,6 +13,7 @@ from django.conf import settings
 from django.db import Error, connection, connections
 
 from delegations.models import Status, Worker
+from delegations.models.delegation import RUNNING
 from delegations.turns.lease import Lease, lost
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.runner.pool import Pool
@@ -37,7 +38,8 @@ WITH renewed AS (
 ), heard AS (
     UPDATE delegations_delegation SET last_heartbeat = statement_timestamp()
     WHERE id IN (
-        SELECT id FROM delegations_delegation WHERE id IN (SELECT delegation_id FROM renewed) AND status = 'in_progress'
+        SELECT id FROM delegations_delegation
+        WHERE id IN (SELECT delegation_id FROM renewed) AND status IN ('dispatched', 'in_progress')
         FOR NO KEY UPDATE SKIP LOCKED
     )
 )
@@ -108,7 +110,7 @@ def _why_stop(row: Any) -> Stop | None:
         return Stop(Reason.CANCELLED, row.error)
     if row.status == Status.FAILED:
         return Stop(Reason.TIMEOUT, row.error)
-    if row.status != Status.IN_PROGRESS:
+    if row.status not in RUNNING:
         return lost()
     if row.stop_reason:
         return Stop(Reason(row.stop_reason), row.stop_detail)

@@ -32,7 +32,7 @@ class WatchSlots(bootsteps.StartStopStep):
 def declare_queues(instance: Any, **_: Any) -> None:
     """One for each runtime installed here, so a fleet can mix environments. `-Q` and `-X` choose among them."""
     queues = instance.app.amqp.queues
-    for runtime in (*registry.installed(), wakeups.OTHER):
+    for runtime in (*registry.installed(), wakeups.OTHER, wakeups.EXTERNAL):
         queues.select_add(queues.new_missing(wakeups.QUEUE_PREFIX + runtime))
     instance.app.steps["consumer"].add(WatchSlots)
 

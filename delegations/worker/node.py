@@ -10,6 +10,7 @@ from django.conf import settings
 from django.db import connection
 
 from delegations import wakeups
+from delegations.external.handover import Courier
 from delegations.turns.lease import Lease
 from delegations.worker.hosting import TurnHost
 from delegations.worker.keeper import Keeper
@@ -43,7 +44,10 @@ class Node:
             if not (lease := Lease.claim(workspace_id, self.name, self.unserved)):
                 return
             with self.keeper.keeping(lease):
-                TurnHost(lease, self.pool, self.stopping).run()
+                if lease.delegation.external:
+                    Courier(lease, self.stopping).run()
+                else:
+                    TurnHost(lease, self.pool, self.stopping).run()
             connection.close()  # back to the pool, so that no thread waits for one through a whole backlog
         wakeups.wake(workspace_id)
 

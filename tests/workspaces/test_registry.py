@@ -71,7 +71,9 @@ def test_the_sdk_registers_with_no_credential_once_and_may_repeat_it_harmlessly(
 def test_registering_again_with_a_token_updates_but_issues_none(api, api_as, agent, workspace):
     body = {"id": agent.id, "url": URL}
     for client in (api_as(agent), api):
-        assert client.post("/registry/register", body).json() == {"status": "registered", "delivery_mode": "push"}
+        answer = client.post("/registry/register", body).json()
+        assert answer.pop("platform_inbound_secret")
+        assert answer == {"status": "registered", "delivery_mode": "push"}
     for client in (api_as(workspace), Api("wrong")):
         assert client.post("/registry/register", body).status_code == 401
 

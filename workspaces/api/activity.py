@@ -2,6 +2,7 @@ from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
+from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.db.models.functions import Now
 from drf_spectacular.utils import extend_schema
@@ -9,10 +10,10 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces import activity, live
+from workspaces import activity, live, signals
 from workspaces.api.base import ApiView, Done, OwnWorkspace, PageQuery, Strict
 from workspaces.errors import Forbidden
-from workspaces.models import Activity
+from workspaces.models import Activity, Workspace
 
 LONGEST_WAIT_S = 60
 ENDS_A_WAIT = {activity.LOGGED, "WORKSPACE_TOKEN_REVOKED", "WORKSPACE_REMOVED"}
@@ -61,6 +62,7 @@ class NoticeAttachment(Strict):
 class Notice(Strict):
     message = serializers.CharField(trim_whitespace=False)
     attachments = serializers.ListField(child=NoticeAttachment(), max_length=100, allow_null=True, required=False)
+    delegation_id = serializers.UUIDField(allow_null=True, required=False, help_text="The work that this answers.")
 
 
 class ActivityLog(ApiView):
@@ -114,6 +116,10 @@ class Notify(ApiView):
 
     @extend_schema(request=Notice, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
-        """A message from the agent to the people who watch it."""
-        activity.notify(self.workspace, **self.body(Notice))
+        """A message from the agent to the people who watch it. It ends the work that an external agent owes them."""
+        body = self.body(Notice)
+        answers = body.pop("delegation_id", None)
+        with transaction.atomic():
+            signals.notified.send(Workspace, workspace=self.workspace, text=body["message"], delegation_id=answers)
+            activity.notify(self.workspace, **body)
         return Response({"status": "sent"})

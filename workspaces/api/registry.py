@@ -9,7 +9,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces import registry, status, tree
+from workspaces import registry, status, tokens, tree
 from workspaces.api.base import AnyToken, ApiView, Done, MayTalk, Open, OwnWorkspace, PageQuery, Strict
 from workspaces.api.shapes import PeerSerializer
 from workspaces.errors import Forbidden, Refused, Unauthenticated
@@ -43,6 +43,7 @@ class Registration(CardUpdate):
 
 class Registered(Done):
     delivery_mode = serializers.CharField(required=False)
+    platform_inbound_secret = serializers.CharField(required=False, help_text="The bearer of our requests to it.")
     auth_token = serializers.CharField(required=False, help_text="At the first registration only.")
 
 
@@ -97,6 +98,7 @@ class Register(ApiView):
         except registry.AlreadyRegistered:
             return Response({"status": "already_registered"})
         answer = {"status": "registered", "delivery_mode": workspace.delivery_mode}
+        answer["platform_inbound_secret"] = tokens.inbound_secret(workspace.id)
         return Response({**answer, "auth_token": token} if token else answer)
 
 

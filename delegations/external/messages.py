@@ -1,0 +1,39 @@
+"""A delegation as the A2A message that an external agent is given. It is built in the form of version 1.0."""
+
+from typing import Any
+
+from delegations.models import Delegation, Handover
+
+
+def message(delegation: Delegation, handover: Handover) -> dict[str, Any]:
+    metadata = {
+        "delegation_id": str(delegation.id),
+        "turn": delegation.turns,
+        "source_id": delegation.source_id and str(delegation.source_id),
+        "deadline": delegation.deadline.isoformat(),
+        "dry_run": delegation.options.get("dry_run"),
+    }
+    return {
+        "messageId": handover.message_id,
+        "contextId": delegation.conversation,
+        "role": "ROLE_USER",
+        "parts": delegation.options.get("parts") or [{"text": delegation.task}],
+        "metadata": delegation.options.get("metadata", {}) | {key: value for key, value in metadata.items() if value},
+    }
+
+
+def params(message: dict[str, Any], version: str) -> dict[str, Any]:
+    """Of a send that need not wait for the result."""
+    if version == "1.0":
+        return {"message": message, "configuration": {"returnImmediately": True}}
+    old = {**message, "kind": "message", "role": "user", "parts": [_old_part(part) for part in message["parts"]]}
+    return {"message": old, "configuration": {"blocking": False}, "metadata": message["metadata"]}
+
+
+def _old_part(part: dict[str, Any]) -> dict[str, Any]:
+    if "text" in part:
+        return {"kind": "text", "text": part["text"]}
+    if "data" in part:
+        return {"kind": "data", "data": part["data"] if isinstance(part["data"], dict) else {"value": part["data"]}}
+    names = {"raw": "bytes", "url": "uri", "filename": "name", "mediaType": "mimeType"}
+    return {"kind": "file", "file": {old: part[new] for new, old in names.items() if new in part}}

@@ -1,0 +1,89 @@
+"""What an external agent says of one delegation, or what the platform finds out by asking it."""
+
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import F
+from django.db.models.functions import Now
+
+from delegations import status
+from delegations.models import Delegation, Handover, Status, Turn
+from delegations.models.delegation import RUNNING
+from delegations.turns.endings import end_turn
+from delegations.turns.lease import Lease, lost
+from molecule_runtime.kernel.ending import Ending, Reason, Stop
+from workspaces import secrets
+from workspaces import status as workspace_status
+from workspaces.errors import Conflict
+from workspaces.models import Workspace
+
+
+@transaction.atomic
+def heard(delegation_id: UUID, turn: int | None = None) -> Lease:
+    """The agent is at work on it. Returns the turn's right to write, whose `stop` says if it should stop instead.
+
+    Without `turn`, the agent is taken to mean the latest.
+    """
+    delegation = _handed_over(delegation_id)
+    open_turn = Turn.objects.open().filter(delegation=delegation_id, number=turn or delegation.turns).first()
+    if delegation.status not in RUNNING or not open_turn:
+        raise Conflict(_too_late(delegation, turn))
+    Delegation.objects.filter(pk=delegation_id).update(last_heartbeat=Now())
+    status.move(delegation_id, Status.IN_PROGRESS, "its agent is at work", expected=[Status.DISPATCHED])
+    delegation.refresh_from_db(fields=["status", "last_heartbeat"])
+    stop = Stop(Reason(open_turn.stop_reason), open_turn.stop_detail) if open_turn.stop_reason else None
+    return Lease(delegation, open_turn.id, stop=stop)
+
+
+def why_stop(delegation: Delegation) -> Stop:
+    """For an agent that is still at work on a row that `heard` refuses."""
+    if delegation.status in (Status.CANCELLED, Status.FAILED):
+        return Stop(Reason.CANCELLED if delegation.status == Status.CANCELLED else Reason.TIMEOUT, delegation.error)
+    return lost()
+
+
+def progress(lease: Lease, text: str) -> None:
+    lease.record("DELEGATION_NOTE", "progress", text=secrets.masker(lease.delegation.target_id)(text))
+
+
+def end(delegation_id: UUID, ending: Ending, turn: int | None = None) -> Delegation:
+    """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing."""
+    with transaction.atomic():
+        delegation = _handed_over(delegation_id)
+        mask = secrets.masker(delegation.target_id)
+        ending = ending.model_copy(update={"result": mask(ending.result), "detail": mask(ending.detail)})
+        number = turn or delegation.turns
+        late = delegation.status == Status.STUCK and ending.reason.final
+        if number == delegation.turns and (delegation.status in RUNNING or late):
+            taken_in = int(ending.reason is not Reason.CRASHED)
+            Handover.objects.filter(pk=delegation_id).update(task_id="", round=F("round") + taken_in)
+            end_turn(delegation_id, number, ending)
+        elif not _repeats(delegation, number, ending):
+            raise Conflict(_too_late(delegation, turn))
+    if ending.reason is Reason.OK or ending.reason.gentle:
+        recover(delegation.target_id, workspace_status.UNYIELDING)
+    return Delegation.objects.find(delegation_id)
+
+
+def recover(workspace_id: UUID, trouble: str) -> None:
+    if Workspace.objects.live().filter(pk=workspace_id, runtime_state=trouble).exists():
+        workspace_status.report_trouble(workspace_id, trouble, "")
+
+
+def _handed_over(delegation_id: UUID) -> Delegation:
+    delegation = Delegation.objects.locked().find(delegation_id)
+    if not delegation.external:
+        raise Conflict("This delegation has not been handed to an external agent.")
+    return delegation
+
+
+def _repeats(delegation: Delegation, number: int, ending: Ending) -> bool:
+    if ending.reason.final:
+        return (delegation.outcome, delegation.result) == (ending.reason, ending.result)
+    return delegation.turn_set.filter(number=number, reason=ending.reason).exists()
+
+
+def _too_late(delegation: Delegation, turn: int | None) -> str:
+    if turn not in (None, delegation.turns):
+        return f"This delegation is in turn {delegation.turns}, not {turn}."
+    return f"This delegation is {delegation.status}{': ' if delegation.error else '.'}{delegation.error}"
