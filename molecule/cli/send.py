@@ -45,8 +45,8 @@ def command(
         delegation = patiently(lambda: client.post("/delegations", body))
         if not as_json:
             note(f"Sent to {one_line(target['name'])} as {delegation['id']}")
-            if target["status"] != "online":
-                note(f"The workspace is {target['status'].replace('_', ' ')}, so the work may wait.", "yellow")
+            if target["status"] in ("paused", "offline", "awaiting_agent"):
+                note(f"The workspace is {target['status'].replace('_', ' ')}, so the work waits.", "yellow")
         delegation = follow(client, delegation["id"], (lambda _: None) if as_json else show)
     except KeyboardInterrupt:
         note(f"The work goes on; {again}", "yellow")

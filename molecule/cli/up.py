@@ -22,7 +22,10 @@ from molecule.stack.supervisor import supervise
 def command(data_dir: Path | None, host: str, port: int, workers: int, concurrency: int) -> None:
     """Run the whole platform in the foreground."""
     folder = DataFolder(data_dir)
+    database_is_elsewhere = folder.keys.exists() and not (folder.has_database or given("DATABASE_URL"))
     with until_interrupted(), whole.started(folder, host, port, workers, concurrency) as stack:
+        if database_is_elsewhere:
+            note(f"{folder} had keys but no database, so it has a new one. Did you mean to set DATABASE_URL?", "yellow")
         greet(stack, workers)
         try:
             supervise(stack.children, report=lambda sentence: note(sentence, "yellow"))

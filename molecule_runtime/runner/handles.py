@@ -69,8 +69,9 @@ class Template:
 
     def close(self) -> None:
         self.orders.close()
+        self.process.send_signal(signal.SIGUSR1)  # one that is still loading would notice only when it has finished
         with suppress(subprocess.TimeoutExpired):
-            self.process.wait(1)
+            self.process.wait(5)
 
 
 class Channel:

@@ -78,7 +78,7 @@ class Template:
             lineage.die_with_parent()
             lineage.adopt_orphans()
             signal.set_wakeup_fd(-1)
-            for signum in (signal.SIGCHLD, signal.SIGTERM):
+            for signum in (signal.SIGCHLD, signal.SIGTERM, signal.SIGUSR1):
                 signal.signal(signum, signal.SIG_DFL)
             for inherited in (
                 self.worker,
@@ -135,6 +135,7 @@ class Template:
 def main(runtime: str, fd: str) -> None:
     # A service manager signals every process at once; the worker must get to stop its turns first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGUSR1, lambda *_: sys.exit())  # the worker is leaving before we have loaded
     lineage.adopt_orphans()
     with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
         os.environ["HOME"] = folder
@@ -144,6 +145,7 @@ def main(runtime: str, fd: str) -> None:
                 registry.adapter_for(runtime).preload()
         except Exception:
             logger.exception("The runtime %s could not be loaded ahead; its turns will say why.", runtime)
+        signal.signal(signal.SIGUSR1, lambda *_: None)  # from here on there may be runners to bury first
         gc.freeze()  # a collection would write to every object, and so copy every page that the runners share
         Template(socket.socket(fileno=int(fd)), folder).serve()
 

@@ -26,7 +26,7 @@ class Shell:
         self.home = home
         self.program = program
         self.ordinary_user = ordinary_user
-        self.env = minimal_environment(home)
+        self.env = minimal_environment(home) | {"MOLECULE_WARM_RUNTIMES": "echo"}  # the SDKs take seconds to load
         self.handles = []
 
     def run(self, *arguments, stdin="", **env):
