@@ -6,4 +6,5 @@ class DelegationsConfig(AppConfig):
 
     def ready(self) -> None:
         from delegations import receivers  # noqa: F401
+        from delegations.approvals import lapsing  # noqa: F401
         from delegations.external import receivers as external  # noqa: F401

@@ -11,11 +11,11 @@ from uuid import UUID
 from django.conf import settings
 from django.db import transaction
 from django.db.models import F
-from django.db.models.functions import Least, Now
+from django.db.models.functions import Greatest, Least, Now
 
 from delegations import status, wakeups
 from delegations.models import Delegation, Handover, Origin, Outcome, Status, Turn
-from delegations.models.delegation import RUNNING
+from delegations.models.delegation import RUNNING, DelegationQuerySet
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import Masker, clean, preview
 from workspaces import events, secrets, sql
@@ -24,9 +24,10 @@ from workspaces.errors import Conflict, NotFound, Refused, TooMany
 DEFAULT_DEADLINE_S = 6 * 3600
 DEFAULT_PRIORITY = 50
 LONGEST_KEY = 255
+EXCUSED = Greatest("excused_until", Now()) - Now()  # the part of a deadline that `waits` may yet take back
 
 _TARGET = """
-SELECT w.name, w.revision, (
+SELECT w.name, w.revision, w.runtime, (
     SELECT count(*) FROM (
         SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.status = 'queued' LIMIT %(most)s
     ) queued
@@ -70,6 +71,8 @@ def submit(
     targets = sql.execute(_TARGET, {"id": target_id, "most": settings.MAX_QUEUED})
     if not targets:
         raise NotFound(f"There is no workspace {target_id}.")
+    if fields["options"].get("dry_run") and targets[0].runtime == "external":
+        raise Refused(f"dry_run: {targets[0].name} is an external agent, so nothing here could hold its tools back.")
     if targets[0].queued >= settings.MAX_QUEUED:
         if earlier := _earlier(fields):
             return earlier, False
@@ -131,8 +134,9 @@ def retry(delegation_id: UUID, reason: str = "retried on request") -> Delegation
     if not status.move(old.id, Status.QUEUED, reason, expected=[Status.STUCK]):
         raise Conflict(f"This delegation is {old.status}; only one that is stuck or has ended can be retried.")
     deadline: Any = Now() + F("time_allowed")
-    if parent := Delegation.objects.in_flight().filter(children=old.id).first():
-        deadline = Least(deadline, parent.deadline)
+    if parent := _as_parents(Delegation.objects.in_flight()).filter(children=old.id).first():
+        deadline = Least(deadline, parent.sure_deadline)
+    deadline += EXCUSED
     Delegation.objects.filter(pk=old.id).update(deadline=deadline, fruitless_turns=0, last_heartbeat=None)
     return Delegation.objects.find(old.id)
 
@@ -165,13 +169,18 @@ def _place_under(parent_id: UUID | None) -> dict[str, Any]:
     if parent_id is None:
         return {"parent_id": None, "root_id": None, "depth": 0, "latest_deadline": None}
     # Locked, so that a cancel either sees this child or is seen by it.
-    parent = Delegation.objects.locked().only("status", "root_id", "depth", "deadline").find(parent_id)
+    parent = _as_parents(Delegation.objects.locked()).find(parent_id)
     if parent.final:
         raise Conflict(f"The delegation {parent_id} is {parent.status}, so it can have no more children.")
     if parent.depth >= settings.MAX_DELEGATION_DEPTH:
         raise Refused(f"Delegations may be nested at most {settings.MAX_DELEGATION_DEPTH} deep.")
-    root_id = parent.root_id or parent.id
-    return {"parent_id": parent.id, "root_id": root_id, "depth": parent.depth + 1, "latest_deadline": parent.deadline}
+    place = {"parent_id": parent.id, "root_id": parent.root_id or parent.id, "depth": parent.depth + 1}
+    return place | {"latest_deadline": parent.sure_deadline}
+
+
+def _as_parents(rows: DelegationQuerySet) -> Any:
+    """With `sure_deadline`: the deadline that each would have if every person answered now."""
+    return rows.only("status", "root_id", "depth").annotate(sure_deadline=F("deadline") - EXCUSED)
 
 
 def _earlier(fields: Mapping[str, Any]) -> Delegation | None:

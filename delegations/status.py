@@ -72,11 +72,25 @@ w.status IN ('online', 'degraded', 'failed') AND (w.backoff_until IS NULL OR w.b
 """
 BUSY_SLOTS = "ARRAY(SELECT t.slot FROM delegations_turn t WHERE t.workspace_id = w.id AND t.ended_at IS NULL)"
 
+# Whether any budget could apply to the row `started` of workspace `w`. The steps of other work never ask.
+BUDGETED = """
+w.budget_limit IS NOT NULL
+OR EXISTS (SELECT FROM delegations_budget b WHERE b.workspace_id = w.id OR b.caller_id = started.source_id)
+OR started.options ? 'budget'
+OR EXISTS (
+    SELECT FROM delegations_delegation root WHERE root.id = started.root_id AND (root.options ? 'budget' OR EXISTS (
+        SELECT FROM delegations_budget b
+        WHERE b.period = 'tree' AND (b.workspace_id = root.target_id OR b.caller_id = root.source_id)
+    ))
+)
+"""
+
 # Rivals wait for the best row and do not skip it, or the second-best could win the only slot.
 # The unique index on (workspace, slot) is what holds the limit: the loser inserts nothing, and tries again.
 _START = f"""
 WITH w AS MATERIALIZED (
-    SELECT w.id, w.revision, w.status, w.max_concurrent_tasks, w.runtime = 'external' AS external, {BUSY_SLOTS} AS busy
+    SELECT w.id, w.revision, w.status, w.budget_limit, w.max_concurrent_tasks, w.runtime = 'external' AS external,
+        {BUSY_SLOTS} AS busy
     FROM workspaces_workspace w
     WHERE w.id = %(workspace_id)s AND {TAKES_WORK} AND w.runtime <> ALL(%(unserved)s::text[])
 ), best AS (
@@ -97,7 +111,8 @@ WITH w AS MATERIALIZED (
     FROM turn, w WHERE d.id = turn.delegation_id AND d.status = 'queued'
     RETURNING d.*, turn.id AS turn_id
 ), event AS ({event_from("started", "'DELEGATION_STATUS'", "'turn ' || turns || ' started on ' || %(worker)s")})
-SELECT started.*, w.revision, w.status AS workspace_status FROM best CROSS JOIN w LEFT JOIN started ON true
+SELECT started.*, w.revision, w.status AS workspace_status, ({BUDGETED}) AS budgeted
+FROM best CROSS JOIN w LEFT JOIN started ON true
 """
 
 _MOVE = f"""

@@ -3,6 +3,7 @@ from uuid import UUID
 
 from celery import current_app, shared_task, signals
 
+from delegations.approvals import lapsing
 from delegations.external import following
 from delegations.watchdog import recovery, sweeper
 from delegations.worker import lifecycle
@@ -32,6 +33,11 @@ def recover() -> None:
 @shared_task(name="delegations.sweep")
 def sweep() -> None:
     sweeper.sweep()
+
+
+@shared_task(name="delegations.expire_approvals")
+def expire_approvals() -> None:
+    lapsing.expire()
 
 
 @signals.worker_ready.connect

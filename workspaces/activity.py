@@ -43,14 +43,17 @@ def close(workspace_id: UUID, delegation_id: UUID) -> None:
 
 
 @transaction.atomic
-def notify(workspace: Workspace, message: str, attachments: list[dict[str, Any]] | None = None) -> Activity:
+def notify(
+    workspace: Workspace, message: str, attachments: list[dict[str, Any]] | None = None, **fields: Any
+) -> Activity:
     """An agent's message to the people who watch it. It counts as sent, so it never comes back in the inbox."""
     data = {"text": message, "attachments": attachments or []}
-    summary = _summary(workspace.id, message)
-    row = log(workspace.id, Activity.Type.A2A_SEND, method="notify", source_id=workspace.id, summary=summary, data=data)
+    fields |= {"method": "notify", "source_id": workspace.id, "summary": _summary(workspace.id, message)}
+    row = log(workspace.id, Activity.Type.A2A_SEND, data=data, **fields)
     events.record(
         "AGENT_MESSAGE",
         workspace.id,
+        delegation_id=row.delegation_id,
         message=row.data["text"],
         attachments=row.data["attachments"],
         workspace_id=workspace.id,

@@ -16,7 +16,7 @@ from workspaces import secrets as vault
 from workspaces.errors import Conflict, Refused
 from workspaces.models import Workspace
 
-COLUMNS = ("config_path", "max_concurrent_tasks", "tier")
+COLUMNS = ("config_path", "max_concurrent_tasks", "tier", "budget_limit")
 
 
 class HasChildren(Conflict):

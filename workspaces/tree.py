@@ -4,6 +4,7 @@ from uuid import UUID
 
 from django.conf import settings
 from django.db.models import Q
+from django.db.models.expressions import RawSQL
 
 from workspaces import events, sql
 from workspaces.errors import Refused
@@ -26,6 +27,17 @@ WITH RECURSIVE down AS (
     SELECT w.id, w.status, distance + 1 FROM workspaces_workspace w JOIN down ON w.parent_id = down.id
 ) CYCLE id SET looped USING path
 SELECT id, distance FROM down WHERE (%(removed)s OR status <> 'removed') AND NOT looped ORDER BY distance, id
+"""
+
+_IN_REACH = """
+WITH RECURSIVE own AS (
+    SELECT id, parent_id FROM workspaces_workspace WHERE id = %s
+), up AS (
+    SELECT * FROM own UNION SELECT w.id, w.parent_id FROM workspaces_workspace w JOIN up ON w.id = up.parent_id
+), down AS (
+    SELECT id FROM own UNION SELECT w.id FROM workspaces_workspace w JOIN down ON w.parent_id = down.id
+)
+SELECT id FROM up UNION SELECT id FROM down UNION SELECT w.id FROM workspaces_workspace w JOIN own USING (parent_id)
 """
 
 
@@ -55,6 +67,11 @@ def may_talk(a: UUID, b: UUID) -> bool:
     if a == b or a == parents[b] or b == parents[a] or (parents[a] is not None and parents[a] == parents[b]):
         return True
     return a in ancestors(b) or b in ancestors(a)
+
+
+def in_reach(workspace_id: UUID) -> RawSQL:
+    """The rule of `may_talk` as a subquery of ids, in which removed workspaces keep their place."""
+    return RawSQL(_IN_REACH, [workspace_id])
 
 
 def reachable(workspace: Workspace, *, removed: bool = False) -> WorkspaceQuerySet:

@@ -2,19 +2,19 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 from uuid import UUID
 
-from django.db.models import Q
 from django.http import HttpResponseBase
 from drf_spectacular.utils import extend_schema
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations import ledger
+from delegations import ledger, teams
+from delegations.api.limits import TreeLimits
 from delegations.models import Delegation, Outcome, Status
 from delegations.models.delegation import DelegationQuerySet
 from delegations.status import EVENTS
-from workspaces import live, tree
-from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, MayTalk, PageQuery, Strict, in_thread
+from workspaces import live
+from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
 from workspaces.api.events import EventSerializer
 from workspaces.errors import Forbidden
 from workspaces.live.audience import FOR_THE_SOURCE
@@ -72,6 +72,10 @@ class NewDelegation(Strict):
         min_value=-10_000, max_value=10_000, default=ledger.DEFAULT_PRIORITY, help_text="The highest goes first."
     )
     dry_run = serializers.BooleanField(default=False, help_text="Run the model, but no tool.")
+    budget = TreeLimits(required=False, allow_null=True, help_text="Shared by it and all its descendants.")
+    parent_id = serializers.UUIDField(
+        required=False, allow_null=True, help_text="With a workspace's token: the delegation that it is working on."
+    )
 
 
 class DelegationQuery(PageQuery):
@@ -87,14 +91,13 @@ class WaitQuery(serializers.Serializer[Any]):
 
 
 class DelegationView(ApiView):
-    """A workspace sees the delegations that it was given and those that it asked for."""
+    """A workspace sees the delegations that it was given and those that it asked of workspaces still in its reach."""
 
     permission_classes = [AnyToken]
 
     @property
     def visible(self) -> DelegationQuerySet:
-        own = self.caller.workspace_id
-        return Delegation.objects.filter(Q(source=own) | Q(target=own)) if own else Delegation.objects.all()
+        return teams.visible_to(self.caller.workspace_id)
 
 
 class Delegations(DelegationView):
@@ -111,11 +114,8 @@ class Delegations(DelegationView):
     def post(self, request: Request) -> Response:
         """Give a workspace a task. A repeated `idempotency_key` gives 200, and the same delegation."""
         fields = {name: value for name, value in self.body(NewDelegation).items() if value is not None}
-        source_id = self.caller.workspace_id
-        if source_id and not tree.may_talk(source_id, fields["target_id"]):
-            raise Forbidden(MayTalk.message)
-        options = {"dry_run": True} if fields.pop("dry_run") else {}
-        delegation, created = ledger.submit(**fields, source_id=source_id, options=options)
+        options = {name: value for name in ("dry_run", "budget") if (value := fields.pop(name, None))}
+        delegation, created = teams.delegate(self.caller.workspace_id, **fields, options=options)
         return Response(DelegationSerializer(delegation).data, 202 if created else 200)
 
 
@@ -139,6 +139,8 @@ class DelegationEvents(DelegationView):
 
         def events() -> EventQuerySet:
             self.caller.confirm()
+            if not self.caller.speaks_for(delegation.target_id):
+                self.visible.only("id").find(delegation_id)  # the tree may have changed since a stream began
             every = Event.objects.filter(delegation_id=delegation_id)
             return every if self.caller.speaks_for(delegation.target_id) else every.filter(name__in=FOR_THE_SOURCE)
 

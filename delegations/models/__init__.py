@@ -1,9 +1,27 @@
+from delegations.models.approval import Approval
+from delegations.models.budget import Budget, Price
 from delegations.models.delegation import Delegation, Origin, Outcome, Status
 from delegations.models.entry import Entry
 from delegations.models.handover import Handover
 from delegations.models.pulse import Pulse
+from delegations.models.question import Question
 from delegations.models.turn import Turn
 from delegations.models.wait import Wait
 from delegations.models.worker import Worker
 
-__all__ = ["Delegation", "Entry", "Handover", "Origin", "Outcome", "Pulse", "Status", "Turn", "Wait", "Worker"]
+__all__ = [
+    "Approval",
+    "Budget",
+    "Delegation",
+    "Entry",
+    "Handover",
+    "Origin",
+    "Outcome",
+    "Price",
+    "Pulse",
+    "Question",
+    "Status",
+    "Turn",
+    "Wait",
+    "Worker",
+]

@@ -92,6 +92,7 @@ class Delegation(models.Model):
     priority = models.SmallIntegerField(default=50)
     time_allowed = models.DurationField()
     deadline = models.DateTimeField()
+    excused_until = models.DateTimeField(null=True, help_text="Set while it, or a descendant, waits for a person.")
 
     status = models.CharField(max_length=12, choices=Status, default=Status.QUEUED)
     outcome = models.CharField(max_length=16, choices=Outcome, db_default="")

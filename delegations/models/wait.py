@@ -14,6 +14,7 @@ class Wait(models.Model):
     delegation = models.ForeignKey(Delegation, models.CASCADE, related_name="waits", db_index=False)
     kind = models.CharField(max_length=10, choices=Kind)
     subject = models.UUIDField(help_text="The child, the approval or the question.")
+    until = models.DateTimeField(null=True, help_text="When a wait for a person expires.")
     created_at = models.DateTimeField(db_default=Now())
 
     class Meta:

@@ -4,11 +4,13 @@ import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, overload
 
 from django.db import transaction
 
+from delegations.teams.directory import Standing
 from delegations.turns.lease import Lease
+from molecule_runtime.kernel.request import Focus
 from molecule_runtime.remote import OfferedTool
 from molecule_runtime.tools.signature import Signature
 
@@ -17,22 +19,53 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Caller:
+    """Made anew for each offer and each call, so what it has read of the tree is never old."""
+
     workspace_id: uuid.UUID
     lease: Lease | None = None  # None outside a turn, where a tool cannot raise `Pending`
     key: str = field(default_factory=lambda: str(uuid.uuid4()))  # of this call; the same in every turn
+    working_on: uuid.UUID | None = None  # a delegation; outside a turn it is the caller's word, and is checked
 
     @classmethod
     def in_turn(cls, lease: Lease, key: str = "") -> Self:
-        return cls(lease.delegation.target_id, lease, key)
+        return cls(lease.delegation.target_id, lease, key, lease.delegation.id)
 
     def transaction(self) -> AbstractContextManager[None]:
         """Every write of a tool belongs in one. Raise `Pending` after it, or the wait is rolled back."""
         return self.lease.fenced() if self.lease else transaction.atomic()
 
+    def id_for(self, kind: str) -> uuid.UUID:
+        """The id of what this call creates: the same however often it is repeated, and never another workspace's."""
+        return uuid.uuid5(self.workspace_id, f"{kind}/{self.key}")
+
+    @functools.cached_property
+    def standing(self) -> Standing:
+        return Standing.of(self.workspace_id)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.lease.delegation.options if self.lease else {}
+
+    @functools.cached_property
+    def focus(self) -> Focus:
+        return Focus.model_validate(self.options.get("focus", {}))
+
+    @property
+    def coordinates(self) -> bool:
+        """The run of a skill that began before its workspace had members keeps its tools."""
+        return self.standing.coordinates and not self.focus.skill
+
+
+def always(caller: Caller) -> bool:
+    return True
+
 
 @dataclass(frozen=True)
 class PlatformTool:
     function: Callable[..., Any]
+    name: str
+    when: Callable[[Caller], bool] = always
+    description: str = ""
 
     @functools.cached_property
     def signature(self) -> Signature:
@@ -45,8 +78,8 @@ class PlatformTool:
 
     @functools.cached_property
     def offered(self) -> OfferedTool:
-        name, signature = self.function.__name__, self.signature
-        return OfferedTool(name=name, description=signature.description, parameters=signature.schema, idempotent=True)
+        description = self.description or self.signature.description
+        return OfferedTool(name=self.name, description=description, parameters=self.signature.schema, idempotent=True)
 
     def __call__(self, caller: Caller, arguments: dict[str, Any]) -> Any:
         return self.function(caller, **self.signature.validate(arguments))
@@ -55,7 +88,18 @@ class PlatformTool:
 TOOLS: dict[str, PlatformTool] = {}
 
 
-def platform_tool(function: F) -> F:
-    """Its first parameter is the `Caller`. It must be idempotent by `caller.key`, and return plain JSON."""
-    TOOLS[function.__name__] = PlatformTool(function)
-    return function
+@overload
+def platform_tool(function: F, /) -> F: ...
+@overload
+def platform_tool(*, when: Callable[[Caller], bool]) -> Callable[[F], F]: ...
+def platform_tool(function: F | None = None, /, *, when: Callable[[Caller], bool] = always) -> Any:
+    """Its first parameter is the `Caller`. It must be idempotent by `caller.key`, and return plain JSON.
+
+    `when` says which callers have it.
+    """
+
+    def register(function: F) -> F:
+        TOOLS[function.__name__] = PlatformTool(function, function.__name__, when)
+        return function
+
+    return register(function) if function else register

@@ -13,7 +13,7 @@ from molecule_runtime.remote import Assignment
 REQUEST_OPTIONS = ("focus", "dry_run", "files")
 
 
-def assignment_for(delegation: Delegation) -> Assignment:
+def assignment_for(delegation: Delegation, *, budgeted: bool = False) -> Assignment:
     assert delegation.last_heartbeat, "the claim sets it, from the database's clock"
     request = Request(
         id=str(delegation.id),
@@ -23,9 +23,8 @@ def assignment_for(delegation: Delegation) -> Assignment:
         seconds_left=(delegation.deadline - delegation.last_heartbeat).total_seconds(),
         **{name: delegation.options[name] for name in REQUEST_OPTIONS if name in delegation.options},
     )
-    return Assignment(
-        request=request, head=delegation.head, entries=_entries(delegation) if delegation.checkpoint else []
-    )
+    entries = _entries(delegation) if delegation.checkpoint else []
+    return Assignment(request=request, head=delegation.head, entries=entries, budgeted=budgeted)
 
 
 def history_of(delegation: Delegation) -> list[transcript.Entry]:

@@ -31,7 +31,11 @@ WITH saved AS (
     SELECT id, %(position)s, %(turn)s, %(kind)s, %(data)s FROM saved
 ), spent AS (
     UPDATE delegations_turn t
-    SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s
+    SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
+        cost = cost + coalesce((
+            SELECT (input_per_million * %(input_tokens)s + output_per_million * %(output_tokens)s) / 1000000
+            FROM delegations_price WHERE model = %(model)s
+        ), 0)
     FROM saved WHERE t.delegation_id = saved.id AND t.number = %(turn)s AND %(spent)s
 ), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
 SELECT id FROM saved
@@ -50,12 +54,14 @@ class Lease:
     turn_id: int
     revision: int = 0
     degraded: bool = False
+    budgeted: bool = False
     stop: Stop | None = None  # set by the keeper
 
     @classmethod
     def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
         if row := status.start_next(workspace_id, worker, unserved):
-            return cls(Delegation.from_row(row), row.turn_id, row.revision, row.workspace_status == "degraded")
+            degraded = row.workspace_status == "degraded"
+            return cls(Delegation.from_row(row), row.turn_id, row.revision, degraded, row.budgeted)
         return None
 
     @property
@@ -74,6 +80,7 @@ class Lease:
             "kind": entry.kind,
             "data": json.dumps(clean(entry.model_dump(mode="json")), ensure_ascii=False, separators=(",", ":")),
             "spent": bool(usage.input_tokens or usage.output_tokens),
+            "model": clean(getattr(entry, "model", "")),
             "shown": entry.kind != "state",
             "payload": json.dumps(clean({"turn": self.number, "position": position, **_glimpse(entry)})),
             **dict(usage),

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from delegations import tools
+from delegations import budgets, tools
+from delegations.tools import people
 from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Failure
-from molecule_runtime.kernel.transcript import Head, parse_entry
+from molecule_runtime.kernel.transcript import Call, Head, parse_entry
 from workspaces.errors import Refused
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
@@ -50,3 +51,13 @@ def offer(lease: Lease) -> dict[str, Any]:
 @operation
 def call_tool(lease: Lease, name: str, arguments: dict[str, Any], key: str) -> Any:
     return tools.call(tools.Caller.in_turn(lease, key), name, arguments)
+
+
+@operation
+def review(lease: Lease, call: dict[str, Any], key: str) -> str:
+    return people.review(tools.Caller.in_turn(lease, key), Call.model_validate(call))
+
+
+@operation
+def check_budget(lease: Lease) -> str:
+    return budgets.used_up(lease.delegation)

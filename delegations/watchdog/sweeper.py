@@ -27,7 +27,7 @@ def sweep() -> dict[str, int]:
 
 
 def _late() -> DelegationQuerySet:
-    return Delegation.objects.in_flight().filter(deadline__lte=Now())
+    return Delegation.objects.in_flight().filter(deadline__lte=Now(), excused_until=None)
 
 
 def _silent() -> DelegationQuerySet:

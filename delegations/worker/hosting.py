@@ -72,7 +72,7 @@ class TurnHost:
 
     def _attempt(self) -> Ending:
         profile = self._persist(lambda: profile_of(self.delegation.target_id, self.lease.revision))
-        assignment = self._persist(lambda: assignment_for(self.delegation))
+        assignment = self._persist(lambda: assignment_for(self.delegation, budgeted=self.lease.budgeted))
         # Work that has just cost a runner runs alone, so that it cannot do so to others again.
         return supervise(self.pool, profile, assignment, self, alone=self.delegation.fruitless_turns > 0)
 

@@ -12,7 +12,14 @@ from workspaces.models.event import EventQuerySet
 # What those who may talk to a workspace learn of it. Its work, messages and activity are its own.
 PUBLIC = (*(f"WORKSPACE_{status.name}" for status in Workspace.Status), "AGENT_CARD_UPDATED", "AGENT_MOVED")
 # What the workspace that asked for a delegation learns of it.
-FOR_THE_SOURCE = ("DELEGATION_SENT", "DELEGATION_STATUS", "DELEGATION_COMPLETE", "DELEGATION_FAILED")
+FOR_THE_SOURCE = (
+    "DELEGATION_QUESTION",
+    "DELEGATION_QUESTION_CLOSED",
+    "DELEGATION_SENT",
+    "DELEGATION_STATUS",
+    "DELEGATION_COMPLETE",
+    "DELEGATION_FAILED",
+)
 
 
 def visible_to(workspace_id: UUID | None) -> EventQuerySet:

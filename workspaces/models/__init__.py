@@ -1,7 +1,8 @@
 from workspaces.models.activity import Activity
 from workspaces.models.event import Event
 from workspaces.models.secret import Secret
+from workspaces.models.spending import Spending
 from workspaces.models.token import Token
 from workspaces.models.workspace import Workspace
 
-__all__ = ["Activity", "Event", "Secret", "Token", "Workspace"]
+__all__ = ["Activity", "Event", "Secret", "Spending", "Token", "Workspace"]

@@ -54,6 +54,9 @@ class Workspace(models.Model):
     runtime = models.CharField(max_length=100, default="builtin")
     max_concurrent_tasks = models.PositiveSmallIntegerField(default=1, validators=[MinValueValidator(1)])
     tier = models.PositiveSmallIntegerField(default=3, help_text="A label for clients; it changes nothing here.")
+    budget_limit = models.PositiveBigIntegerField(
+        null=True, blank=True, help_text="What it may spend a month, in cents."
+    )
 
     config_path = models.TextField(blank=True)
     import_key = models.TextField(blank=True, editable=False, help_text="Where in which file an import found it.")
@@ -97,7 +100,7 @@ class Workspace(models.Model):
 
     def validate(self) -> None:
         """Refuse what does not fit its column, whether it came from a request or from a file."""
-        written = {"name", "role", "runtime", "max_concurrent_tasks", "tier", "url"}
+        written = {"name", "role", "runtime", "max_concurrent_tasks", "tier", "budget_limit", "url"}
         try:
             self.clean_fields(exclude={field.name for field in self._meta.fields} - written)
         except ValidationError as error:

@@ -1,0 +1,10 @@
+"""Limits on seconds, tokens and money.
+
+Nothing here counts. A step adds its tokens and its cost to its turn in the statement that stores it, and a turn adds
+itself to `Spending` in the statement that ends it, so whatever is retried, each is counted once.
+"""
+
+from delegations.budgets.checking import refusal, used_up
+from delegations.budgets.spending import Spent, spent_by_tree, spent_of
+
+__all__ = ["Spent", "refusal", "spent_by_tree", "spent_of", "used_up"]

@@ -1,0 +1,106 @@
+"""Tools with which an agent turns to a person. None of them decides an approval."""
+
+from typing import Any
+from uuid import UUID
+
+from delegations import approvals
+from delegations.approvals import questions
+from delegations.models import Approval, Origin
+from delegations.tools.registry import Caller, platform_tool
+from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.transcript import Call
+from molecule_runtime.text import preview
+from molecule_runtime.tools.base import Pending
+from workspaces import activity
+from workspaces.errors import NotFound, Refused
+from workspaces.models import Activity, Workspace
+
+
+def has_someone_to_answer(caller: Caller) -> bool:
+    """A schedule cannot answer, nor can a managed parent while it waits: such a task says what it lacks, and ends."""
+    if not caller.lease or (delegation := caller.lease.delegation).origin == Origin.SCHEDULE:
+        return False
+    return not delegation.parent_id or Workspace.objects.filter(pk=delegation.source_id, runtime="external").exists()
+
+
+@platform_tool
+def send_message_to_user(caller: Caller, message: str) -> str:
+    """Tell the people who watch you something now, and go on working. They do not reply.
+
+    Args:
+        message: The whole text.
+    """
+    if not message.strip():
+        raise Refused("The message is empty.")
+    message_id = caller.id_for("message")
+    with caller.transaction():
+        if not Activity.objects.filter(id=message_id).exists():
+            workspace = Workspace.objects.find(caller.workspace_id)
+            activity.notify(workspace, message, id=message_id, delegation_id=caller.working_on)
+    return "Sent."
+
+
+@platform_tool
+def request_approval(caller: Caller, action: str, reason: str = "") -> dict[str, Any]:
+    """Ask a person for leave to do something, and wait for the decision. Do it only if the status is "approved".
+
+    Args:
+        action: Exactly what you mean to do.
+        reason: Why, and what the person should know to decide.
+    """
+    return _decision(_approval(caller, action, reason=reason))
+
+
+@platform_tool(when=lambda caller: caller.lease is None)
+def check_approval(caller: Caller, approval_id: UUID) -> dict[str, Any]:
+    """See whether an approval that was pending has been decided.
+
+    Args:
+        approval_id: As `request_approval` gave it.
+    """
+    if not (approval := Approval.objects.filter(pk=approval_id, workspace=caller.workspace_id).first()):
+        raise NotFound(f"There is no approval {approval_id}.")
+    return _decision(approval)
+
+
+@platform_tool(when=has_someone_to_answer)
+def request_input(caller: Caller, question: str) -> str:
+    """Ask whoever gave you this task something that you cannot go on without, and wait for the reply.
+
+    Args:
+        question: The whole question.
+    """
+    assert caller.working_on
+    with caller.transaction():
+        asked = questions.ask(caller.working_on, question, caller.id_for("question"))
+    if not asked.closed_at:
+        raise Pending(f"waits for an answer to: {preview(asked.text, 1000)}")
+    if not asked.answer:
+        raise Failure("Nobody answered in time.")
+    return asked.answer
+
+
+def review(caller: Caller, call: Call) -> str:
+    """Why a call of a tool that needs approval is denied, or "". Raises `Pending` until a person has decided."""
+    context = {"tool": call.name, "arguments": call.parsed}
+    approval = _approval(caller, f"{call.name} {preview(call.arguments, 1000)}", context=context)
+    if approval.pending:
+        raise Pending(f"waits for the approval {approval.id}")
+    if approval.status == Approval.Status.APPROVED:
+        return ""
+    return f"it was denied by {approval.decided_by}. {approval.note}".strip()
+
+
+def _approval(caller: Caller, action: str, **more: Any) -> Approval:
+    with caller.transaction():
+        approval = approvals.request(
+            caller.workspace_id, action, delegation_id=caller.working_on, approval_id=caller.id_for("approval"), **more
+        )
+    if approval.pending and caller.lease:
+        raise Pending(f"waits for approval of: {preview(approval.action)}")
+    return approval
+
+
+def _decision(approval: Approval) -> dict[str, Any]:
+    told = {"approval_id": str(approval.id), "status": approval.status}
+    return told | {name: value for name in ("decided_by", "note") if (value := getattr(approval, name))}

@@ -1,0 +1,119 @@
+"""Tools with which an agent works with other agents."""
+
+from collections.abc import Callable
+from typing import Any
+from uuid import UUID
+
+from delegations import teams, waits
+from delegations.models import Delegation, Status, Wait
+from delegations.teams import directory
+from delegations.tools.registry import Caller, platform_tool
+from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.request import Focus
+from molecule_runtime.tools.base import Pending
+from workspaces import tree
+from workspaces.errors import Forbidden
+from workspaces.models import Workspace
+
+MOST_LISTED = 50
+
+
+def has_someone_to_ask(caller: Caller) -> bool:
+    """Or has asked already: a call that is under way must get its result, even if its peer has gone."""
+    lease = caller.lease
+    return caller.standing.has_peers or bool(lease and lease.number > 1 and lease.delegation.children.exists())
+
+
+@platform_tool(when=has_someone_to_ask)
+def delegate_task(caller: Caller, workspace: str, task: str) -> Any:
+    """Give a task to another agent, and wait for its answer. Several calls in one reply run side by side.
+
+    Args:
+        workspace: Its name or id.
+        task: All that it needs to know; it sees nothing of your conversation.
+    """
+    return delegate_and_wait(caller, lambda: directory.find(caller.workspace_id, workspace), task)
+
+
+@platform_tool(when=has_someone_to_ask)
+def delegate_task_async(caller: Caller, workspace: str, task: str) -> dict[str, Any]:
+    """Give a task to another agent, and go on at once. `check_task_status` gives its answer later.
+
+    Args:
+        workspace: Its name or id.
+        task: All that it needs to know; it sees nothing of your conversation.
+    """
+    with caller.transaction():
+        return _report(_child(caller, lambda: directory.find(caller.workspace_id, workspace), task))
+
+
+@platform_tool(when=has_someone_to_ask)
+def check_task_status(caller: Caller, delegation_id: UUID | None = None, wait: bool = False) -> Any:
+    """See how a task that you delegated stands, with its answer once there is one.
+
+    Args:
+        delegation_id: Leave it out to list the tasks that you have delegated.
+        wait: Wait until that task has ended, instead of asking again and again.
+    """
+    asked = teams.visible_to(caller.workspace_id).filter(source=caller.workspace_id)
+    if delegation_id is None:
+        listed = asked.filter(parent=caller.working_on) if caller.working_on else asked
+        return [_status(child) for child in listed.defer("task", "result").order_by("-created_at")[:MOST_LISTED]]
+    with caller.transaction():
+        child = asked.find(delegation_id)
+        waiting = wait and child.parent_id == caller.working_on and _wait_for(caller, child)
+    if waiting:
+        raise Pending("waits for the tasks that it delegated")
+    return _report(child)
+
+
+@platform_tool(when=has_someone_to_ask)
+def list_peers(caller: Caller) -> list[dict[str, Any]]:
+    """List the agents around you (your parent, siblings and members), with their roles, skills and status."""
+    workspace = Workspace.objects.find(caller.workspace_id)
+    return [directory.describe(peer, workspace) for peer in tree.peers(workspace)]
+
+
+def delegate_and_wait(caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None) -> Any:
+    """Outside a turn nothing can wait: an open child is described, and the same key later gives its answer."""
+    with caller.transaction():
+        child = _child(caller, target, task, focus)
+        waiting = _wait_for(caller, child)
+    if waiting:
+        raise Pending("waits for the tasks that it delegated")
+    if not child.settled:
+        return _status(child)
+    if child.status == Status.COMPLETED:
+        return child.result
+    ended = f"is {child.status}" + (f" ({child.outcome})" if child.status == Status.FAILED else "")
+    partial = f"\nWhat it had said by then: {child.result}" if child.result else ""
+    raise Failure(f"The task {child.id} that you gave to {child.target.name} {ended}: {child.error}{partial}")
+
+
+def _child(caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None) -> Delegation:
+    """The target is looked up only the first time: by the next turn, a name may mean another workspace."""
+    child_id = caller.id_for("delegation")
+    if child := teams.visible_to(caller.workspace_id).filter(pk=child_id).first():
+        return child
+    if Delegation.objects.filter(pk=child_id).exists():
+        raise Forbidden("That workspace has been moved out of your reach, and the task with it.")
+    options = {"focus": focus.model_dump(exclude_defaults=True)} if focus else {}
+    return teams.delegate(
+        caller.workspace_id, target(), task, parent_id=caller.working_on, delegation_id=child_id, options=options
+    )[0]
+
+
+def _wait_for(caller: Caller, child: Delegation) -> bool:
+    if not caller.lease or child.settled:
+        return False
+    waits.begin(caller.lease.delegation.id, Wait.Kind.CHILD, child.id)
+    return True
+
+
+def _status(child: Delegation) -> dict[str, Any]:
+    return {"delegation_id": str(child.id), "target_id": str(child.target_id), "status": child.status}
+
+
+def _report(child: Delegation) -> dict[str, Any]:
+    told = {"outcome": child.outcome, "result": child.result, "error": child.error}
+    return _status(child) | {key: value for key, value in told.items() if value}
