@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from molecule_runtime.adapters import registry
+from molecule_runtime.kernel import Failure
 from molecule_runtime.spec import AgentSpec
 
 
@@ -31,4 +32,7 @@ def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
         return []  # it decides what runs, and it is agent code
     if problem := unknown_runtime(spec):
         return [problem]
-    return registry.adapter_for(spec.runtime).preflight(spec, env)
+    try:
+        return registry.adapter_for(spec.runtime).preflight(spec, env)
+    except Failure as failure:  # a third party's package is broken
+        return [str(failure)]

@@ -18,11 +18,15 @@ from molecule_runtime.spec import AgentSpec
 logger = logging.getLogger(__name__)
 
 OURS = {
+    "autogen": "molecule_runtime.adapters.frameworks:AutoGenAdapter",
     "builtin": "molecule_runtime.adapters.builtin:BuiltinAdapter",
     "claude-code": "molecule_runtime.adapters.claude_code:ClaudeCodeAdapter",
     "codex": "molecule_runtime.adapters.codex:CodexAdapter",
     "command": "molecule_runtime.adapters.command:CommandAdapter",
+    "crewai": "molecule_runtime.adapters.frameworks:CrewAIAdapter",
+    "deepagents": "molecule_runtime.adapters.frameworks:DeepAgentsAdapter",
     "echo": "molecule_runtime.adapters.echo:EchoAdapter",
+    "langgraph": "molecule_runtime.adapters.frameworks:LangGraphAdapter",
     "openclaw": "molecule_runtime.adapters.openclaw:OpenClawAdapter",
 }
 

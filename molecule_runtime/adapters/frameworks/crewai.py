@@ -1,0 +1,234 @@
+"""Drives a CrewAI agent or crew. A resumed turn runs it from the top, and the journal answers what is done."""
+
+import functools
+import json
+import logging
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import Any
+
+import crewai.llms.providers.anthropic.completion  # noqa: F401
+from crewai import LLM, Agent, BaseLLM, Crew
+from crewai.agents.agent_executor import AgentExecutor
+from crewai.hooks.dispatch import HookAborted
+from crewai.llms.providers.openai.completion import OpenAICompletion
+from crewai.tools import BaseTool
+from crewai.tools.agent_tools.base_agent_tools import BaseAgentTool
+from crewai.tools.structured_tool import CrewStructuredTool
+from crewai.types.usage_metrics import UsageMetrics
+from crewai.utilities.agent_utils import extract_tool_call_info, is_tool_call_list
+from crewai.utilities.pydantic_schema_utils import create_model_from_schema
+from crewai.utilities.string_utils import sanitize_tool_name
+from pydantic import BaseModel
+
+from molecule_runtime.adapters import providers
+from molecule_runtime.adapters.frameworks import history
+from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
+from molecule_runtime.adapters.frameworks.loops import looped, threaded
+from molecule_runtime.adapters.frameworks.patching import around, hook
+from molecule_runtime.adapters.frameworks.steps import Steps, as_json
+from molecule_runtime.kernel import Failure, Run, Stop
+from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
+from molecule_runtime.tools.threads import on_own_thread
+
+UNLIMITED = 1_000_000  # the critic counts steps
+_spent: ContextVar[list[Usage]] = ContextVar("spent")
+
+logging.getLogger("crewai.llms.base_llm").setLevel(logging.ERROR)  # it warns at every step that it estimates tokens
+
+
+async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
+    offers: dict[str, Callable[[], Any]] = {
+        "model": lambda: _model(steps.run),
+        "tools": lambda: [
+            PlatformTool(name=tool.name, description=tool.description, args_schema=_schema(tool.parameters))
+            for tool in steps.tools.values()
+        ],
+        "system_prompt": lambda: steps.system_prompt,
+    }
+    if entrypoint:
+        subject = await entrypoint.build((Crew, Agent), offers, stateful=True)
+    else:
+        spec = steps.run.spec
+        subject = Agent(
+            role=spec.role or spec.name,
+            goal=spec.description or "Do what you are asked.",
+            backstory=steps.system_prompt,
+            llm=offers["model"](),
+            tools=offers["tools"](),
+            max_iter=UNLIMITED,
+        )
+    if isinstance(subject, Agent):
+        return str((await on_own_thread(lambda: subject.kickoff(history.messages(steps.run)))).raw)
+    return str((await on_own_thread(lambda: subject.kickoff(_inputs(steps, subject)))).raw)
+
+
+def _model(run: Run) -> Any:
+    endpoint = providers.endpoint(run.model, os.environ)
+    return LLM(
+        model=endpoint.name,
+        provider=endpoint.provider,
+        base_url=endpoint.base_url,
+        api_key=endpoint.api_key,
+        context_window_size=getattr(run.spec.runtime_config, "context_window", None),
+    )
+
+
+def _schema(parameters: dict[str, Any]) -> Any:
+    """For the prompt of a model that cannot call tools natively. Any other is given the schema as it is."""
+    with suppress(Exception):
+        return create_model_from_schema(parameters)
+    return create_model_from_schema({"type": "object", "properties": {}})
+
+
+def _inputs(steps: Steps, crew: Any) -> dict[str, Any]:
+    """The task fills `{task}`, and a JSON object fills its keys. A crew with no placeholder is told it first."""
+    inputs = {"task": history.briefing(steps.run)}
+    with suppress(ValueError, RecursionError):
+        inputs |= given if isinstance(given := json.loads(steps.run.task), dict) else {}
+    missing = sorted(crew.fetch_inputs() - set(inputs))
+    if len(missing) == 1 and "task" not in crew.fetch_inputs() and len(inputs) == 1:
+        return {missing[0]: inputs["task"]}
+    if missing:
+        raise Failure(f"This crew needs the inputs {', '.join(missing)}: send them as a JSON object.")
+    if not crew.fetch_inputs() and crew.tasks:
+        crew.tasks[0].description += "\n\n{task}"
+    return inputs
+
+
+class PlatformTool(BaseTool):
+    """One of the workspace's or the platform's tools, which the hooks hand to the kernel."""
+
+    def _run(self, **arguments: Any) -> str:
+        raise RuntimeError(f"{self.name} works only when an agent calls it, within the turn that it was given to.")
+
+
+@hook(BaseLLM, "call", overrides=True)
+def _call(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
+    with _aborting():
+        return steps.wait(_ask(steps, threaded(original), *args, **kwargs))
+
+
+@hook(BaseLLM, "acall", overrides=True)
+async def _acall(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
+    with _aborting():
+        return await steps.hop(_ask(steps, looped(original), *args, **kwargs))
+
+
+async def _ask(
+    steps: Steps, original: Any, llm: Any, messages: Any, tools: Any = None, *args: Any, **kwargs: Any
+) -> Any:
+    said = [{"role": "user", "content": messages}] if isinstance(messages, str) else messages
+    names = {sanitize_tool_name(name): name for name in steps.tools}
+    tools = tools and [_offer(steps, names, tool) for tool in tools]
+
+    async def ask(nudge: str) -> Reply:
+        spent: list[Usage] = []
+        _spent.set(spent)
+        nudged = [*said, {"role": "user", "content": nudge}] if nudge else messages
+        reply = _reply(await original(llm, nudged, tools, *args, **kwargs), names)
+        return reply.model_copy(update={"model": f"{llm.provider}:{llm.model}", "usage": sum(spent, Usage())})
+
+    task, agent, shape = (kwargs.get(name) for name in ("from_task", "from_agent", "response_model"))
+    lane = as_json([getattr(task, "key", ""), getattr(agent, "key", ""), getattr(shape, "__name__", "")])
+    reply = await steps.ask(lane, [message.get("content") for message in said], ask)
+    if reply.calls:
+        return [{"id": c.id, "type": "function", "function": c.model_dump(exclude={"id"})} for c in reply.calls]
+    return shape.model_validate_json(reply.text) if shape and reply.native.get("shaped") else reply.text
+
+
+def _offer(steps: Steps, names: dict[str, str], offered: dict[str, Any]) -> dict[str, Any]:
+    """CrewAI's strict schemas would make every optional argument of our tools required."""
+    function = offered.get("function", {})
+    tool = steps.tools.get(names.get(function.get("name"), ""))
+    if tool is None or tool.description.strip() != function.get("description", "").strip():
+        return offered
+    return offered | {"function": function | {"parameters": tool.parameters, "strict": False}}
+
+
+def _reply(said: Any, names: dict[str, str]) -> Reply:
+    if isinstance(said, BaseModel):
+        return Reply(text=said.model_dump_json(by_alias=True), native={"shaped": True})
+    if isinstance(said, list) and is_tool_call_list(said):
+        calls = [_read(call) for call in said]
+        return Reply(calls=[call.model_copy(update={"name": names.get(call.name, call.name)}) for call in calls])
+    return Reply(text=str(said or ""))
+
+
+def _read(tool_call: Any) -> Call:
+    call_id, name, arguments = extract_tool_call_info(tool_call)
+    return Call(id=call_id, name=name, arguments=arguments if isinstance(arguments, str) else as_json(arguments))
+
+
+@around(BaseLLM, "_track_token_usage_internal")
+def _count(original: Any, llm: Any, usage: dict[str, Any]) -> None:
+    if (spent := _spent.get(None)) is not None and (tokens := UsageMetrics.from_provider_dict(usage)):
+        counts = (tokens.prompt_tokens, tokens.completion_tokens, tokens.reasoning_tokens)
+        spent.append(Usage(input_tokens=counts[0], output_tokens=counts[1], thinking_tokens=counts[2]))
+    original(llm, usage)
+
+
+@around(OpenAICompletion, "_convert_tools_for_interference")
+def _keep_lax(original: Any, llm: Any, tools: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [tool if tool.get("function", {}).get("strict") is False else original(llm, [tool])[0] for tool in tools]
+
+
+@hook(Agent, "_check_execution_error")
+def _check_error(steps: Steps, original: Any, agent: Any, error: Exception, task: Any) -> None:
+    """CrewAI would start the task over, tools and all. The turn ends instead, and a later one goes on from here."""
+    if steps.model_failed:
+        raise error
+    original(agent, error, task)
+
+
+@hook(AgentExecutor, "_execute_single_native_tool_call")
+def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict[str, Any]:
+    call = _read(tool_call)
+    tool = executor._tool_name_mapping.get(call.name)
+    live: list[dict[str, Any]] = []
+
+    def invoke() -> Any:
+        live.append(original(executor, tool_call))
+        if live[0].get("tool_failure"):
+            raise Failure(live[0]["result"])
+        return live[0]["result"]
+
+    result = _use(steps, tool, call, invoke)
+    if live:
+        return live[0]
+    return {
+        "call_id": call.id,
+        "func_name": call.name,
+        "result": result.content,
+        "tool_args": call.parsed,
+        "from_cache": False,
+        "original_tool": tool if result.status == "ok" else None,  # or a failure could become the final answer
+    }
+
+
+@hook(CrewStructuredTool, "invoke")
+def _invoke(steps: Steps, original: Any, tool: Any, input: Any, *args: Any, **kwargs: Any) -> str:
+    """The way of a model that asks for tools in plain text."""
+    call = Call(
+        id="", name=sanitize_tool_name(tool.name), arguments=input if isinstance(input, str) else as_json(input)
+    )
+    return _use(steps, tool._original_tool, call, functools.partial(original, tool, input, *args, **kwargs)).content
+
+
+def _use(steps: Steps, tool: Any, call: Call, invoke: Callable[[], Any]) -> Result:
+    with _aborting():
+        if isinstance(tool, PlatformTool):
+            return steps.wait(steps.use(call.model_copy(update={"name": tool.name})))
+        # Handing work to a coworker only runs another agent, whose own steps are durable.
+        again = isinstance(tool, BaseAgentTool)
+        return steps.wait(steps.use_own(call, "", lambda _: on_own_thread(invoke), idempotent=again))
+
+
+@contextmanager
+def _aborting() -> Iterator[None]:
+    try:
+        yield
+    except Stop as stop:  # as the one exception that CrewAI neither retries nor loses in a thread
+        raise HookAborted(str(stop)) from None

@@ -1,0 +1,172 @@
+"""Makes a step of every LangChain model call and tool call in a graph, whoever built the model or the tool."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextvars import ContextVar
+from typing import Any
+
+from langchain_core.language_models import BaseChatModel
+from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
+from langchain_core.outputs import ChatGeneration, ChatResult
+from langchain_core.runnables import ensure_config
+from langchain_core.tools import BaseTool, ToolException
+from langgraph._internal._constants import CONFIG_KEY_SEND
+from pydantic_core import to_jsonable_python
+
+from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
+from molecule_runtime.adapters.frameworks.loops import Awaited, looped, threaded
+from molecule_runtime.adapters.frameworks.patching import hook
+from molecule_runtime.adapters.frameworks.steps import Steps, as_json
+from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
+
+saver: ContextVar[Saver] = ContextVar("saver")
+
+
+class PlatformTool(BaseTool):
+    """One of the workspace's or the platform's tools, which the hooks hand to the kernel."""
+
+    def _run(self, **arguments: Any) -> str:
+        raise ToolException(f"{self.name} works only within the turn that it was given to.")
+
+
+@hook(BaseChatModel, "_generate_with_cache")
+def _generate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
+    return steps.wait(_ask(steps, threaded(original), *args, **kwargs))
+
+
+@hook(BaseChatModel, "_agenerate_with_cache")
+async def _agenerate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
+    return await steps.hop(_ask(steps, looped(original), *args, **kwargs))
+
+
+@hook(BaseChatModel, "stream")
+def _stream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
+    """In one piece, as LangChain streams a model that cannot: no part of a reply is acted on before it is stored."""
+    yield model.invoke(*args, **kwargs)
+
+
+@hook(BaseChatModel, "astream")
+async def _astream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) -> AsyncIterator[Any]:
+    yield await model.ainvoke(*args, **kwargs)
+
+
+@hook(BaseTool, "run")
+def _run(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
+    return steps.wait(_use(steps, threaded(original), *args, **kwargs))
+
+
+@hook(BaseTool, "arun")
+async def _arun(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
+    return await steps.hop(_use(steps, looped(original), *args, **kwargs))
+
+
+async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any], **kwargs: Any) -> ChatResult:
+    live: list[ChatResult] = []
+
+    async def generate(nudge: str) -> Reply:
+        live.append(await original(model, [*messages, HumanMessage(nudge)] if nudge else messages, **kwargs))
+        return _reply(live[0].generations[0].message, model._get_ls_params())
+
+    reply = await steps.ask(_lane(), [message.content for message in messages], generate)
+    calls = [{"id": c.id, "name": c.name, "args": c.parsed or {}, "type": "tool_call"} for c in reply.calls]
+    if live:
+        live[0].generations[0].message.tool_calls = calls  # the kernel may have changed their ids
+        return live[0]
+    message = AIMessage(**{"content": reply.text, **reply.native["message"]}, tool_calls=calls)
+    return ChatResult(generations=[ChatGeneration(message=message)])
+
+
+def _reply(message: Any, model: dict[str, Any]) -> Reply:
+    tokens = message.usage_metadata or {}
+    stored_anyway = {"type", "tool_calls", *(["content"] if isinstance(message.content, str) else [])}
+    rest = {name: value for name, value in message if value and name not in stored_anyway}
+    return Reply(
+        text=message.text,
+        calls=[Call(id=c["id"] or "", name=c["name"], arguments=as_json(c["args"])) for c in message.tool_calls],
+        model=f"{model.get('ls_provider')}:{model['ls_model_name']}" if model.get("ls_model_name") else "",
+        usage=Usage(
+            input_tokens=tokens.get("input_tokens", 0),
+            output_tokens=tokens.get("output_tokens", 0),
+            thinking_tokens=tokens.get("output_token_details", {}).get("reasoning", 0),
+        ),
+        native={"message": to_jsonable_python(rest, bytes_mode="base64", fallback=str)},
+    )
+
+
+async def _use(steps: Steps, original: Awaited, tool: Any, tool_input: Any, *args: Any, **kwargs: Any) -> Any:
+    asked_id = kwargs.get("tool_call_id")
+    arguments = tool._filter_injected_args(tool_input) if isinstance(tool_input, dict) else {"input": tool_input}
+    call = Call(id=asked_id or "", name=tool.name, arguments=as_json(arguments))
+    if isinstance(tool, PlatformTool):
+        return _output(await steps.use(call, _lane()), asked_id)
+
+    config, send, writes = _watch_writes(kwargs.pop("config", None))
+    outputs: list[Any] = []
+    errors: list[Exception] = []
+
+    async def invoke(call_id: str) -> Any:
+        try:
+            outputs.append(output := await original(tool, tool_input, *args, config=config, **kwargs))
+        except Exception as error:
+            errors.append(error)
+            raise
+        await saver.get().store({"call": call_id, "output": _shelve(output, writes)})
+        return _text(output)
+
+    options = {k: v for k, v in (tool.metadata or {}).items() if k in ("idempotent", "timeout", "needs_approval")}
+    if tool.name == "task" and getattr(getattr(tool, "func", None), "__module__", "").startswith("deepagents."):
+        options["idempotent"] = True  # it only runs a sub-agent, whose own steps are durable
+    result = await steps.use_own(call, _lane(), invoke, **options)
+    if errors:
+        raise errors[0]
+    if outputs:
+        return outputs[0]
+    if result.status != "ok" or (kept := saver.get().outputs.get(result.id)) is None:
+        return _output(result, asked_id)
+    output, written = saver.get().shelf.get(kept)
+    if written:
+        send([tuple(write) for write in written])
+    return output
+
+
+def _watch_writes(given: Any) -> tuple[Any, Any, list[Any]]:
+    """Besides its output, a tool may write to the graph's state directly, as the file tools of DeepAgents do."""
+    config, writes = ensure_config(given), []
+
+    def note(more: list[Any]) -> None:
+        writes.extend(more)
+        send(more)
+
+    if send := config["configurable"].get(CONFIG_KEY_SEND):
+        config["configurable"] = config["configurable"] | {CONFIG_KEY_SEND: note}
+    return config, send, writes
+
+
+def _shelve(output: Any, writes: list[Any]) -> Any:
+    try:
+        return saver.get().shelve([output, writes])
+    except TypeError:  # an object that cannot be stored: a later turn gets its text
+        return None
+
+
+def _text(output: Any) -> Any:
+    update = getattr(output, "update", None)  # of a Command
+    for message in update.get("messages", ()) if isinstance(update, dict) else [output]:
+        if isinstance(message, ToolMessage):
+            return message.text
+    return output
+
+
+def _output(result: Result, call_id: str | None) -> Any:
+    if call_id:
+        status = "success" if result.status == "ok" else "error"
+        return ToolMessage(result.content, tool_call_id=call_id, name=result.name, status=status)
+    if result.status != "ok":
+        raise ToolException(f"{result.name}: {result.content}")
+    return result.content
+
+
+def _lane() -> str:
+    """It ends in the id of the node's task, which follows from the stored checkpoint before it."""
+    lane: str = ensure_config()["configurable"].get("checkpoint_ns", "")
+    saver.get().counted.add(lane.rpartition(":")[2])
+    return lane

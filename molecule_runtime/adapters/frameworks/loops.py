@@ -1,0 +1,43 @@
+"""Frameworks run on an event loop of their own, so that a node that blocks holds up neither the kernel nor itself."""
+
+import asyncio
+import functools
+import threading
+from collections.abc import Awaitable, Callable, Coroutine
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from molecule_runtime.tools.threads import on_own_thread
+
+T = TypeVar("T")
+Awaited = Callable[..., Awaitable[Any]]
+
+
+@functools.cache
+def framework_loop() -> asyncio.AbstractEventLoop:
+    """One for the process, because frameworks keep their connections from one turn to the next."""
+    loop = asyncio.new_event_loop()
+
+    def serve() -> None:
+        while True:
+            with suppress(SystemExit, KeyboardInterrupt):  # whoever awaits the task that raised it is told
+                loop.run_forever()
+
+    threading.Thread(target=serve, name="framework", daemon=True).start()
+    return loop
+
+
+async def on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) -> T:
+    """Await work on another loop. The context, the outcome and a cancel all pass across."""
+    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
+
+
+def looped(function: Callable[..., Coroutine[Any, Any, Any]]) -> Awaited:
+    """Lets the kernel's loop await an async function, which runs on the loop that is running now."""
+    loop = asyncio.get_running_loop()
+    return lambda *args, **kwargs: on(loop, function(*args, **kwargs))
+
+
+def threaded(function: Callable[..., Any]) -> Awaited:
+    """Lets the kernel's loop await a function that blocks."""
+    return lambda *args, **kwargs: on_own_thread(functools.partial(function, *args, **kwargs))

@@ -1,0 +1,172 @@
+"""Passes a framework's model calls and tool calls through the kernel, and answers from the journal those it repeats.
+
+Hooks are installed once for a process, and find their turn in `active`. Outside a turn they do nothing.
+"""
+
+import asyncio
+import hashlib
+import json
+from collections import Counter, defaultdict
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, Self, TypeVar
+
+from molecule_runtime.adapters.frameworks.faults import explain
+from molecule_runtime.adapters.frameworks.loops import framework_loop, on
+from molecule_runtime.kernel import Reason, Run, Stop
+from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
+from molecule_runtime.tools.base import Tool
+
+T = TypeVar("T")
+HANDLED = "No tool ran for this call: the framework dealt with it."
+
+active: ContextVar["Steps | None"] = ContextVar("active", default=None)
+_within: ContextVar[str] = ContextVar("within", default="")  # the call of an own tool that is running this code
+
+
+class Steps:
+    """`ask`, `use` and `use_own` belong on the kernel's loop: reach them through `hop` or `wait`.
+
+    A lane names one strand of the framework's work (a node, a task, an agent), the same in every turn.
+    """
+
+    def __init__(self, run: Run, tools: dict[str, Tool], system_prompt: str) -> None:
+        self.run, self.tools, self.system_prompt = run, tools, system_prompt
+        self.loop, self._context = asyncio.get_running_loop(), copy_context()
+        self._recorded: defaultdict[str, list[Reply]] = defaultdict(list)
+        for entry in run.entries:
+            if isinstance(entry, Reply) and "lane" in entry.native:
+                self._recorded[entry.native["lane"]].append(entry)
+        self._asking: defaultdict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._unnamed: Counter[str] = Counter()
+        self._failed: set[str] = set()
+        self._stops: dict[str, Stop] = {}  # this and the next by `_within`
+        self._model_errors: dict[str, Exception] = {}
+        self._ended = False
+
+    @classmethod
+    async def of(cls, run: Run) -> Self:
+        return cls(run, await run.tools(), await run.system_prompt())
+
+    async def drive(self, work: Coroutine[Any, Any, str]) -> str:
+        """Run the framework to its answer. A stop counts even if the framework wrapped or swallowed it."""
+        token = active.set(self)
+        try:
+            answer = await on(framework_loop(), work)
+        except Exception as error:
+            raise self._stops.get("") or self._model_fault("") or error from None
+        finally:
+            self._ended = True
+            active.reset(token)
+        if stop := self._stops.get(""):
+            raise stop
+        for call in open_calls(self.run.entries):
+            await self.run.journal.add(Result(id=call.id, name=call.name, content=HANDLED))
+        return answer
+
+    async def hop(self, work: Coroutine[Any, Any, T]) -> T:
+        return await on(self.loop, work)
+
+    def wait(self, work: Coroutine[Any, Any, T]) -> T:
+        return asyncio.run_coroutine_threadsafe(work, self.loop).result()
+
+    @property
+    def model_failed(self) -> bool:
+        """Whether the latest model call of the agent that asks did."""
+        return _within.get() in self._model_errors
+
+    def output(self, text: str) -> None:
+        self.loop.call_soon_threadsafe(self.run.output, text)
+
+    async def ask(self, lane: str, prompt: object, model: Callable[[str], Awaitable[Reply]]) -> Reply:
+        """The reply that an earlier turn got at this point, or else that of `model(nudge)`, stored."""
+        lane = digest(_within.get(), lane)
+        place: dict[str, Any] = {"lane": lane, "prompt": digest(prompt), "within": _within.get()}
+        if reply := self._recall(lane, place["prompt"]):
+            return reply
+        active.set(None)  # a client that calls another is still one step
+        asking = self._asking[lane]
+        asking.append(place)
+        for rival in asking if len(asking) > 1 else ():
+            rival["raced"] = True
+        try:
+            with self._noting_stops():
+                reply = await model(await self.run.before_step())
+                self._model_errors.pop(_within.get(), None)
+                return await self.run.reply(reply.model_copy(update={"native": reply.native | place}))
+        except Exception as error:
+            self._model_errors[_within.get()] = error
+            raise
+        finally:
+            asking.remove(place)
+
+    async def use(self, call: Call, lane: str = "") -> Result:
+        """Call one of the workspace's or the platform's tools, which see nothing of the framework's context."""
+        with self._noting_stops():
+            work = self.run.call_tools([self._identify(call, lane)], nested=bool(_within.get()))
+            return (await asyncio.create_task(work, context=self._context.copy()))[0]
+
+    async def use_own(self, call: Call, lane: str, invoke: Callable[[str], Awaitable[Any]], **options: Any) -> Result:
+        """Call a tool that the framework or its user defined, as `invoke(call_id)`. `options` are those of `@tool`."""
+        call = self._identify(call, lane)
+
+        async def enter(_: dict[str, Any]) -> Any:
+            _within.set(call.id)
+            try:
+                return await invoke(call.id)
+            except Exception:
+                self._failed.add(call.id)
+                raise
+            finally:
+                # An agent inside the tool was stopped, or lost its model, so the call is not finished.
+                cause = self._stops.get(call.id) or (options.get("idempotent") and self._model_fault(call.id))
+                if isinstance(cause, Stop):
+                    raise cause
+
+        tools = {call.name: Tool(call.name, "", {}, enter, **options)}
+        with self._noting_stops():
+            return (await self.run.call_tools([call], tools, nested=bool(_within.get())))[0]
+
+    def _model_fault(self, within: str) -> BaseException | None:
+        return explain(self._model_errors.get(within), self.run.model)
+
+    def _recall(self, lane: str, prompt: str) -> Reply | None:
+        """A prompt may hold the time of day, so order decides when none is equal, except among calls that raced."""
+        recorded = self._recorded[lane]
+        for position, reply in enumerate(recorded):
+            if reply.native["prompt"] == prompt:
+                return recorded.pop(position)
+        return recorded.pop(0) if recorded and not recorded[0].native.get("raced") else None
+
+    def _identify(self, call: Call, lane: str) -> Call:
+        """A call that code made, and no model, gets an id from its place. One that is retried gets a new id."""
+        call_id = call.id
+        if not call_id:
+            place = digest(self.run.task, _within.get(), lane, call.name, call.arguments)
+            self._unnamed[place] += 1
+            call_id = f"call_{place}_{self._unnamed[place]}"
+        while call_id in self._failed or f"{call_id}_again" in self.run.journal.started:
+            call_id += "_again"
+        return call.model_copy(update={"id": call_id})
+
+    @contextmanager
+    def _noting_stops(self) -> Iterator[None]:
+        if self._ended:  # a thread that the framework left behind
+            raise Stop(Reason.CANCELLED)
+        if earlier := self._stops.get(_within.get()):
+            raise earlier
+        try:
+            yield
+        except Stop as stop:
+            self._stops.setdefault(_within.get(), stop)
+            raise
+
+
+def digest(*values: object) -> str:
+    return hashlib.sha256(as_json(values).encode(errors="replace")).hexdigest()[:16]
+
+
+def as_json(value: object) -> str:
+    """Never by `repr`, which may hold an address in memory."""
+    return json.dumps(value, default=lambda other: type(other).__name__, skipkeys=True)
