@@ -12,4 +12,5 @@ ENVIRONMENT = {
 os.environ.update(ENVIRONMENT)
 
 from molecule.settings import *  # noqa: E402, F403
+
 WHITENOISE_AUTOREFRESH = True  # or every test client would begin by listing all static files

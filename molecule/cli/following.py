@@ -19,12 +19,16 @@ RETRY_S = 0.5
 def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]) -> dict[str, Any]:
     """Hands over each event once, and returns the delegation when it is final or stuck."""
     path, last_id = f"/delegations/{delegation_id}", ""
+    seen: set[str] = set()  # a resumed stream may repeat its last events
 
     def listen() -> dict[str, Any]:
         nonlocal last_id
         with closing(client.events(f"{path}/events", last_id)) as events:
             for event in events:
                 last_id = str(event["id"])
+                if last_id in seen:
+                    continue
+                seen.add(last_id)
                 on_event(event)
                 if _may_settle(event):
                     break
