@@ -95,6 +95,8 @@ def _warnings(planned: Planned, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
     if workspace.runtime in registry.known() and workspace.runtime not in registry.installed():
         warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")
+    if planned.memories:
+        warnings.append("Its initial memories are not stored: this platform has no memory store.")
     keys = set(Secret.objects.in_force(workspace.id).values_list("key", flat=True))
     keys.update(workspace.agent_spec.runtime_config.required_env)  # preflight has spoken of these
     unmet = [need.any_of for need in planned.needs if keys.isdisjoint(need.any_of)]
