@@ -27,7 +27,7 @@ test-slow: .venv/installed-dev
 
 test-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 	.venv-adapters/bin/pytest --numprocesses 2 -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
-	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py
+	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv

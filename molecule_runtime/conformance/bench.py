@@ -74,6 +74,7 @@ class Bench:
         self.secrets = model.env | {"BENCH_FOLDER": str(folder)}
         self.one_runner = False  # whether turns share a process; else each has a fresh one, with a fresh HOME
         self.child_answer: str | None = None
+        self.delegated: set[str] = set()  # the idempotency keys that `delegate_task` was called with
         self.denial: str | None = None  # of a call that needs approval: None while it waits, "" to approve it
         self.jobs: list[Job] = []
 
@@ -176,10 +177,11 @@ class Job:
                 self.output += args["text"]
             case "offer":
                 return RemoteOffer(tools=[DELEGATE]).model_dump()
-            case "call_tool" | "review":
-                if (given := self.bench.child_answer if op == "call_tool" else self.bench.denial) is None:
-                    raise Pending("no answer yet")
-                return given
+            case "call_tool":
+                self.bench.delegated.add(args["key"])
+                return _or_pending(self.bench.child_answer)
+            case "review":
+                return _or_pending(self.bench.denial)
         return None
 
     def wants_stop(self) -> Stop | None:
@@ -196,3 +198,9 @@ class Job:
         with bench.pool.runner(profile) as self.runner:
             self._supervisor = Supervisor(self.runner, self)
             self.ending = self._supervisor.run(assignment)
+
+
+def _or_pending(answer: str | None) -> str:
+    if answer is None:
+        raise Pending("no answer yet")
+    return answer

@@ -156,6 +156,7 @@ class Conformance(OnBench):
 
         assert [(result.name, result.content) for result in job.results] == [("delegate_task", "forty-two")]
         assert open_calls(job.entries) == []
+        assert len(bench.delegated) == 1
 
     def test_no_process_survives_a_kill(self, bench: Bench) -> None:
         bench.model.script = [Say("Too late.", gate=(gate := Gate()))]

@@ -26,7 +26,7 @@ class Calls:
         self.tasks: dict[str, asyncio.Task[Result | Stop]] = {}
         self.invoking: set[str] = set()  # stays filled when a call is cut short, since its thread may live on
 
-    async def all(self, calls: Sequence[Call], tools: Mapping[str, Tool], *, nested: bool = False) -> list[Result]:
+    async def all(self, calls: Sequence[Call], tools: Mapping[str, Tool], *, halt: bool = True) -> list[Result]:
         for call in calls:
             if call.id not in self.tasks:
                 self.tasks[call.id] = asyncio.create_task(self._settle(call, tools))
@@ -36,11 +36,15 @@ class Calls:
         if not stops:
             return [outcome for outcome in outcomes if isinstance(outcome, Result)]
         stop = min(stops, key=lambda stop: stop.reason is Reason.WAITING)
-        if nested:  # the call around these cannot be waited for; it passes the stop on
+        if not halt:
             raise stop
-        # A framework may have made other calls side by side; ending the turn now would cut them short.
-        await asyncio.wait(self.tasks.values())
+        await self.wait()
         raise self.run.halt(stop)
+
+    async def wait(self) -> None:
+        """A framework may have made other calls side by side; ending the turn now would cut them short."""
+        while running := [task for task in self.tasks.values() if not task.done()]:
+            await asyncio.wait(running)
 
     @property
     def unsettled(self) -> bool:

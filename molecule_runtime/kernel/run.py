@@ -107,14 +107,15 @@ class Run:
         return reply
 
     async def call_tools(
-        self, calls: Sequence[Call], tools: Mapping[str, Tool] | None = None, *, nested: bool = False
+        self, calls: Sequence[Call], tools: Mapping[str, Tool] | None = None, *, halt: bool = True
     ) -> list[Result]:
         """Run calls side by side. One that has a result already gets that result, and does not run.
 
-        `tools` is for a framework's own, and `nested` for the calls of an agent that runs inside one of those.
+        `tools` is for a framework's own. Without `halt`, a call that must wait raises `Stop` at once, and it is
+        for the adapter to end the turn when its other work has come to rest.
         """
         self._refuse_if_dry(calls)
-        return await self.calls.all(calls, tools or await self.tools(), nested=nested)
+        return await self.calls.all(calls, tools or await self.tools(), halt=halt)
 
     async def save_state(self, data: dict[str, Any], *, session_id: str = "", step: bool = False) -> None:
         if session_id:

@@ -62,6 +62,17 @@ class StandardAgent(Conformance):
         assert bench.effects == ["one"]
         assert len(bench.model.requests) == 2
 
+    def test_a_whole_fan_out_starts_before_the_turn_waits(self, bench):
+        bench.model.script = [Say(calls=[call("delegate_task", workspace="c", task=str(n)) for n in range(20)])]
+
+        assert bench.start("Spread it.").wait().reason is Reason.WAITING
+        assert len(bench.delegated) == 20
+
+    def test_an_empty_reply_is_no_answer(self, bench):
+        bench.model.script = [""]
+
+        assert bench.start("Hello.").wait().reason is Reason.ERROR
+
     def test_bad_calls_are_reported_to_the_model(self, bench):
         bench.model.script = [Say(calls=[call("nothing"), call("note", wrong=1)]), "Sorry."]
         job = bench.start("Try.")

@@ -58,6 +58,19 @@ class TestGraphs(OnBench):
         assert job.resume().wait().result.endswith("LEFT RIGHT TITLE")
         assert sorted(asked.task for asked in bench.model.requests) == ["left", "left", "right", "title"]
 
+    def test_a_node_finishes_although_the_one_beside_it_waits(self, bench):
+        enter(bench, "graphs:branching")
+        bench.hold("work")
+        job = bench.start("cats")
+        job.until(lambda: bench.effects and bench.delegated)
+        bench.release("work")
+        assert job.wait().reason is Reason.WAITING
+        bench.answer("forty-two")
+
+        answered(job.resume().wait(), '{"topic":"cats","facts":["forty-two","noted work"]}')
+        assert bench.effects == ["work"]
+        assert len(bench.delegated) == 1
+
     def test_a_graph_keeps_its_state_through_a_conversation(self, bench):
         enter(bench, "graphs:tally")
         job = None

@@ -195,7 +195,10 @@ def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict
             raise Failure(live[0]["result"])
         return live[0]["result"]
 
-    result = _use(steps, tool, call, invoke)
+    try:
+        result = _use(steps, tool, call, invoke)
+    except HookAborted as aborted:  # raised, it would keep the reply's other calls from starting; the next step stops
+        result = Result(id=call.id, name=call.name, content=aborted.reason, status="error")
     if live:
         return live[0]
     return {

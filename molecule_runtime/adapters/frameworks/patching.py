@@ -9,7 +9,7 @@ from molecule_runtime.adapters.frameworks.steps import active
 Hook = Callable[..., Any]
 
 
-def hook(owner: type, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
+def hook(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
     """Within a turn, and outside its model calls, the method becomes `hook(steps, original, *args, **kwargs)`."""
 
     def install(replacement: Hook) -> Hook:
@@ -23,7 +23,7 @@ def hook(owner: type, name: str, *, overrides: bool = False) -> Callable[[Hook],
     return install
 
 
-def around(owner: type, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
+def around(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
     """The method becomes `hook(original, *args, **kwargs)`; with `overrides`, in subclasses, later ones too."""
 
     def install(replacement: Hook) -> Hook:

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 from molecule_runtime.adapters.frameworks.faults import explain
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on
-from molecule_runtime.kernel import Reason, Run, Stop
+from molecule_runtime.kernel import Failure, Reason, Run, Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.tools.base import Tool
 
@@ -54,13 +54,18 @@ class Steps:
         token = active.set(self)
         try:
             answer = await on(framework_loop(), work)
-        except Exception as error:
+        except (Exception, Stop) as error:
+            await self.run.calls.wait()
             raise self._stops.get("") or self._model_fault("") or error from None
+        else:
+            await self.run.calls.wait()
         finally:
             self._ended = True
             active.reset(token)
         if stop := self._stops.get(""):
             raise stop
+        if not answer.strip():
+            raise Failure("The agent ended without an answer.")
         for call in open_calls(self.run.entries):
             await self.run.journal.add(Result(id=call.id, name=call.name, content=HANDLED))
         return answer
@@ -103,8 +108,8 @@ class Steps:
 
     async def use(self, call: Call, lane: str = "") -> Result:
         """Call one of the workspace's or the platform's tools, which see nothing of the framework's context."""
-        with self._noting_stops():
-            work = self.run.call_tools([self._identify(call, lane)], nested=bool(_within.get()))
+        with self._noting_stops(call):
+            work = self.run.call_tools([self._identify(call, lane)], halt=False)
             return (await asyncio.create_task(work, context=self._context.copy()))[0]
 
     async def use_own(self, call: Call, lane: str, invoke: Callable[[str], Awaitable[Any]], **options: Any) -> Result:
@@ -125,8 +130,8 @@ class Steps:
                     raise cause
 
         tools = {call.name: Tool(call.name, "", {}, enter, **options)}
-        with self._noting_stops():
-            return (await self.run.call_tools([call], tools, nested=bool(_within.get())))[0]
+        with self._noting_stops(call):
+            return (await self.run.call_tools([call], tools, halt=False))[0]
 
     def _model_fault(self, within: str) -> BaseException | None:
         return explain(self._model_errors.get(within), self.run.model)
@@ -151,10 +156,11 @@ class Steps:
         return call.model_copy(update={"id": call_id})
 
     @contextmanager
-    def _noting_stops(self) -> Iterator[None]:
+    def _noting_stops(self, call: Call | None = None) -> Iterator[None]:
         if self._ended:  # a thread that the framework left behind
             raise Stop(Reason.CANCELLED)
-        if earlier := self._stops.get(_within.get()):
+        asked_for = call and call.id in self.run.journal.calls  # the rest of a fan-out starts though one call waits
+        if (earlier := self._stops.get(_within.get())) and not asked_for:
             raise earlier
         try:
             yield

@@ -103,6 +103,19 @@ def built(model, tools, system_prompt):
     return create_agent(model, tools, system_prompt=system_prompt)
 
 
+def branching(tools):
+    [delegate] = [tool for tool in tools if tool.name == "delegate_task"]
+
+    def ask(state):
+        try:
+            return {"facts": [delegate.invoke({"workspace": "c", "task": "t"})]}
+        except Exception:
+            return {"facts": ["gave up"]}
+
+    graph = StateGraph(Essay).add_node(ask).add_node("work", lambda _: {"facts": [effect("work")]})
+    return graph.add_edge(START, "ask").add_edge(START, "work")
+
+
 def needy(database):
     raise AssertionError
 

@@ -10,12 +10,15 @@ from langchain_core.outputs import ChatGeneration, ChatResult
 from langchain_core.runnables import ensure_config
 from langchain_core.tools import BaseTool, ToolException
 from langgraph._internal._constants import CONFIG_KEY_SEND
+from langgraph.errors import GraphBubbleUp
+from langgraph.pregel import _runner
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
 from molecule_runtime.adapters.frameworks.loops import Awaited, looped, threaded
 from molecule_runtime.adapters.frameworks.patching import hook
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
+from molecule_runtime.kernel import Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
 
 saver: ContextVar[Saver] = ContextVar("saver")
@@ -57,6 +60,18 @@ def _run(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
 @hook(BaseTool, "arun")
 async def _arun(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
     return await steps.hop(_use(steps, looped(original), *args, **kwargs))
+
+
+@hook(_runner, "arun_with_retry")
+async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: Any) -> Any:
+    """When one node must wait, LangGraph lets those beside it finish only if it is told so in its own words."""
+    try:
+        return await original(task, *args, **kwargs)
+    except Stop as stop:
+        in_subgraph, is_function = "|" in task.config["configurable"]["checkpoint_ns"], task.path[-1] is True
+        if in_subgraph or is_function:  # the user's code awaits it, and might catch an ordinary exception
+            raise
+        raise GraphBubbleUp(str(stop)) from None
 
 
 async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any], **kwargs: Any) -> ChatResult:

@@ -55,6 +55,8 @@ class Shelf:
             case str() if len(value) > SMALL:
                 return self._share("text", value.splitlines(keepends=True))
             case bytes() | bytearray():
+                if value.isascii() and 0 not in value:
+                    return ["ascii", self._tree(value.decode())]
                 return ["bytes", self._tree(base64.b64encode(value).decode())]
             case float() if not (math.isfinite(value) and abs(value) < 1e15):  # JSON would refuse it, or make it an int
                 return ["float", repr(value)]
@@ -90,6 +92,8 @@ class Shelf:
         match kind:
             case "object":
                 return ormsgpack.Ext(content[0], _encode(self._value(content[1])))
+            case "ascii":
+                return self._value(content).encode()
             case "bytes":
                 return base64.b64decode(self._value(content))
             case "float":
