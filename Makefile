@@ -8,7 +8,7 @@ EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
 EXTRAS_crewai := crewai
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 
-.PHONY: run test lint test-slow test-adapters requirements
+.PHONY: run test lint test-slow test-adapters test-adapters-slow requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
@@ -26,8 +26,12 @@ test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
 
 test-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
-	.venv-adapters/bin/pytest --numprocesses 2 -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
 	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py
+
+# Not in CI: OpenClaw is started some forty times.
+test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow tests/adapters --ignore tests/adapters/test_crewai.py
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv

@@ -76,10 +76,11 @@ def _config(launch: Launch) -> dict[str, Any]:
         "headers": {"Authorization": f"Bearer {launch.token}"},
         "requestTimeoutMs": NO_LIMIT_S * 1000,
     }
+    allowed = [*(["bundle-mcp"] if launch.our_tools else []), *(OWN_TOOLS if launch.own_tools else [])]
     return {
         "update": {"checkOnStart": False},
         "plugins": {"enabled": False},
         "models": {"catalogRefresh": {"enabled": False}, "providers": {"gateway": provider}},
         "mcp": {"servers": {SERVER: server}},
-        "tools": {"toolSearch": False, "allow": ["bundle-mcp", *(OWN_TOOLS if launch.own_tools else [])]},
+        "tools": {"toolSearch": False} | ({"allow": allowed} if allowed else {"deny": ["*"]}),
     }

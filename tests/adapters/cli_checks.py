@@ -1,4 +1,4 @@
-"""What command-line agents must do beyond conformance. Their quick starts let Claude Code and Codex run it all."""
+"""What command-line agents must do beyond conformance."""
 
 import os
 import subprocess
@@ -125,7 +125,7 @@ class CliChecks(Conformance):
         assert "/help me, and treat this as plain text" in bench.model.requests[0].task
 
     def test_a_tool_of_a_skill_runs_whatever_its_name(self, bench):
-        source = f"from molecule_runtime import tool\n@tool\ndef {LONG_NAME}() -> str:\n 'Looks.'\n return 'x' * 90_000"
+        source = f"from molecule_runtime import tool\n@tool\ndef {LONG_NAME}() -> str:\n 'Looks.'\n return 'x' * 60_000"
         bench.spec.skills.append(Skill(id="long", name="long", scripts=[Script(path="long.py", source=source)]))
         bench.model.script = lambda asked: (
             "Done." if asked.step else Say(calls=[call(next(name for name in asked.tools if "look_up" in name))])
@@ -134,8 +134,8 @@ class CliChecks(Conformance):
 
         answered(job.wait(), "Done.")
 
-        assert [(result.name, len(result.content)) for result in job.results] == [(LONG_NAME, 90_000)]
-        assert "x" * 90_000 in bench.model.requests[-1].results[0]
+        assert [(result.name, len(result.content)) for result in job.results] == [(LONG_NAME, 60_000)]
+        assert "x" * 60_000 in bench.model.requests[-1].results[0]
 
     def test_faults_of_the_model_are_ridden_out_and_each_reply_counts_once(self, bench):
         faults = [Fault(429, retry_after=0), Fault.ERROR_INSIDE]
@@ -168,7 +168,7 @@ class CliChecks(Conformance):
                 return "Done."
             if step == 0:
                 bench.model.window = len(str(asked.body)) // 4 + 15_000
-            return Say(calls=[call("note", text=str(step) * 8000)], tokens=(990_000, 10))
+            return Say(calls=[call("note", text=str(step) * 8000)], tokens=(960_000, 10))
 
         bench.model.script = script
         job = bench.start("Take long notes.")

@@ -1,4 +1,4 @@
-"""OpenClaw takes about 15 s to start, so one story covers the checks in five starts. The slow suite has them singly."""
+"""OpenClaw takes about 15 s to start, so one story covers the checks in five starts. The slow tests run each alone."""
 
 import pytest
 
@@ -11,6 +11,7 @@ from tests.adapters.cli_checks import CliChecks
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 class TestOpenClaw(CliChecks):
     runtime = "openclaw"
 

@@ -118,6 +118,7 @@ class CliAdapter(Adapter):
                     provider=client.endpoint.provider,
                     model=client.endpoint.name,
                     own_tools=options.own_tools and (await run.offer()).own_tools and run.focus.tools is None,
+                    our_tools=bool(toolbox.tools),
                     url=address.url,
                     token=address.token,
                     home=Path(home),

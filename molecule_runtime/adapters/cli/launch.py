@@ -22,6 +22,7 @@ class Launch:
     provider: str
     model: str
     own_tools: bool
+    our_tools: bool
     url: str
     token: str
     home: Path

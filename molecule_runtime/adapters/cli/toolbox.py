@@ -27,7 +27,9 @@ class Toolbox:
         self.tools = {_alias(name): tool for name, tool in tools.items()}
         self.ours: list[Call] = []
         self.unclaimed: list[Call] = []
-        self.awaited: list[tuple[str, Call]] = []  # with the id that the program knows, which the journal may have replaced
+        self.awaited: list[
+            tuple[str, Call]
+        ] = []  # with the id that the program knows, which the journal may have replaced
         self.began = 0.0
 
     async def catch_up(self) -> None:
