@@ -1,21 +1,27 @@
 """GET /health. It takes no credential, so it names the part that fails and says no more."""
 
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from datetime import timedelta
+from typing import Any
 
 import redis
 from django.conf import settings
 from django.db import Error as DatabaseError
+from django.db import connection
 from django.db.models.functions import Now
+from django.http import HttpRequest, HttpResponseBase, JsonResponse
 from drf_spectacular.utils import extend_schema, inline_serializer
 from rest_framework import serializers
-from rest_framework.request import Request
-from rest_framework.response import Response
 
 from delegations.models import Pulse
 from delegations.watchdog import recovery
+from scheduler import tick
 from workspaces.api.base import ApiView, Open
 
-LONGEST_SILENCE = timedelta(seconds=5)  # recovery ticks each second
+PATIENCE_S = 2
+EACH_SECOND = (recovery.PULSE, tick.PULSE)
 FAULTS = {
     "database": "The database does not answer.",
     "broker": "The broker (Redis) does not answer.",
@@ -33,29 +39,64 @@ Report = inline_serializer(
 
 
 def database_faults() -> list[str]:
+    recently = Now() - timedelta(seconds=settings.TICK_OVERDUE_S)
     try:
-        ticking = Pulse.objects.filter(name=recovery.PULSE, at__gt=Now() - LONGEST_SILENCE).exists()
+        ticking = Pulse.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
     except DatabaseError:
         return ["database"]
-    return [] if ticking else ["tick"]
+    return [] if ticking == len(EACH_SECOND) else ["tick"]
 
 
 def broker_faults() -> list[str]:
+    patience: dict[str, Any] = {"socket_connect_timeout": PATIENCE_S, "socket_timeout": PATIENCE_S, "retry": None}
     try:
-        with redis.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=2, socket_timeout=2, retry=None) as client:
+        with redis.Redis.from_url(settings.REDIS_URL, **patience) as client:
             client.ping()
     except redis.RedisError:
         return ["broker"]
     return []
 
 
+class Probe:
+    """Runs a check on a thread of its own, one at a time: a frozen server never lets it return."""
+
+    def __init__(self, part: str, check: Callable[[], list[str]]) -> None:
+        self.part, self.check = part, check
+        self.thread = ThreadPoolExecutor(1, f"health-{part}")
+        self.running: Future[list[str]] | None = None
+
+    async def faults(self) -> list[str]:
+        if self.running is None or self.running.done():
+            self.running = self.thread.submit(self._run)
+        running, loop = self.running, asyncio.get_running_loop()
+        # Polled, because a callback for each request would pile up on a check that hangs.
+        give_up_at = loop.time() + PATIENCE_S
+        while not running.done() and loop.time() < give_up_at:  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
+        return running.result() if running.done() else [self.part]
+
+    def _run(self) -> list[str]:
+        try:
+            return self.check()
+        finally:
+            connection.close()
+
+
+PROBES = (Probe("broker", broker_faults), Probe("database", database_faults))
+
+
 class Health(ApiView):
     permission_classes = [Open]
 
+    async def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:  # type: ignore[override]
+        # Not through the threads that requests share, which may all be waiting for a frozen database.
+        return await (self.get if request.method in ("GET", "HEAD") else super().dispatch)(request)
+
     @extend_schema(responses={200: Report, 503: Report})
-    def get(self, request: Request) -> Response:
+    async def get(self, request: HttpRequest) -> JsonResponse:
         """200 when the database, the broker and the periodic tick are all well."""
-        if failing := broker_faults() + database_faults():
-            error = " ".join(FAULTS[part] for part in failing)
-            return Response({"status": "failing", "failing": failing, "error": error}, 503)
-        return Response({"status": "ok", "failing": []})
+        failing = [part for parts in await asyncio.gather(*(probe.faults() for probe in PROBES)) for part in parts]
+        report: dict[str, Any] = {"status": "failing" if failing else "ok", "failing": failing}
+        if failing:
+            report["error"] = " ".join(FAULTS[part] for part in failing)
+        return JsonResponse(report, status=503 if failing else 200, headers={"Cache-Control": "no-store"})

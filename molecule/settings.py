@@ -193,6 +193,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "delegations.recover": 1,
     "delegations.follow": 1,
     "scheduler.tick": 1,
+    "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "delegations.expire_approvals": min(5, APPROVAL_EXPIRY_S),
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),

@@ -8,6 +8,7 @@ urlpatterns = [
     path("health", Health.as_view()),
     path("", include("workspaces.api.urls")),
     path("", include("delegations.api.urls")),
+    path("", include("scheduler.api.urls")),
     path("org/import", OrgImport.as_view()),
     # Last, because some API routes begin with /admin/ too.
     path("admin/", admin.site.urls),

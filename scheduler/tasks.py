@@ -1,8 +1,14 @@
 from celery import shared_task
 
+from scheduler import pruning
 from scheduler import tick as ticking
 
 
 @shared_task(name="scheduler.tick")
 def tick() -> None:
     ticking.tick()
+
+
+@shared_task(name="scheduler.prune")
+def prune() -> None:
+    pruning.prune()

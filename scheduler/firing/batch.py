@@ -72,11 +72,11 @@ class Batch:
         first = schedule.next_run_at
         assert first, "it was claimed by its due time"
         plan = catch_up.plan(schedule.cron, first, self.now, schedule.catch_up)
-        excuse = _excuse(schedule.workspace)
-        skip = excuse or (self._make_way(schedule) if plan.run else "")
+        excused = excuse(schedule.workspace)
+        skip = excused or (self._make_way(schedule) if plan.run else "")
 
-        held_up = bool(skip) and not excuse and any(row.waits for row in self.earlier[schedule.id])
-        if (held_up or self.now - first >= catch_up.GRACE) and not (excuse or schedule.held_up):
+        held_up = bool(skip) and not excused and any(row.waits for row in self.earlier[schedule.id])
+        if (held_up or self.now - first >= catch_up.GRACE) and not (excused or schedule.held_up):
             why = skip if held_up else f"the scheduler came {round((self.now - first).total_seconds())} s late"
             self.events.append(event("CRON_OVERDUE", schedule, why, due_at=first))
         schedule.held_up, schedule.next_run_at = held_up, plan.next_run_at
@@ -154,8 +154,8 @@ class Batch:
         return fire
 
 
-def _excuse(workspace: Workspace) -> str:
-    """An offline workspace has none: one fire waits for its return."""
+def excuse(workspace: Workspace) -> str:
+    """Why its schedules are not fired, if so. Being offline is no reason: one fire waits for its return."""
     if workspace.status in (Workspace.Status.PAUSED, Workspace.Status.REMOVED):
         return f"its workspace is {workspace.status}"
     return "its workspace runs its own scheduler" if workspace.capabilities.get("scheduler") else ""

@@ -25,6 +25,9 @@ class ScheduleQuerySet(models.QuerySet["Schedule"]):
     def overdue(self) -> Self:
         return self.filter(overdue())
 
+    def with_overdue(self) -> Self:
+        return self.annotate(overdue=models.ExpressionWrapper(overdue(), models.BooleanField()))
+
     def stale(self) -> Self:
         return self.filter(empty_answers__gte=EMPTY_ANSWERS_WHEN_STALE)
 

@@ -11,13 +11,14 @@ from django.contrib.admindocs.views import extract_views_from_urlpatterns, simpl
 from django.urls import get_resolver
 
 from delegations import ledger
+from scheduler import schedules
 from workspaces import tokens
 
 # Answer anybody.
 PUBLIC = {"GET /health"}
 
 # Answer any token, but tell it nothing of a workspace that it may not talk to.
-FILTERED = {"GET /api/schema", "GET /api/docs", "GET /events", "GET /delegations"}
+FILTERED = {"GET /schedules/preview", "GET /api/schema", "GET /api/docs", "GET /events", "GET /delegations"}
 
 # Report a bad body in JSON-RPC's way, which may be with status 200.
 JSON_RPC = set()
@@ -32,11 +33,13 @@ def a_token(victim):
 PARAMETERS = {
     "workspace_id": lambda victim: victim.id,
     "token_id": a_token,
+    "schedule_id": lambda victim: schedules.create(victim.id, cron_expr="@daily", prompt="private work").id,
     "delegation_id": lambda victim: ledger.submit(victim.id, "private work")[0].id,
 }
 
 # A sound body, for the routes that name their workspace there.
 BODIES = {
+    "POST /workspaces/{workspace_id}/schedules": lambda victim: {"cron_expr": "@daily", "prompt": "work"},
     "POST /registry/register": lambda victim: {"id": victim.id, "url": "remote://elsewhere"},
     "POST /registry/heartbeat": lambda victim: {"workspace_id": victim.id},
     "POST /registry/update-card": lambda victim: {"workspace_id": victim.id, "agent_card": {"name": "other"}},

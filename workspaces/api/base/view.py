@@ -38,6 +38,7 @@ class ApiView(APIView):
     parser_classes = [JsonParser]
     content_negotiation_class = Negotiation
     http_method_names = ["get", "post", "put", "patch", "delete"]
+    page_query: type[PageQuery] = PageQuery
     admin_methods: Collection[str] = ()  # closed to workspace tokens, whatever the permission class says
 
     @classmethod
@@ -75,7 +76,7 @@ class ApiView(APIView):
     def page(self, rows: QuerySet[Any], shape: type[BaseSerializer[Any]], *ordering: str, **context: Any) -> Response:
         """A bare list, with a `Link` header if there is more. The first field of `ordering` must never change."""
         pages = CursorPagination()
-        pages.ordering, pages.page_size = ordering, min(self.query(PageQuery)["limit"], LONGEST_PAGE)
+        pages.ordering, pages.page_size = ordering, min(self.query(self.page_query)["limit"], LONGEST_PAGE)
         try:
             found = pages.paginate_queryset(rows, self.request)
         except (NotFound, ValidationError, ValueError, DataError):

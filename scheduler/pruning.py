@@ -1,0 +1,101 @@
+"""Deletes what is older than its retention, a window of an existing index at a time.
+
+Nothing is deleted that unfinished work may need. A pass that runs out of time leaves its place in the pulse, so rows
+that must be kept can never hide the ones behind them.
+"""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
+from django.db.models.functions import Cast
+
+from delegations.models import Delegation, Pulse, Turn, Worker
+from delegations.watchdog import each
+from scheduler import clock
+from scheduler.models import Fire
+from workspaces.models import Activity, Event
+
+PULSE = "prune"
+BUDGET_S = 2.0  # for each kind in each pass
+LONGEST_DAYS = 36_500
+
+Rows = QuerySet[Any]
+
+
+def _delete(rows: Rows) -> int:
+    return rows.delete()[1].get(rows.model._meta.label, 0)
+
+
+def _unless_needed(rows: Rows, cutoff: datetime) -> int:
+    return _delete(rows.exclude(Exists(Delegation.objects.open().filter(pk=OuterRef("delegation_id")))))
+
+
+def _whole_trees(rows: Rows, cutoff: datetime) -> int:
+    """A tree goes as one, when all of it ended before the cutoff and none of its conversations is going on."""
+    roots = rows.filter(root_id=None, finished_at__lt=cutoff)
+    root_ids = set(Delegation.objects.filter(pk__in=roots).locked(skip_locked=True).values_list("id", flat=True))
+    trees = Delegation.objects.filter(Q(pk__in=root_ids) | Q(root_id__in=root_ids))
+
+    going_on = Delegation.objects.open().exclude(context_id="")
+    needed = trees.filter(
+        Q(finished_at=None)
+        | Q(finished_at__gte=cutoff)
+        | Exists(Turn.objects.open().filter(delegation=OuterRef("pk")))
+        | Exists(going_on.filter(context_id=OuterRef("context_id")))
+        | Exists(going_on.filter(context_id=Cast(OuterRef("pk"), TextField())))
+    )
+    kept = {root_id or own_id for root_id, own_id in needed.values_list("root_id", "id")}
+    return _delete(trees.exclude(pk__in=kept).exclude(root_id__in=kept).only("id"))
+
+
+@dataclass(frozen=True)
+class Kind:
+    name: str  # its key in KEEP_DAYS
+    model: type[Model]
+    key: str  # indexed, and growing with `age`
+    age: str
+    window: int
+    delete: Callable[[Rows, datetime], int] = _unless_needed
+
+
+KINDS = [
+    Kind("events", Event, "pk", "created_at", 5000),
+    Kind("activity", Activity, "pk", "created_at", 2000),
+    Kind("fires", Fire, "pk", "fired_at", 2000),
+    Kind("delegations", Delegation, "created_at", "created_at", 500, _whole_trees),
+    Kind("workers", Worker, "seen_at", "seen_at", 1000, lambda rows, cutoff: _delete(rows)),
+]
+
+
+def prune() -> dict[str, int]:
+    """Count the rows deleted of each kind, and the kinds that failed."""
+    last = Pulse.objects.filter(name=PULSE).first()
+    places: dict[str, str] = last.report.get("places", {}) if last else {}
+    report = dict.fromkeys((kind.name for kind in KINDS), 0)
+
+    def prune_kind(kind: Kind) -> None:
+        cutoff = clock.now() - timedelta(days=min(settings.KEEP_DAYS[kind.name], LONGEST_DAYS))
+        stop_at = time.monotonic() + BUDGET_S
+        rows = kind.model._default_manager.order_by(kind.key)
+        while True:
+            ahead = rows.filter(**{f"{kind.key}__gt": places[kind.name]}) if kind.name in places else rows
+            old = [key for key, age in ahead.values_list(kind.key, kind.age)[: kind.window] if age < cutoff]
+            if not old:
+                places.pop(kind.name, None)
+                return
+            places[kind.name] = str(old[-1])  # before it is tried, so that a window that raises is passed over
+            window = ahead.filter(**{f"{kind.key}__lte": old[-1], f"{kind.age}__lt": cutoff}).order_by()
+            with transaction.atomic():
+                report[kind.name] += kind.delete(window, cutoff)
+            if time.monotonic() > stop_at:
+                return
+
+    report["errors"] = each([kind for kind in KINDS if settings.KEEP_DAYS[kind.name]], prune_kind).errors
+    Pulse.beat(PULSE, **report, places=places)
+    return report
