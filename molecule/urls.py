@@ -1,6 +1,7 @@
 from django.contrib import admin
 from django.urls import include, path
 
+from molecule.console.api import Attention
 from molecule.health import Health
 from molecule.importing.api import OrgImport
 
@@ -10,6 +11,7 @@ urlpatterns = [
     path("", include("delegations.api.urls")),
     path("", include("scheduler.api.urls")),
     path("org/import", OrgImport.as_view()),
+    path("admin/attention", Attention.as_view()),
     # Last, because some API routes begin with /admin/ too.
     path("admin/", admin.site.urls),
 ]

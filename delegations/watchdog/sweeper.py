@@ -20,8 +20,8 @@ BATCH = 10_000
 def sweep() -> dict[str, int]:
     # Deadlines first: a row that is both late and silent is failed, not stuck.
     late = each(_ids(_late()), _fail)
-    silent = each(_ids(_silent()), _mark_stuck)
-    report = {"deadline_failures": late.done, "stuck_marked": silent.done, "errors": late.errors + silent.errors}
+    stuck = each(_ids(silent()), _mark_stuck)
+    report = {"deadline_failures": late.done, "stuck_marked": stuck.done, "errors": late.errors + stuck.errors}
     Pulse.beat(PULSE, **report)
     return report
 
@@ -30,12 +30,13 @@ def _late() -> DelegationQuerySet:
     return Delegation.objects.in_flight().filter(deadline__lte=Now(), excused_until=None)
 
 
-def _silent() -> DelegationQuerySet:
-    since = Now() - timedelta(seconds=settings.DELEGATION_STUCK_THRESHOLD_S)
-    silent = Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
+def silent(seconds: float | None = None) -> DelegationQuerySet:
+    """Running work with no heartbeat for that long, which by default is long enough to be marked stuck."""
+    since = Now() - timedelta(seconds=seconds or settings.DELEGATION_STUCK_THRESHOLD_S)
+    unheard = Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
     # Until an external agent reports on the row itself, its workspace's heartbeats speak for it, if it sends any.
     vouched_for = Q(target__last_heartbeat__gte=since) | Q(target__last_heartbeat=None)
-    return silent.exclude(vouched_for, status=Status.DISPATCHED, external=True)
+    return unheard.exclude(vouched_for, status=Status.DISPATCHED, external=True)
 
 
 def _ids(rows: DelegationQuerySet) -> list[UUID]:
@@ -53,8 +54,8 @@ def _fail(delegation_id: UUID) -> Delegation | None:
 
 @transaction.atomic
 def _mark_stuck(delegation_id: UUID) -> Delegation | None:
-    silent = _silent().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
-    if silence := silent.values_list("silence", flat=True).first():
+    row = silent().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
+    if silence := row.values_list("silence", flat=True).first():
         return status.move(delegation_id, Status.STUCK, f"no heartbeat for {_spoken(silence)}")
     return None
 

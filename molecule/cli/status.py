@@ -13,7 +13,6 @@ Report = dict[str, Any]
 
 OPEN_STATUSES = ("queued", "dispatched", "in_progress", "waiting", "stuck")
 AILING = {"degraded": "yellow", "failed": "red", "offline": "red"}
-STUCK_SHOWN = 20
 
 
 @click.command("status")
@@ -42,26 +41,23 @@ def gather(client: Client) -> Report:
             "health": health.json(),
             "workspaces": list(client.pages("/workspaces")),
             "delegations": client.get("/admin/delegations/stats"),
-            "stuck": client.get("/delegations", status="stuck", limit=STUCK_SHOWN),
+            "attention": client.get("/admin/attention"),
         }
     except Unavailable as error:
         raise Unavailable(one_line(fault) or error.message) from None
-    return report | {"needs_a_person": ([fault] if fault else []) + needs(report)}
+    return report | {"needs_a_person": ([fault] if fault else []) + needs(report["attention"])}
 
 
-def needs(report: Report) -> list[str]:
-    names = {workspace["id"]: workspace["name"] for workspace in report["workspaces"]}
-    found = [
-        _because(f"Workspace {workspace['name']} is {workspace['status']}", workspace.get("status_reason"))
-        for workspace in report["workspaces"]
-        if workspace["status"] in AILING
-    ]
-    found += [
-        _because(f"Delegation {row['id']} to {names.get(row['target_id'], row['target_id'])} is stuck", row["error"])
-        for row in report["stuck"]
-    ]
-    if (more := report["delegations"].get("stuck", 0) - len(report["stuck"])) > 0:
-        found.append(f"{more} more delegations are stuck.")
+def needs(attention: Report) -> list[str]:
+    found = [f"Watchdog: the {job['title'].lower()} is late." for job in attention["watchdog"] if job["late"]]
+    for group in attention["groups"]:
+        for need in group["needs"]:
+            subject = need["workspace_name"]
+            if need["id"] != need["workspace_id"]:
+                subject = f"{need['id']} of {subject} ({one_line(need['what'], 80)})"
+            found.append(_because(f"{group['title']}: {subject}", need["reason"]))
+        if (more := group["total"] - len(group["needs"])) > 0:
+            found.append(f"{group['title']}: {more} more.")
     return found
 
 

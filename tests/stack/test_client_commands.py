@@ -8,6 +8,7 @@ from django.conf import settings
 
 from delegations import ledger, status
 from delegations.models import Delegation, Status
+from delegations.watchdog import sweeper
 from molecule.cli import following, main
 from molecule.cli.client import Client
 from molecule_runtime.scripted import Say, ScriptedModel, call
@@ -121,15 +122,17 @@ def test_status_names_whatever_needs_a_person(molecule):
     assert "1 stuck" in shown
     needs = shown.partition("Needs a person:")[2]
     assert "OPENAI_API_KEY" in needs
-    assert f"{stuck.id} to [red]" in needs
+    assert f"{stuck.id} of [red]" in needs
     assert "no progress in three turns" in needs
 
     report = json.loads(molecule("status", "--json").stdout)
     assert (len(report["workspaces"]), report["delegations"]["stuck"]) == (3, 1)
-    assert [row["id"] for row in report["stuck"]] == [str(stuck.id)]
+    needs = {group["kind"]: [need["id"] for need in group["needs"]] for group in report["attention"]["groups"]}
+    assert needs["stuck"] == [str(stuck.id)]
 
 
 def test_status_of_a_healthy_platform_asks_for_nobody(molecule):
+    sweeper.sweep()  # the record of the one at start-up was cleared with the other rows
     wait_until(lambda: "Nothing needs a person" in molecule("status").stdout)
 
 
