@@ -8,7 +8,7 @@ from django.db.models import Q
 from django.db.models.functions import Now
 
 from scheduler.cron import Cron
-from workspaces.errors import NotFound
+from workspaces.errors import NotFound, Refused
 from workspaces.models import Workspace
 from workspaces.models.workspace import ONE_LINE
 
@@ -109,7 +109,10 @@ class Schedule(models.Model):
 
     @property
     def description(self) -> str:
-        return self.cron.describe()
+        try:
+            return self.cron.describe()
+        except Refused as refusal:  # zones are sometimes withdrawn
+            return str(refusal)
 
     @property
     def stale(self) -> bool:

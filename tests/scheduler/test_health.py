@@ -75,6 +75,7 @@ def test_health_names_a_database_that_is_down_and_recovers_with_it(failing, flee
     wait_until(lambda: failing() == [])
 
 
+@pytest.mark.slow
 def test_a_frozen_beat_fails_health_and_its_schedules_show_as_overdue(platform, workspace):
     client = platform.client
     schedule = schedules.create(workspace.id, cron_expr="@yearly", prompt="work")
