@@ -8,3 +8,4 @@ class DelegationsConfig(AppConfig):
         from delegations import receivers  # noqa: F401
         from delegations.approvals import lapsing  # noqa: F401
         from delegations.external import receivers as external  # noqa: F401
+        from delegations.webhooks import receivers as webhooks  # noqa: F401

@@ -14,6 +14,7 @@ from django.db.models import F
 from django.db.models.functions import Greatest, Least, Now
 
 from delegations import status, wakeups
+from delegations.files import store
 from delegations.models import Delegation, Handover, Origin, Outcome, Status, Turn
 from delegations.models.delegation import RUNNING, DelegationQuerySet
 from molecule_runtime.kernel.ending import Reason
@@ -80,8 +81,11 @@ def submit(
 
     task_preview = preview(_masker(target_id, targets[0].revision)(task))
     reason = f"a retry of {retry_of_id}" if retry_of_id else f"asked by {'an' if source_id else 'a'} {fields['origin']}"
-    with transaction.atomic() if parent_id else nullcontext():
+    files = fields["options"].get("files")
+    with transaction.atomic() if parent_id or files else nullcontext():
         delegation = status.create(fields | _place_under(parent_id), reason, task_preview)
+        if delegation and files:
+            store.attach_inputs(delegation.id, files)
     if delegation:
         wakeups.wake_on_commit(target_id, delegation.id)
         return delegation, True

@@ -6,6 +6,7 @@ from celery import current_app, shared_task, signals
 from delegations.approvals import lapsing
 from delegations.external import following
 from delegations.watchdog import recovery, sweeper
+from delegations.webhooks import outbox
 from delegations.worker import lifecycle
 
 
@@ -38,6 +39,11 @@ def sweep() -> None:
 @shared_task(name="delegations.expire_approvals")
 def expire_approvals() -> None:
     lapsing.expire()
+
+
+@shared_task(name="delegations.send_webhooks")
+def send_webhooks() -> None:
+    outbox.send_due()
 
 
 @signals.worker_ready.connect

@@ -8,6 +8,7 @@ from typing import Any
 
 import dj_database_url
 import django_stubs_ext
+from django.core.exceptions import ImproperlyConfigured
 
 from molecule import environment as env
 
@@ -63,6 +64,13 @@ OFFLINE_AFTER_S = env.seconds("MOLECULE_OFFLINE_AFTER_S", 90)
 PUSH_TIMEOUT_S = env.seconds("MOLECULE_PUSH_TIMEOUT_S", 1800)
 CHECKPOINT_TIMEOUT_S = env.seconds("MOLECULE_CHECKPOINT_TIMEOUT_S", 30)
 A2A_BLOCK_S = env.seconds("MOLECULE_A2A_BLOCK_S", 300)
+
+# Webhooks
+
+WEBHOOK_SECRET = os.environ.get("MOLECULE_WEBHOOK_SECRET", "").strip()
+ALERT_WEBHOOK_URL = os.environ.get("MOLECULE_ALERT_WEBHOOK_URL", "").strip()
+if WEBHOOK_SECRET and not re.fullmatch(r"whsec_[A-Za-z0-9+/]{32,88}={0,2}", WEBHOOK_SECRET):
+    raise ImproperlyConfigured("MOLECULE_WEBHOOK_SECRET must be whsec_ followed by 24 to 64 bytes in base64.")
 
 # Django
 
@@ -192,6 +200,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "workspaces.reload_edits": 1,
     "delegations.recover": 1,
     "delegations.follow": 1,
+    "delegations.send_webhooks": 1,
     "scheduler.tick": 1,
     "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,

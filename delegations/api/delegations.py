@@ -10,9 +10,12 @@ from rest_framework.response import Response
 
 from delegations import ledger, teams
 from delegations.api.limits import TreeLimits
-from delegations.models import Delegation, Outcome, Status
+from delegations.files import access, store
+from delegations.models import Delegation, Status
 from delegations.models.delegation import DelegationQuerySet
 from delegations.status import EVENTS
+from delegations.webhooks.api import WebhookUrl
+from delegations.wire import DelegationSerializer
 from workspaces import live
 from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
 from workspaces.api.events import EventSerializer
@@ -23,39 +26,6 @@ from workspaces.models.event import Event, EventQuerySet
 LONGEST_WAIT_S = 60
 LONGEST_DEADLINE_S = 366 * 24 * 3600
 CHANGES = {"DELEGATION_STATUS", *EVENTS.values()}
-
-
-class UsageSerializer(serializers.Serializer[Any]):
-    input_tokens = serializers.IntegerField()
-    output_tokens = serializers.IntegerField(help_text="Includes thinking.")
-    thinking_tokens = serializers.IntegerField()
-
-
-class DelegationSerializer(serializers.Serializer[Delegation]):
-    id = serializers.UUIDField()
-    source_id = serializers.UUIDField(allow_null=True)
-    target_id = serializers.UUIDField()
-    parent_id = serializers.UUIDField(allow_null=True)
-    retry_of = serializers.UUIDField(source="retry_of_id", allow_null=True)
-    context_id = serializers.CharField(source="conversation")
-    task = serializers.CharField(allow_blank=True)
-    priority = serializers.IntegerField()
-    status = serializers.ChoiceField(Status.choices)
-    outcome = serializers.ChoiceField(Outcome.choices, allow_null=True)
-    result = serializers.CharField(allow_blank=True, allow_null=True)
-    error = serializers.CharField(allow_null=True)
-    turns = serializers.IntegerField()
-    usage = UsageSerializer()
-    deadline = serializers.DateTimeField()
-    last_heartbeat = serializers.DateTimeField(allow_null=True)
-    created_at = serializers.DateTimeField()
-    started_at = serializers.DateTimeField(allow_null=True)
-    finished_at = serializers.DateTimeField(allow_null=True)
-
-    def to_representation(self, instance: Delegation) -> dict[str, Any]:
-        result = instance.result if instance.result or instance.status == Status.COMPLETED else None
-        absent_as_null = {"outcome": instance.outcome or None, "error": instance.error or None, "result": result}
-        return super().to_representation(instance) | absent_as_null
 
 
 class NewDelegation(Strict):
@@ -72,6 +42,8 @@ class NewDelegation(Strict):
         min_value=-10_000, max_value=10_000, default=ledger.DEFAULT_PRIORITY, help_text="The highest goes first."
     )
     dry_run = serializers.BooleanField(default=False, help_text="Run the model, but no tool.")
+    files = serializers.ListField(child=serializers.UUIDField(), default=list, help_text="Ids from POST /files.")
+    webhook_url = WebhookUrl()
     budget = TreeLimits(required=False, allow_null=True, help_text="Shared by it and all its descendants.")
     parent_id = serializers.UUIDField(
         required=False, allow_null=True, help_text="With a workspace's token: the delegation that it is working on."
@@ -114,7 +86,9 @@ class Delegations(DelegationView):
     def post(self, request: Request) -> Response:
         """Give a workspace a task. A repeated `idempotency_key` gives 200, and the same delegation."""
         fields = {name: value for name, value in self.body(NewDelegation).items() if value is not None}
-        options = {name: value for name in ("dry_run", "budget") if (value := fields.pop(name, None))}
+        options = {name: value for name in ("dry_run", "budget", "webhook_url") if (value := fields.pop(name, None))}
+        if file_ids := fields.pop("files"):
+            options |= store.option(file_ids, access.visible_to(self.caller.workspace_id))
         delegation, created = teams.delegate(self.caller.workspace_id, **fields, options=options)
         return Response(DelegationSerializer(delegation).data, 202 if created else 200)
 

@@ -2,6 +2,8 @@ from django.urls import path
 
 from delegations.api import delegations, overview
 from delegations.external import api as external
+from delegations.files import api as files
+from delegations.webhooks import api as webhooks
 
 D = "delegations/<uuid:delegation_id>"
 
@@ -15,6 +17,11 @@ urlpatterns = [
     path(f"{D}/heartbeat", external.Heartbeat.as_view()),
     path(f"{D}/progress", external.Progress.as_view()),
     path(f"{D}/result", external.Result.as_view()),
+    path(f"{D}/files", files.DelegationFiles.as_view()),
+    path("files", files.Files.as_view()),
+    path("files/<uuid:file_id>", files.OneFile.as_view()),
+    path("workspaces/<uuid:workspace_id>/chat/uploads", files.ChatUploads.as_view()),
+    path("settings/webhooks", webhooks.SigningSecret.as_view()),
     path("admin/delegations", overview.Overview.as_view()),
     path("admin/delegations/stats", overview.Stats.as_view()),
 ]

@@ -2,18 +2,22 @@ from delegations.models.approval import Approval
 from delegations.models.budget import Budget, Price
 from delegations.models.delegation import Delegation, Origin, Outcome, Status
 from delegations.models.entry import Entry
+from delegations.models.file import Attachment, File
 from delegations.models.handover import Handover
 from delegations.models.pulse import Pulse
 from delegations.models.question import Question
 from delegations.models.turn import Turn
 from delegations.models.wait import Wait
+from delegations.models.webhook import Webhook
 from delegations.models.worker import Worker
 
 __all__ = [
     "Approval",
+    "Attachment",
     "Budget",
     "Delegation",
     "Entry",
+    "File",
     "Handover",
     "Origin",
     "Outcome",
@@ -23,5 +27,6 @@ __all__ = [
     "Status",
     "Turn",
     "Wait",
+    "Webhook",
     "Worker",
 ]

@@ -1,5 +1,6 @@
 import json
 import uuid
+from contextlib import suppress
 from typing import Any, Self
 
 from django.db import models
@@ -58,6 +59,13 @@ class DelegationQuerySet(models.QuerySet["Delegation"]):
 
     def open(self) -> Self:
         return self.filter(status__in=OPEN)
+
+    def in_conversation_of(self, delegation: "Delegation") -> Self:
+        """A conversation belongs to its two parties: the same `context_id` from another source is another one."""
+        in_context = Q(context_id=delegation.conversation)
+        with suppress(ValueError):
+            in_context |= Q(pk=uuid.UUID(delegation.conversation), context_id="")
+        return self.filter(in_context, target=delegation.target_id, source=delegation.source_id)
 
     def locked(self, *, skip_locked: bool = False) -> Self:
         """Lock order: a workspace before its delegations, a child before its parent, a delegation before its turn."""

@@ -1,10 +1,5 @@
 """What a turn is given: its task, the conversation so far, and what earlier turns made of it."""
 
-import uuid
-from contextlib import suppress
-
-from django.db.models import Q
-
 from delegations.models import Delegation
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.request import Request
@@ -31,15 +26,8 @@ def history_of(delegation: Delegation) -> list[transcript.Entry]:
     """The exchanges between the same two parties that had ended when it first started: the same in every turn."""
     if not delegation.context_id:
         return []
-    in_context = Q(context_id=delegation.context_id)
-    with suppress(ValueError):
-        in_context |= Q(pk=uuid.UUID(delegation.context_id))
-    earlier = Delegation.objects.filter(
-        in_context,
-        target=delegation.target_id,
-        source=delegation.source_id,
-        turns__gt=0,
-        finished_at__lte=delegation.started_at,
+    earlier = Delegation.objects.in_conversation_of(delegation).filter(
+        turns__gt=0, finished_at__lte=delegation.started_at
     )
     history: list[transcript.Entry] = []
     for past in earlier.order_by("-finished_at").iterator(chunk_size=20):

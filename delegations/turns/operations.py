@@ -1,9 +1,12 @@
 """The platform's side of the kernel's ports: the operations of `molecule_runtime.remote`, under a turn's lease."""
 
+import base64
+import io
 from collections.abc import Callable
 from typing import Any
 
 from delegations import budgets, tools
+from delegations.files import access, store
 from delegations.tools import people
 from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Failure
@@ -61,3 +64,18 @@ def review(lease: Lease, call: dict[str, Any], key: str) -> str:
 @operation
 def check_budget(lease: Lease) -> str:
     return budgets.used_up(lease.delegation)
+
+
+@operation
+def read_file(lease: Lease, file_id: str) -> str:
+    with store.opened(store.find(file_id, access.in_scope_of(lease.delegation))) as content:
+        return base64.b64encode(content.read()).decode()
+
+
+@operation
+def add_artifact(lease: Lease, name: str, content: str, media_type: str, key: str) -> dict[str, Any]:
+    file = store.stage(name, io.BytesIO(base64.b64decode(content)), media_type, lease.delegation.target_id)
+    with lease.fenced():
+        store.attach_artifact(lease.delegation.id, file, key)
+        lease.record("DELEGATION_ARTIFACT", file=file.ref.model_dump())
+    return file.ref.model_dump()

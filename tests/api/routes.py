@@ -3,6 +3,7 @@
 A route with `AdminOnly`, `OwnWorkspace` or `MayTalk` needs nothing here. Any other fails the walk until it is listed.
 """
 
+import io
 import re
 import uuid
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from django.contrib.admindocs.views import extract_views_from_urlpatterns, simpl
 from django.urls import get_resolver
 
 from delegations import ledger
+from delegations.files import store
 from scheduler import schedules
 from workspaces import tokens
 
@@ -18,7 +20,14 @@ from workspaces import tokens
 PUBLIC = {"GET /health"}
 
 # Answer any token, but tell it nothing of a workspace that it may not talk to.
-FILTERED = {"GET /schedules/preview", "GET /api/schema", "GET /api/docs", "GET /events", "GET /delegations"}
+FILTERED = {
+    "GET /schedules/preview",
+    "GET /api/schema",
+    "GET /api/docs",
+    "GET /events",
+    "GET /delegations",
+    "POST /files",
+}
 
 # Report a bad body in JSON-RPC's way, which may be with status 200.
 JSON_RPC = set()
@@ -34,6 +43,7 @@ PARAMETERS = {
     "workspace_id": lambda victim: victim.id,
     "token_id": a_token,
     "schedule_id": lambda victim: schedules.create(victim.id, cron_expr="@daily", prompt="private work").id,
+    "file_id": lambda victim: store.stage("private", io.BytesIO(), uploader_id=victim.id).id,
     "delegation_id": lambda victim: ledger.submit(victim.id, "private work")[0].id,
 }
 

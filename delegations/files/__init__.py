@@ -1,0 +1,1 @@
+"""Attachments and artifacts. The model is given their ids, never their bytes."""

@@ -1,0 +1,28 @@
+import uuid
+
+from django.db import models
+from django.db.models import Q
+from django.db.models.functions import Now
+
+
+class Webhook(models.Model):
+    """One message in the outbox. It is written in the transaction of what it tells, and sent afterwards."""
+
+    id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
+    url = models.CharField(max_length=2000)
+    type = models.CharField(max_length=60)
+    body = models.TextField()
+    headers = models.TextField(blank=True, help_text="Encrypted, since they may hold the receiver's credentials.")
+    delegation_id = models.UUIDField(null=True)
+
+    attempts = models.PositiveSmallIntegerField(default=0)
+    due_at = models.DateTimeField(null=True, db_default=Now(), help_text="Null once delivered or given up.")
+    delivered_at = models.DateTimeField(null=True)
+    error = models.TextField(blank=True)
+    created_at = models.DateTimeField(db_default=Now(), db_index=True)
+
+    class Meta:
+        indexes = [models.Index(fields=["due_at"], condition=Q(due_at__isnull=False), name="webhook_due")]
+
+    def __str__(self) -> str:
+        return self.type

@@ -1,0 +1,91 @@
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+import standardwebhooks
+from django.db import transaction
+from django.db.models.functions import Now
+
+from delegations import ledger, status
+from delegations.models import Status, Webhook
+from delegations.turns.lease import Lease
+from delegations.webhooks import outbox
+from tests.agents import submit
+from tests.harness import wait_until
+from workspaces import status as workspace_status
+
+
+@pytest.fixture
+def receiver(settings):
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            server.got.append((self.rfile.read(int(self.headers["Content-Length"])), dict(self.headers)))
+            self.send_response(server.codes.pop(0) if server.codes else 204)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
+    settings.ALLOWED_NETWORKS = ["127.0.0.1/32"]
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.got, server.codes, server.url = [], [], f"http://127.0.0.1:{server.server_port}/hook"
+        server.verified = lambda: [standardwebhooks.Webhook(outbox.secret()).verify(*got) for got in server.got]
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def test_a_result_is_delivered_signed_and_retried_under_the_same_id(platform, workspace, receiver):
+    receiver.codes = [503]
+    platform.client.post(
+        "/delegations", json={"target_id": str(workspace.id), "task": "é", "webhook_url": receiver.url}
+    )
+    wait_until(Webhook.objects.exclude(delivered_at=None).exists)
+
+    assert platform.client.get("/settings/webhooks").json()["secret"] == outbox.secret()
+    first, second = receiver.verified()
+    assert first == second
+    assert (first["type"], first["data"]["result"]) == ("delegation.completed", "é")
+    assert len({headers["webhook-id"] for _, headers in receiver.got}) == 1
+
+
+def test_a_change_that_is_rolled_back_tells_nobody(workspace, receiver):
+    delegation = submit(workspace, options={"webhook_url": receiver.url})
+    with transaction.atomic():
+        ledger.cancel(delegation.id)
+        assert Webhook.objects.exists()
+        transaction.set_rollback(True)
+    assert not Webhook.objects.exists()
+
+
+def test_the_operator_is_alerted_to_what_needs_a_person(workspace, receiver, settings):
+    settings.ALERT_WEBHOOK_URL = receiver.url
+    submit(workspace)
+    status.move(Lease.claim(workspace.id, "test").delegation.id, Status.STUCK, "no heartbeat")
+    workspace_status.report_health(workspace.id, error_rate=0, wedge_reason="hung")
+    outbox.send_due()
+
+    alerts = {
+        alert["type"]: (alert["data"]["workspace_name"], alert["data"]["reason"]) for alert in receiver.verified()
+    }
+    assert alerts == {"delegation.stuck": ("agent", "no heartbeat"), "workspace.degraded": ("agent", "Wedged: hung")}
+
+
+@pytest.mark.parametrize(("code", "attempts"), [(500, 9), (302, 9), (410, 1)])
+def test_a_receiver_that_keeps_failing_is_given_up_with_the_reason(db, receiver, code, attempts):
+    receiver.codes = [code] * 20
+    outbox.enqueue(receiver.url, "test", {}, headers={"Authorization": "Bearer theirs"})
+    while Webhook.objects.exclude(due_at=None).update(due_at=Now()):
+        outbox.send_due()
+
+    assert Webhook.objects.values_list("attempts", "error").get() == (attempts, f"The receiver answered {code}.")
+    assert [headers["Authorization"] for _, headers in receiver.got] == ["Bearer theirs"] * attempts
+
+
+def test_an_address_that_is_not_allowed_is_refused_when_stored_and_when_sent(api, workspace, receiver, settings):
+    outbox.enqueue(receiver.url, "test", {})
+    settings.ALLOWED_NETWORKS = []
+    refused = api.post("/delegations", {"target_id": workspace.id, "task": "work", "webhook_url": receiver.url})
+    outbox.send_due()
+
+    assert "MOLECULE_ALLOWED_NETWORKS" in refused.json()["error"]
+    assert "MOLECULE_ALLOWED_NETWORKS" in Webhook.objects.get(due_at=None).error
+    assert not receiver.got
