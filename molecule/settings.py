@@ -72,6 +72,15 @@ ALERT_WEBHOOK_URL = os.environ.get("MOLECULE_ALERT_WEBHOOK_URL", "").strip()
 if WEBHOOK_SECRET and not re.fullmatch(r"whsec_[A-Za-z0-9+/]{32,88}={0,2}", WEBHOOK_SECRET):
     raise ImproperlyConfigured("MOLECULE_WEBHOOK_SECRET must be whsec_ followed by 24 to 64 bytes in base64.")
 
+# Monitoring
+
+METRICS_TOKEN = os.environ.get("MOLECULE_METRICS_TOKEN", "").strip()
+JSON_LOGS = os.environ.get("MOLECULE_LOG_FORMAT", "").lower() == "json"
+TRACING = any(
+    map(os.environ.get, ["OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "LANGFUSE_HOST"])
+)
+TRACE_CONTENT = os.environ.get("OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT", "").lower() == "true"
+
 # Django
 
 DEBUG = False
@@ -162,8 +171,14 @@ SPECTACULAR_SETTINGS = {
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"text": {"format": "%(asctime)s %(levelname)s %(name)s %(message)s"}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "text"}},
+    "formatters": {
+        "text": {
+            "class": "molecule.monitoring.logs.TextFormatter",
+            "format": "%(asctime)s %(levelname)s %(name)s %(message)s",
+        },
+        "json": {"class": "molecule.monitoring.logs.JsonFormatter"},
+    },
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json" if JSON_LOGS else "text"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         name: {"level": os.environ.get("MOLECULE_LOG_LEVEL", "INFO").upper()}
@@ -202,6 +217,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "delegations.follow": 1,
     "delegations.send_webhooks": 1,
     "scheduler.tick": 1,
+    "molecule.export_traces": 5,
     "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "delegations.expire_approvals": min(5, APPROVAL_EXPIRY_S),

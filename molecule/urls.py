@@ -4,9 +4,11 @@ from django.urls import include, path
 from molecule.console.api import Attention
 from molecule.health import Health
 from molecule.importing.api import OrgImport
+from molecule.monitoring.metrics import Metrics
 
 urlpatterns = [
     path("health", Health.as_view()),
+    path("metrics", Metrics.as_view()),
     path("", include("workspaces.api.urls")),
     path("", include("delegations.api.urls")),
     path("", include("scheduler.api.urls")),

@@ -1,5 +1,3 @@
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 import standardwebhooks
@@ -15,22 +13,8 @@ from tests.harness import wait_until
 from workspaces import status as workspace_status
 
 
-@pytest.fixture
-def receiver(settings):
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            server.got.append((self.rfile.read(int(self.headers["Content-Length"])), dict(self.headers)))
-            self.send_response(server.codes.pop(0) if server.codes else 204)
-            self.send_header("Content-Length", "0")
-            self.end_headers()
-
-    settings.ALLOWED_NETWORKS = ["127.0.0.1/32"]
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.got, server.codes, server.url = [], [], f"http://127.0.0.1:{server.server_port}/hook"
-        server.verified = lambda: [standardwebhooks.Webhook(outbox.secret()).verify(*got) for got in server.got]
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        yield server
-        server.shutdown()
+def verified(receiver):
+    return [standardwebhooks.Webhook(outbox.secret()).verify(post.body, post.headers) for post in receiver.got]
 
 
 def test_a_result_is_delivered_signed_and_retried_under_the_same_id(platform, workspace, receiver):
@@ -41,10 +25,10 @@ def test_a_result_is_delivered_signed_and_retried_under_the_same_id(platform, wo
     wait_until(Webhook.objects.exclude(delivered_at=None).exists)
 
     assert platform.client.get("/settings/webhooks").json()["secret"] == outbox.secret()
-    first, second = receiver.verified()
+    first, second = verified(receiver)
     assert first == second
     assert (first["type"], first["data"]["result"]) == ("delegation.completed", "é")
-    assert len({headers["webhook-id"] for _, headers in receiver.got}) == 1
+    assert len({post.headers["webhook-id"] for post in receiver.got}) == 1
 
 
 def test_a_change_that_is_rolled_back_tells_nobody(workspace, receiver):
@@ -63,9 +47,7 @@ def test_the_operator_is_alerted_to_what_needs_a_person(workspace, receiver, set
     workspace_status.report_health(workspace.id, error_rate=0, wedge_reason="hung")
     outbox.send_due()
 
-    alerts = {
-        alert["type"]: (alert["data"]["workspace_name"], alert["data"]["reason"]) for alert in receiver.verified()
-    }
+    alerts = {alert["type"]: (alert["data"]["workspace_name"], alert["data"]["reason"]) for alert in verified(receiver)}
     assert alerts == {"delegation.stuck": ("agent", "no heartbeat"), "workspace.degraded": ("agent", "Wedged: hung")}
 
 
@@ -77,7 +59,7 @@ def test_a_receiver_that_keeps_failing_is_given_up_with_the_reason(db, receiver,
         outbox.send_due()
 
     assert Webhook.objects.values_list("attempts", "error").get() == (attempts, f"The receiver answered {code}.")
-    assert [headers["Authorization"] for _, headers in receiver.got] == ["Bearer theirs"] * attempts
+    assert [post.headers["Authorization"] for post in receiver.got] == ["Bearer theirs"] * attempts
 
 
 def test_an_address_that_is_not_allowed_is_refused_when_stored_and_when_sent(api, workspace, receiver, settings):
