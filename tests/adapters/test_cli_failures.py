@@ -55,15 +55,15 @@ def test_a_program_that_exits_at_once_fails_with_its_own_error_and_wedges_nothin
 def test_a_program_that_never_starts_is_killed_and_degrades_its_workspace_until_a_success(
     platform, make_fake, tmp_path
 ):
-    workspace = make_fake("mute", start_timeout_seconds=2)
+    workspace = make_fake("mute", start_timeout_seconds=4)
 
     stuck = settled(submit(workspace), timeout=90)
 
     assert (stuck.status, endings(stuck)) == ("stuck", ["wedged"] * 3)
     turns = pairwise(stuck.turn_set.order_by("number"))
-    first_wait, second_wait = ((after.started_at - before.started_at).total_seconds() - 2 for before, after in turns)
+    first_wait, second_wait = ((after.started_at - before.started_at).total_seconds() - 4 for before, after in turns)
     assert (first_wait >= 1, second_wait >= 2) == (True, True)
-    assert "Claude Code did not get through its start in 2s" in reaches(workspace, "degraded").sample_error
+    assert "Claude Code did not get through its start in 4s" in reaches(workspace, "degraded").sample_error
     assert [alive(pid) for pid in fake_cli.pids(tmp_path)] == [False] * 3
 
     fake_cli.install(tmp_path, "works")
