@@ -1,10 +1,13 @@
 from django.urls import path
 
+from delegations.a2a import api as a2a
+from delegations.a2a import queue
 from delegations.api import delegations, overview
 from delegations.external import api as external
 from delegations.files import api as files
 from delegations.webhooks import api as webhooks
 
+W = "workspaces/<uuid:workspace_id>"
 D = "delegations/<uuid:delegation_id>"
 
 urlpatterns = [
@@ -22,6 +25,11 @@ urlpatterns = [
     path("files/<uuid:file_id>", files.OneFile.as_view()),
     path("workspaces/<uuid:workspace_id>/chat/uploads", files.ChatUploads.as_view()),
     path("settings/webhooks", webhooks.SigningSecret.as_view()),
+    path(f"{W}/a2a", a2a.Endpoint.as_view()),
+    path(f"{W}/.well-known/agent-card.json", a2a.Card.as_view()),
+    path(f"{W}/a2a/.well-known/agent-card.json", a2a.Card.as_view()),  # for a client given a peer's `url`
+    path(f"{W}/a2a/queue/<uuid:delegation_id>", queue.QueueStatus.as_view()),
+    path("admin/a2a-queue/drop-stale", queue.DropStale.as_view()),
     path("admin/delegations", overview.Overview.as_view()),
     path("admin/delegations/stats", overview.Stats.as_view()),
 ]

@@ -33,6 +33,7 @@ class Answer:
     text: str = ""
     task_id: str = ""
     context_id: str = ""
+    stamp: str = ""  # differs between two statuses of a task
     code: int | None = None  # of a JSON-RPC error
     files: list[dict[str, Any]] = field(default_factory=list)
 
@@ -69,7 +70,9 @@ def error_text(error: Any) -> str:
 def text_of(parts: Any) -> str:
     """Text as it is, and data as JSON."""
     texts = (
-        part["text"] if isinstance(part.get("text"), str) else json.dumps(part["data"], ensure_ascii=False)
+        part["text"]
+        if isinstance(part.get("text"), str)
+        else json.dumps(part["data"], ensure_ascii=False, sort_keys=True)
         for part in _objects(parts)
         if isinstance(part.get("text"), str) or "data" in part
     )
@@ -95,7 +98,8 @@ def _task(task: dict[str, Any]) -> Answer:
         made = "\n".join(filter(None, ("".join(text_of([part]) for part in pieces) for pieces in artifacts)))
         text = made or text or text_of(said[-1] if said else [])
         files = _files([part for pieces in (*artifacts, parts) for part in pieces])
-    return Answer(state, text, str(task.get("id") or ""), str(task.get("contextId") or ""), files=files)
+    ids = str(task.get("id") or ""), str(task.get("contextId") or "")
+    return Answer(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), files=files)
 
 
 def _files(parts: Any) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from django.conf import settings
 from django.db.models.functions import Now
 
 from delegations import wakeups
-from delegations.external import checkpoints, reports
+from delegations.external import asking, checkpoints, reports
 from delegations.external.agent import NO_SUCH_TASK, SHORT_REQUEST_S, Agent, NotTaken, Uncertain
 from delegations.external.answers import Answer, State
 from delegations.models import Handover, Status, Turn, Worker
@@ -70,13 +70,19 @@ def watch_briefly(agent: Agent, delegation_id: UUID, turn: int, answer: Answer) 
             return
 
 
+def goes_on(delegation_id: UUID, answer: Answer) -> bool:
+    return asking.is_answered(delegation_id, answer) if answer.state is State.ASKING else answer.state is State.WORKING
+
+
 def conclude(delegation_id: UUID, turn: int, answer: Answer) -> None:
     """End the turn as the agent's last word says."""
     asked = Turn.objects.open().filter(delegation=delegation_id, number=turn).exclude(stop_reason="").first()
     if answer.state is State.COMPLETED:
         ending = Ending(reason=Reason.OK, result=answer.text)
     elif answer.state is State.ASKING:
-        ending = Ending(reason=Reason.ERROR, detail=f"The agent needs more input: {answer.text}")
+        with suppress(Conflict):
+            asking.ask(delegation_id, turn, answer)
+        return
     elif asked and answer.task_id and not Handover.objects.get(pk=delegation_id).stop_settled:
         # An agent yields by ending its task, and that can be seen before its answer to the request is.
         ending = Ending(reason=Reason(asked.stop_reason), detail=asked.stop_detail)
@@ -95,11 +101,11 @@ def _look(agent: Agent, delegation_id: UUID, turn: int, task_id: str) -> bool:
     if answer.code == NO_SUCH_TASK:
         with suppress(Conflict):
             reports.end(delegation_id, Ending(reason=Reason.CRASHED, detail="its agent has lost the task"), turn)
-    elif answer.task_id and answer.state is not State.WORKING:
+    elif answer.task_id and not goes_on(delegation_id, answer):
         conclude(delegation_id, turn, answer)
     else:
         if answer.task_id:
-            _note(delegation_id, turn, answer.text)
+            _note(delegation_id, turn, answer.text if answer.state is State.WORKING else "")
         return True
     return False
 

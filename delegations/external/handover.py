@@ -12,7 +12,7 @@ from django.db import transaction
 from django.db.models.functions import Now
 
 from delegations import status
-from delegations.external import following, messages, reports
+from delegations.external import asking, following, messages, reports
 from delegations.external.agent import NO_SUCH_TASK, Agent, NotTaken, Uncertain
 from delegations.external.answers import Answer, State
 from delegations.models import Delegation, Handover, Status, Turn
@@ -56,8 +56,6 @@ class Courier:
         workspace = Workspace.objects.find(self.delegation.target_id)
         if workspace.problems:
             raise Refused(" ".join(workspace.problems))
-        if self.delegation.options.get("dry_run") and not workspace.capabilities.get("dry_run"):
-            raise Refused(f"{workspace.name} does not declare the capability dry_run, so it would really do the work.")
         fresh = {"awaits_reply": False, "stop_settled": False}
         handover = Handover.objects.update_or_create(delegation_id=self.delegation.id, defaults=fresh)[0]
         message = messages.message(self.delegation, handover)
@@ -87,13 +85,15 @@ class Courier:
             )
 
     def _push(self, agent: Agent, handover: Handover, message: dict[str, Any]) -> Answer:
-        """After a silence the agent may still have the task, and then it is not given the work again."""
+        if handover.question:
+            return agent.send(asking.with_the_answer(message, handover), self._check)
+        # After a silence the agent may still have the task, and then it is not given the work again.
         if handover.task_id and (answer := agent.get(handover.task_id)).code != NO_SUCH_TASK:
             return answer
         return agent.send(message, self._check)
 
     def _accept(self, agent: Agent, answer: Answer) -> None:
-        if answer.state is State.WORKING and answer.task_id:
+        if answer.task_id and following.goes_on(self.delegation.id, answer):
             if self._release(task_id=answer.task_id, context_id=answer.context_id, due_at=Now()):
                 following.watch_briefly(agent, self.delegation.id, self.lease.number, answer)
         elif answer.state in (State.WORKING, State.ACKNOWLEDGED):
@@ -111,7 +111,7 @@ class Courier:
         if not goes_on:
             turn.update(ended_at=Now(), reason=delegation.status)
         if known and delegation.turns == self.lease.number and (goes_on or delegation.settled):
-            self.handover.update(**known)
+            self.handover.update(**known, question=None)
         return goes_on
 
     def _put_back(self, workspace: Workspace, refusal: NotTaken) -> None:

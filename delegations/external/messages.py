@@ -11,26 +11,34 @@ def message(delegation: Delegation, handover: Handover) -> dict[str, Any]:
         "turn": delegation.turns,
         "source_id": delegation.source_id and str(delegation.source_id),
         "deadline": delegation.deadline.isoformat(),
-        "dry_run": delegation.options.get("dry_run"),
     }
     return {
         "messageId": handover.message_id,
         "contextId": delegation.conversation,
         "role": "ROLE_USER",
-        "parts": delegation.options.get("parts") or [{"text": delegation.task}],
+        "parts": parts_of(delegation),
         "metadata": delegation.options.get("metadata", {}) | {key: value for key, value in metadata.items() if value},
     }
+
+
+def parts_of(delegation: Delegation) -> list[dict[str, Any]]:
+    return delegation.options.get("parts") or [{"text": delegation.task}]
 
 
 def params(message: dict[str, Any], version: str) -> dict[str, Any]:
     """Of a send that need not wait for the result."""
     if version == "1.0":
         return {"message": message, "configuration": {"returnImmediately": True}}
-    old = {**message, "kind": "message", "role": "user", "parts": [_old_part(part) for part in message["parts"]]}
-    return {"message": old, "configuration": {"blocking": False}, "metadata": message["metadata"]}
+    return {"message": old_message(message), "configuration": {"blocking": False}, "metadata": message["metadata"]}
 
 
-def _old_part(part: dict[str, Any]) -> dict[str, Any]:
+def old_message(message: dict[str, Any]) -> dict[str, Any]:
+    """In the form of version 0.3."""
+    role = message["role"].removeprefix("ROLE_").lower()
+    return message | {"kind": "message", "role": role, "parts": [old_part(part) for part in message["parts"]]}
+
+
+def old_part(part: dict[str, Any]) -> dict[str, Any]:
     if "text" in part:
         return {"kind": "text", "text": part["text"]}
     if "data" in part:

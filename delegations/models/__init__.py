@@ -5,6 +5,7 @@ from delegations.models.entry import Entry
 from delegations.models.file import Attachment, File
 from delegations.models.handover import Handover
 from delegations.models.pulse import Pulse
+from delegations.models.push_config import PushConfig
 from delegations.models.question import Question
 from delegations.models.turn import Turn
 from delegations.models.wait import Wait
@@ -23,6 +24,7 @@ __all__ = [
     "Outcome",
     "Price",
     "Pulse",
+    "PushConfig",
     "Question",
     "Status",
     "Turn",

@@ -2,6 +2,7 @@ from django.db import models
 from django.db.models import Q
 
 from delegations.models.delegation import Delegation
+from delegations.models.question import Question
 
 
 class Handover(models.Model):
@@ -11,6 +12,7 @@ class Handover(models.Model):
     round = models.PositiveIntegerField(default=0, help_text="Messages that the agent is known to be done with.")
     task_id = models.TextField(blank=True, help_text="The agent's A2A task, while it may still be running.")
     context_id = models.TextField(blank=True, help_text="Of that task.")
+    question = models.ForeignKey(Question, models.SET_NULL, null=True, help_text="Whose answer that task waits for.")
     awaits_reply = models.BooleanField(default=False, help_text="A reply that names no delegation may end it.")
     stop_settled = models.BooleanField(default=False, help_text="The request to stop this turn has had its answer.")
     due_at = models.DateTimeField(null=True)

@@ -30,7 +30,7 @@ FILTERED = {
 }
 
 # Report a bad body in JSON-RPC's way, which may be with status 200.
-JSON_RPC = set()
+JSON_RPC = {"POST /workspaces/{workspace_id}/a2a"}
 
 
 def a_token(victim):

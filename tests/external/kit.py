@@ -2,6 +2,7 @@
 
 import json
 import threading
+import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
@@ -92,3 +93,16 @@ def drain(workspace):
 def now(row):
     row.refresh_from_db()
     return row
+
+
+def message(text, **fields):
+    return {"role": "user", "messageId": str(uuid.uuid4()), "parts": [{"kind": "text", "text": text}], **fields}
+
+
+def call(api, workspace, method, headers=None, **params):
+    body = {"jsonrpc": "2.0", "id": 1, "method": method, "params": params}
+    return api.post(f"/workspaces/{workspace.id}/a2a", body, headers=headers).json()
+
+
+def send(api, workspace, text, **fields):
+    return call(api, workspace, "message/send", message=message(text, **fields), configuration={"blocking": False})

@@ -164,13 +164,6 @@ def test_an_address_that_is_no_longer_allowed_is_not_connected_to(serve, setting
     assert "MOLECULE_ALLOWED_NETWORKS" in now(workspace).status_reason
 
 
-def test_a_dry_run_is_not_given_to_an_agent_that_would_really_do_it(serve):
-    agent = serve(lambda _: says("paid"))
-    delegation = submit(workspace := external(url=agent.url), options={"dry_run": True})
-    drain(workspace)
-    assert (now(delegation).status, agent.requests) == ("failed", [])
-
-
 def test_a_long_task_is_followed_with_no_lease(serve):
     agent = serve(lambda _: task("working", "halfway"))
     delegation = deliver(agent)

@@ -35,7 +35,7 @@ class ActivitySerializer(serializers.ModelSerializer[Activity]):
 
     class Meta:
         model = Activity
-        exclude = ["sequence", "workspace", "closed"]
+        exclude = ["sequence", "workspace", "seen", "closed"]
 
 
 class NewActivity(Strict):
@@ -77,6 +77,8 @@ class ActivityLog(ApiView):
         def read() -> Response | None:
             self.caller.confirm()
             page = self.page(self.rows(query), ActivitySerializer, "sequence" if forwards else "-sequence")
+            if not self.caller.is_admin and (work := [row["id"] for row in page.data if row["delegation_id"]]):
+                Activity.objects.filter(id__in=work, seen=False).update(seen=True)
             return page if page.data else None
 
         return await live.until(read, [workspace_id], timeout=query["wait"], names=ENDS_A_WAIT) or Response([])

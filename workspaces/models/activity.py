@@ -33,6 +33,7 @@ class Activity(models.Model):
     data = models.JSONField(default=dict, blank=True, help_text="Of a message: its text and its sender.")
     request_body = models.JSONField(null=True, blank=True)
     response_body = models.JSONField(null=True, blank=True)
+    seen = models.BooleanField(db_default=False, editable=False, help_text="A message that its agent has fetched.")
     closed = models.BooleanField(default=False, editable=False, help_text="A message that needs no answer any more.")
     created_at = models.DateTimeField(db_default=Now(), editable=False)
 

@@ -1,0 +1,56 @@
+"""The existing platform's dialect of A2A 0.3: looser requests, and answers that its clients can read."""
+
+import uuid
+from typing import Any
+
+SENDS = ("message/send", "message/stream")
+KINDS = ("text", "data", "file")
+
+
+def request(body: Any) -> Any:
+    """Fill in what such a client leaves out. What is wrong in another way is left for the protocol to refuse."""
+    if not isinstance(body, dict):
+        return body
+    if "method" not in body and "jsonrpc" not in body:
+        if "params" not in body:
+            data = {"message": {"parts": [{"data": body}]}} if "type" in body or "payload" in body else {}
+            body = {"params": data or body}
+        body = {"method": "message/send", **body}
+    body = {"jsonrpc": "2.0", "id": str(uuid.uuid4()), **body}
+    params = body.get("params")
+    if body.get("method") in SENDS and isinstance(params, dict) and isinstance(params.get("message"), dict | str):
+        body["params"] = {**params, "message": _message(params["message"])}
+    return body
+
+
+def leaves_waiting_to_us(body: dict[str, Any]) -> bool:
+    """Whether it is a 0.3 send that does not say if it blocks, as none of those clients does."""
+    params = body.get("params")
+    configuration = params.get("configuration") if isinstance(params, dict) else None
+    return body.get("method") == "message/send" and not (
+        isinstance(configuration, dict) and "blocking" in configuration
+    )
+
+
+def readable(task: dict[str, Any]) -> dict[str, Any]:
+    """Those clients look for the reply in `result.parts`. A task that is still under way has none."""
+    state, said = task["status"]["state"], task["status"].get("message", {}).get("parts", [])
+    if state == "completed":
+        return {**task, "parts": [part for artifact in task.get("artifacts", []) for part in artifact["parts"]]}
+    return {**task, "parts": [{**part, "text": f"[{state}] {part['text']}"} for part in said]} if said else task
+
+
+def _message(given: dict[str, Any] | str) -> dict[str, Any]:
+    message: dict[str, Any] = {"content": given} if isinstance(given, str) else dict(given)
+    parts = message.get("parts") or message.get("content")
+    if isinstance(parts, str | list):
+        message["parts"] = [_part(part) for part in ([parts] if isinstance(parts, str) else parts)]
+    return {"role": "user", **message, "messageId": message.get("messageId") or str(uuid.uuid4())}
+
+
+def _part(part: Any) -> Any:
+    if isinstance(part, str):
+        return {"kind": "text", "text": part}
+    if isinstance(part, dict) and "kind" not in part:
+        return {**part, "kind": next((kind for kind in KINDS if kind in part), part.get("type"))}
+    return part

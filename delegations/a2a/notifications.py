@@ -1,0 +1,54 @@
+"""A2A's push notifications: a client is sent the task each time that it comes to rest."""
+
+import json
+from typing import Any
+from uuid import UUID
+
+from django.db import transaction
+
+from delegations.models import Delegation, PushConfig
+from workspaces import cipher, outbound
+from workspaces.errors import Refused
+
+MOST_CONFIGS = 10
+
+
+def check(config: dict[str, Any]) -> None:
+    outbound.check(config.get("url", ""))
+    if len(config.get("id", "")) > 255:
+        raise Refused("The id of a push notification config may have at most 255 characters.")
+    if not all(value.isascii() and value.isprintable() for value in _headers(config).values()):
+        raise Refused("The token and the credentials of a push notification config must be printable ASCII.")
+
+
+@transaction.atomic
+def add(delegation_id: UUID, config: dict[str, Any], version: str) -> dict[str, Any]:
+    """`config` has passed `check`. One with the same id is replaced."""
+    delegation = Delegation.objects.locked().defer("task", "result").find(delegation_id)
+    config = {"id": str(delegation_id), **config, "taskId": str(delegation_id)}
+    if delegation.push_configs.exclude(name=config["id"]).count() >= MOST_CONFIGS:
+        raise Refused(f"A task may have at most {MOST_CONFIGS} push notification configs.")
+    stored = {"version": version, "ciphertext": cipher.encrypt(json.dumps(config))}
+    delegation.push_configs.update_or_create(name=config["id"], defaults=stored)
+    # So that no other row's change of status costs a query.
+    Delegation.objects.filter(pk=delegation_id).update(options=delegation.options | {"notify": True})
+    return config
+
+
+def configs(delegation_id: UUID) -> list[dict[str, Any]]:
+    return [_read(stored) for stored in PushConfig.objects.filter(delegation=delegation_id).order_by("id")]
+
+
+def remove(delegation_id: UUID, name: str) -> None:
+    PushConfig.objects.filter(delegation=delegation_id, name=name).delete()
+
+
+def _read(stored: PushConfig) -> dict[str, Any]:
+    return dict(json.loads(cipher.decrypt(stored.ciphertext, f"of the push notification config {stored.name}")))
+
+
+def _headers(config: dict[str, Any]) -> dict[str, str]:
+    headers = {"X-A2A-Notification-Token": config["token"]} if "token" in config else {}
+    if "credentials" in (authentication := config.get("authentication", {})):
+        headers["Authorization"] = f"{authentication.get('scheme', 'Bearer')} {authentication['credentials']}"
+    return headers
