@@ -21,6 +21,11 @@ def address(name: str, *schemes: str) -> str:
     raise ImproperlyConfigured(f"{name} must begin with {' or '.join(f'{scheme}://' for scheme in schemes)}.")
 
 
+def url(name: str, default: str = "") -> str:
+    """Of an HTTP server, without a trailing slash."""
+    return address(name, "http", "https").rstrip("/") if os.environ.get(name, "").strip() else default
+
+
 def seconds(name: str, default: float, *, zero: bool = False) -> float:
     """A positive number. A typo must not switch a defence off, so anything else warns and gives the default."""
     text = os.environ.get(name, "").strip()

@@ -65,6 +65,14 @@ PUSH_TIMEOUT_S = env.seconds("MOLECULE_PUSH_TIMEOUT_S", 1800)
 CHECKPOINT_TIMEOUT_S = env.seconds("MOLECULE_CHECKPOINT_TIMEOUT_S", 30)
 A2A_BLOCK_S = env.seconds("MOLECULE_A2A_BLOCK_S", 300)
 
+# Memory
+
+EMBEDDING_MODEL = os.environ.get("MOLECULE_EMBEDDING_MODEL", "").strip()
+EMBEDDING_URL = env.url("MOLECULE_EMBEDDING_URL", "https://api.openai.com/v1")
+EMBEDDING_API_KEY = os.environ.get("MOLECULE_EMBEDDING_API_KEY", "").strip()
+EMBEDDING_MIN_SIMILARITY = env.seconds("MOLECULE_EMBEDDING_MIN_SIMILARITY", 0.2, zero=True)
+MEMORY_PLUGIN_URL = env.url("MEMORY_PLUGIN_URL")
+
 # Webhooks
 
 WEBHOOK_SECRET = os.environ.get("MOLECULE_WEBHOOK_SECRET", "").strip()
@@ -218,6 +226,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "delegations.send_webhooks": 1,
     "scheduler.tick": 1,
     "molecule.export_traces": 5,
+    "workspaces.tend_memory": 5,
     "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "delegations.expire_approvals": min(5, APPROVAL_EXPIRY_S),

@@ -1,6 +1,7 @@
 from celery import shared_task
 
 from workspaces import reloading, status
+from workspaces.memory import upkeep
 
 
 @shared_task(name="workspaces.mark_offline")
@@ -11,3 +12,8 @@ def mark_offline() -> None:
 @shared_task(name="workspaces.reload_edits")
 def reload_edits() -> None:
     reloading.watcher.look()
+
+
+@shared_task(name="workspaces.tend_memory")
+def tend_memory() -> None:
+    upkeep.tend()

@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
+from uuid import UUID
 
 from django.db import transaction
 
@@ -14,7 +15,7 @@ from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
 from scheduler import schedules
 from scheduler.models import Schedule
-from workspaces import lifecycle, tokens, tree
+from workspaces import lifecycle, memory, tokens, tree
 from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
 
@@ -45,6 +46,7 @@ def apply(plan: Plan, *, check: bool = False) -> Outcome:
     outcome = Outcome(plan.org, list(plan.warnings))
     earlier = Workspace.objects.live().filter(import_key__startswith=_key([plan.org]))
     known = {workspace.import_key: workspace for workspace in earlier}
+    memories: dict[UUID, list[tuple[str, str]]] = {}
 
     def visit(planned: Planned, parent: Workspace | None, names: list[str]) -> None:
         names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
@@ -54,12 +56,17 @@ def apply(plan: Plan, *, check: bool = False) -> Outcome:
             imported.action = "updated"
         if imported.action == "created" and imported.workspace.external and not (imported.workspace.url or check):
             imported.auth_token = tokens.issue(imported.workspace.id)
+        memories[imported.workspace.id] = [(item.content, item.scope) for item in planned.memories]
         outcome.workspaces.append(imported)
         for child in planned.children:
             visit(child, imported.workspace, names)
 
     for root in plan.roots:
         visit(root, None, [plan.org])
+    reminded = memory.seed(memories)
+    for imported in outcome.workspaces:
+        if imported.workspace.id in reminded and imported.action == "unchanged":
+            imported.action = "updated"
     outcome.warnings += [f"{left.name} ({left.id}) is no longer in the file, and is kept." for left in known.values()]
     transaction.set_rollback(check)
     return outcome
@@ -95,8 +102,6 @@ def _warnings(planned: Planned, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
     if workspace.runtime in registry.known() and workspace.runtime not in registry.installed():
         warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")
-    if planned.memories:
-        warnings.append("Its initial memories are not stored: this platform has no memory store.")
     keys = set(Secret.objects.in_force(workspace.id).values_list("key", flat=True))
     keys.update(workspace.agent_spec.runtime_config.required_env)  # preflight has spoken of these
     unmet = [need.any_of for need in planned.needs if keys.isdisjoint(need.any_of)]

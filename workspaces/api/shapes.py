@@ -6,7 +6,7 @@ from uuid import UUID
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from workspaces import configuration
+from workspaces import configuration, memory
 from workspaces.api.base import ApiView, Strict
 from workspaces.errors import Refused
 from workspaces.models import Workspace
@@ -36,9 +36,15 @@ class WorkspaceChanges(Strict):
     delivery_mode = serializers.ChoiceField(Workspace.DeliveryMode.values, required=False)
 
 
+class InitialMemory(Strict):
+    content = serializers.CharField(trim_whitespace=False)
+    scope = serializers.ChoiceField(list(memory.SCOPES), default="LOCAL")
+
+
 class NewWorkspace(WorkspaceChanges):
     name = serializers.CharField(max_length=255, required=False, help_text="Required, unless config_path is given.")
     external = serializers.BooleanField(default=False)
+    initial_memories = serializers.ListField(child=InitialMemory(), max_length=1000, allow_null=True, required=False)
 
     def validate(self, attrs: dict[str, Any]) -> dict[str, Any]:
         if not attrs.get("name") and not attrs.get("config_path"):

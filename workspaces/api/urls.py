@@ -1,6 +1,7 @@
 from django.urls import path
 
 from workspaces.api import activity, docs, events, plugins, registry, secrets, tokens, workspaces
+from workspaces.memory import api as memory
 
 W = "workspaces/<uuid:workspace_id>"
 
@@ -35,6 +36,11 @@ urlpatterns = [
     path(f"{W}/plugins", plugins.Plugins.as_view()),
     path(f"{W}/plugins/<str:name>", plugins.Plugin.as_view()),
     path(f"{W}/plugins/<str:name>/download", plugins.PluginDownload.as_view()),
+    path(f"{W}/memories", memory.ScopedMemories.as_view()),
+    path(f"{W}/memories/<uuid:memory_id>", memory.OneMemory.as_view()),
+    path(f"{W}/v2/memories", memory.Memories.as_view()),
+    path(f"{W}/v2/memories/<uuid:memory_id>", memory.OneMemory.as_view()),
+    path(f"{W}/v2/namespaces", memory.Namespaces.as_view()),
     path("api/schema", docs.schema, name="schema"),
     path("api/docs", docs.browser, name="docs"),
 ]

@@ -8,7 +8,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces import lifecycle, status, tokens, tree
+from workspaces import lifecycle, memory, status, tokens, tree
 from workspaces.api import shapes
 from workspaces.api.access import bearer
 from workspaces.api.base import ApiView, MayTalk, OwnWorkspace, PageQuery, failures
@@ -45,7 +45,11 @@ class Workspaces(ApiView):
     @extend_schema(request=shapes.NewWorkspace, responses={201: shapes.CreatedWorkspace})
     @transaction.atomic
     def post(self, request: Request) -> Response:
-        workspace = lifecycle.create(**self.body(shapes.NewWorkspace))
+        body = self.body(shapes.NewWorkspace)
+        initial = [(item["content"], item["scope"]) for item in body.pop("initial_memories", None) or ()]
+        workspace = lifecycle.create(**body)
+        if initial:
+            memory.seed({workspace.id: initial})
         answer = shapes.WorkspaceSerializer(workspace, context={"view": self}).data
         answer["platform_url"] = self.platform_url
         if workspace.external and not workspace.url:
