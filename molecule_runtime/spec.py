@@ -60,6 +60,12 @@ class PaletteEntry(BaseModel):
     prompt_prefix: str = ""
     tools: list[str] | None = None
 
+    @model_validator(mode="after")
+    def _names_one_thing(self) -> Self:
+        if bool(self.skill) == bool(self.agent):
+            raise ValueError("give either a skill or an agent")
+        return self
+
 
 def _binary_units(size: Any) -> Any:
     """Read `256m` as Docker does."""

@@ -22,6 +22,15 @@ RETURNING id, runtime, max_concurrent_tasks, status, runtime_state, sample_error
     delivery_mode, capabilities, active_tasks, current_task
 """
 
+# An agent reports its total for the month. What that adds to its earlier reports is booked on today.
+_SPEND = """
+INSERT INTO workspaces_spending AS s (workspace_id, day, cost)
+SELECT %(id)s, (now() AT TIME ZONE 'UTC')::date, %(cents)s / 100.0 - coalesce(sum(cost), 0) FROM workspaces_spending
+WHERE workspace_id = %(id)s AND slot IS NULL AND day >= date_trunc('month', now() AT TIME ZONE 'UTC')
+HAVING %(cents)s / 100.0 > coalesce(sum(cost), 0)
+ON CONFLICT (workspace_id, day, source_id, slot) DO UPDATE SET cost = s.cost + excluded.cost
+"""
+
 
 @dataclass(frozen=True)
 class Beat:
@@ -32,6 +41,7 @@ class Beat:
     sample_error: str = ""
     wedged: bool = False
     capabilities: dict[str, Any] | None = None  # None: as they were
+    monthly_spend: int = 0  # cents
 
 
 class AlreadyRegistered(Conflict):
@@ -91,6 +101,8 @@ def heartbeat(workspace_id: UUID, beat: Beat) -> None:
         wedge_reason = error if beat.wedged else ""
         status.report_health(workspace_id, error_rate=beat.error_rate, wedge_reason=wedge_reason, sample_error=error)
         workspace.refresh_from_db(fields=["status", "error_rate", "runtime_state", "sample_error"])
+    if beat.monthly_spend:
+        sql.execute(_SPEND, {"id": workspace_id, "cents": beat.monthly_spend})
     signals.heartbeat_received.send(Workspace, workspace=workspace, active_tasks=beat.active_tasks)
 
 

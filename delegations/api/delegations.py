@@ -9,7 +9,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations import ledger, teams
-from delegations.api.limits import TreeLimits
+from delegations.budgets.limits import TreeLimits
 from delegations.files import access, store
 from delegations.models import Delegation, Status
 from delegations.models.delegation import DelegationQuerySet

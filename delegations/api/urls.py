@@ -3,8 +3,11 @@ from django.urls import path
 from delegations.a2a import api as a2a
 from delegations.a2a import queue
 from delegations.api import delegations, overview
+from delegations.approvals import api as approvals
+from delegations.budgets import api as budgets
 from delegations.external import api as external
 from delegations.files import api as files
+from delegations.teams import api as teams
 from delegations.webhooks import api as webhooks
 
 W = "workspaces/<uuid:workspace_id>"
@@ -30,6 +33,22 @@ urlpatterns = [
     path(f"{W}/a2a/.well-known/agent-card.json", a2a.Card.as_view()),  # for a client given a peer's `url`
     path(f"{W}/a2a/queue/<uuid:delegation_id>", queue.QueueStatus.as_view()),
     path("admin/a2a-queue/drop-stale", queue.DropStale.as_view()),
+    path(f"{D}/questions", approvals.Questions.as_view()),
+    path(f"{D}/answer", approvals.Answer.as_view()),
+    path(f"{D}/spending", budgets.TreeSpending.as_view()),
+    path(f"{W}/delegate", teams.Delegate.as_view()),
+    path(f"{W}/delegations", teams.Sent.as_view()),
+    path(f"{W}/delegations/record", teams.Record.as_view()),
+    path(f"{W}/{D}/update", teams.Update.as_view()),
+    path(f"{W}/approvals", approvals.Approvals.as_view()),
+    path(f"{W}/approvals/<uuid:approval_id>", approvals.OneApproval.as_view()),
+    path(f"{W}/approvals/<uuid:approval_id>/decide", approvals.Decide.as_view()),
+    path("approvals/pending", approvals.PendingApprovals.as_view()),
+    path(f"{W}/spending", budgets.WorkspaceSpending.as_view()),
+    path("budgets", budgets.Budgets.as_view()),
+    path("budgets/<uuid:budget_id>", budgets.OneBudget.as_view()),
+    path("prices", budgets.Prices.as_view()),
+    path("prices/<path:model>", budgets.OnePrice.as_view()),
     path("admin/delegations", overview.Overview.as_view()),
     path("admin/delegations/stats", overview.Stats.as_view()),
 ]

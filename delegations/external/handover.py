@@ -11,7 +11,7 @@ from typing import Any
 from django.db import transaction
 from django.db.models.functions import Now
 
-from delegations import status
+from delegations import budgets, status
 from delegations.external import asking, following, messages, reports
 from delegations.external.agent import NO_SUCH_TASK, Agent, NotTaken, Uncertain
 from delegations.external.answers import Answer, State
@@ -56,6 +56,8 @@ class Courier:
         workspace = Workspace.objects.find(self.delegation.target_id)
         if workspace.problems:
             raise Refused(" ".join(workspace.problems))
+        if self.lease.budgeted and (limit := budgets.used_up(self.delegation)):
+            raise Stop(Reason.BUDGET_EXCEEDED, limit)
         fresh = {"awaits_reply": False, "stop_settled": False}
         handover = Handover.objects.update_or_create(delegation_id=self.delegation.id, defaults=fresh)[0]
         message = messages.message(self.delegation, handover)

@@ -1,6 +1,6 @@
 """Puts config.yaml, the API's fields, prompt files, skills and plugins together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +10,7 @@ from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import ConfigError, Files, inside
 from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
 from molecule_runtime.config.skills import Names, read_skill
-from molecule_runtime.spec import AgentSpec, Phase, Settings, Skill
+from molecule_runtime.spec import AgentSpec, PaletteEntry, Phase, Settings, Skill
 
 CONFIG_FILES = ("config.yaml", "config.yml")
 DEFAULT_PROMPT_FILE = "system-prompt.md"
@@ -94,6 +94,7 @@ class _Folder:
         spec.initial_prompt = config.initial_prompt or self._prompt(config.initial_prompt_file, "initial_prompt_file")
         spec.idle_prompt = config.idle_prompt or self._prompt(config.idle_prompt_file, "idle_prompt_file")
         spec.skills, spec.plugins = list(skills.values()), [plugin.name for plugin in plugins]
+        spec.palette = list(self._palette(config, skills))
         spec.shared_files = self._shared_files(config)
         spec.missing_prompts = self.missing_prompts
         return spec
@@ -135,6 +136,13 @@ class _Folder:
         else:
             folders = self._subfolders("skills")
         return [skill for folder in folders if (skill := read_skill(self.files, folder, config.runtime))]
+
+    def _palette(self, config: ConfigFile, skills: Mapping[str, Skill]) -> Iterator[PaletteEntry]:
+        for n, entry in enumerate(config.palette):
+            if entry.agent or entry.skill in skills:
+                yield entry
+            else:
+                self.document.warn(f"The palette names {entry.skill}, which is not one of the skills.", "palette", n)
 
     def _plugins(self, config: ConfigFile, added: list[str]) -> list[Plugin]:
         plugins = []

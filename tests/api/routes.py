@@ -11,7 +11,7 @@ from typing import NamedTuple
 from django.contrib.admindocs.views import extract_views_from_urlpatterns, simplify_regex
 from django.urls import get_resolver
 
-from delegations import ledger
+from delegations import approvals, ledger
 from delegations.files import store
 from scheduler import schedules
 from workspaces import tokens
@@ -42,6 +42,7 @@ def a_token(victim):
 PARAMETERS = {
     "workspace_id": lambda victim: victim.id,
     "token_id": a_token,
+    "approval_id": lambda victim: approvals.request(victim.id, "a private matter").id,
     "schedule_id": lambda victim: schedules.create(victim.id, cron_expr="@daily", prompt="private work").id,
     "file_id": lambda victim: store.stage("private", io.BytesIO(), uploader_id=victim.id).id,
     "delegation_id": lambda victim: ledger.submit(victim.id, "private work")[0].id,

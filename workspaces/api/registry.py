@@ -60,6 +60,9 @@ class Pulse(FromAgent):
     error_rate = serializers.FloatField(min_value=0, max_value=1, allow_null=True, required=False)
     sample_error = serializers.CharField(allow_blank=True, allow_null=True, required=False)
     runtime_state = serializers.ChoiceField([status.WEDGED], allow_blank=True, allow_null=True, required=False)
+    monthly_spend = serializers.IntegerField(
+        min_value=0, max_value=10**13, allow_null=True, required=False, help_text="In cents. It can only rise."
+    )
     runtime_metadata = RuntimeMetadata(allow_null=True, required=False, help_text="If absent, it stays as it was.")
 
 
@@ -122,6 +125,7 @@ class Heartbeat(ApiView):
             sample_error=body.get("sample_error", ""),
             wedged=bool(body.get("runtime_state")),
             capabilities=capabilities,
+            monthly_spend=body.get("monthly_spend", 0),
         )
         registry.heartbeat(body["workspace_id"], beat)
         return Response({"status": "ok"})

@@ -1,15 +1,18 @@
 """A workspace on the wire."""
 
+from decimal import Decimal
+from functools import cached_property
 from typing import Any
 from uuid import UUID
 
+from django.db.models import Sum
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from workspaces import configuration, memory
 from workspaces.api.base import ApiView, Strict
 from workspaces.errors import Refused
-from workspaces.models import Workspace
+from workspaces.models import Spending, Workspace
 
 
 def a2a_url(view: ApiView, workspace: Workspace) -> str:
@@ -32,6 +35,10 @@ class WorkspaceChanges(Strict):
     )
     max_concurrent_tasks = serializers.IntegerField(min_value=1, max_value=10_000, required=False)
     tier = serializers.IntegerField(min_value=0, max_value=100, required=False)
+    coordinator = serializers.BooleanField(required=False, allow_null=True, help_text="Whether children make it one.")
+    budget_limit = serializers.IntegerField(
+        min_value=0, max_value=10**13, required=False, allow_null=True, help_text="Cents a month; null is no limit."
+    )
     url = serializers.CharField(max_length=2000, required=False, allow_blank=True)
     delivery_mode = serializers.ChoiceField(Workspace.DeliveryMode.values, required=False)
 
@@ -103,6 +110,8 @@ class WorkspaceSerializer(PeerSerializer):
     delivery_mode = serializers.CharField(allow_blank=True, help_text="push or poll; empty for a managed workspace.")
     last_error_rate = serializers.FloatField(source="error_rate")
     last_sample_error = serializers.CharField(source="sample_error", allow_blank=True)
+    coordinator = serializers.BooleanField(source="spec.coordinator")
+    monthly_spend = serializers.SerializerMethodField(help_text="In cents, of the turns that have ended.")
 
     class Meta(PeerSerializer.Meta):
         fields = [
@@ -110,8 +119,18 @@ class WorkspaceSerializer(PeerSerializer):
             *("runtime", "external", "model", "config_path", "runtime_config", "max_concurrent_tasks", "revision"),
             *("ceiling_seconds", "status_reason", "problems", "warnings", "runtime_state", "last_error_rate"),
             *("last_sample_error", "delivery_mode", "capabilities", "current_task", "uptime_seconds"),
-            *("last_heartbeat", "created_at"),
+            *("coordinator", "budget_limit", "monthly_spend", "last_heartbeat", "created_at"),
         ]
+
+    def get_monthly_spend(self, workspace: Workspace) -> int:
+        return int(self._costs.get(workspace.id, 0) * 100)
+
+    @cached_property
+    def _costs(self) -> dict[UUID, Decimal]:
+        """Of the whole page, in one query."""
+        shown: Any = self.parent.instance if self.parent else [self.instance]
+        spending = Spending.objects.this_month().filter(workspace__in=[workspace.id for workspace in shown])
+        return dict(spending.values_list("workspace").annotate(Sum("cost")))
 
 
 class Connection(serializers.Serializer[Any]):

@@ -1,14 +1,13 @@
 from typing import Self
 
 from django.db import models
-from django.db.models import Func, Q, Value
+from django.db.models import Q
+from django.db.models.functions import Now, TruncMonth
 
 
 class SpendingQuerySet(models.QuerySet["Spending"]):
-    def of_this(self, period: str) -> Self:
-        """The present day, week or month, in UTC."""
-        template = "date_trunc(%(expressions)s, statement_timestamp() AT TIME ZONE 'UTC')::date"
-        return self.filter(day__gte=Func(Value(str(period)), template=template, output_field=models.DateField()))
+    def this_month(self) -> Self:
+        return self.filter(day__gte=TruncMonth(Now(), output_field=models.DateField()))
 
 
 class Spending(models.Model):
