@@ -12,7 +12,7 @@ from delegations.models import Approval, Delegation, Origin, Question, Wait
 from delegations.watchdog.sweeper import sweep
 from molecule_runtime.kernel.ending import Reason
 from tests.teams.turns import ask, claim, end, fresh, offered, start, use
-from workspaces import lifecycle
+from workspaces import lifecycle, registry
 from workspaces.errors import NotFound
 from workspaces.models import Event
 
@@ -116,6 +116,7 @@ def test_cancelling_withdraws_what_was_asked_and_starts_the_parents_clock_again(
 
 def test_an_external_agent_asks_over_the_api(make_workspace, api, api_as):
     agent = make_workspace(external=True, secrets={"KEY": "hunter2-hunter2"})
+    registry.heartbeat(agent.id, registry.Beat())
     lease, path, client = start(agent, deadline_seconds=HOUR), f"/workspaces/{agent.id}/approvals", api_as(agent)
     made = client.post(path, {"action": "pay", "task_id": lease.delegation.id, "context": {"key": "hunter2-hunter2"}})
     assert (made.status_code, made.json()["status"], hours_left(lease)) == (201, "pending", 25)

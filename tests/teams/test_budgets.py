@@ -80,7 +80,8 @@ def test_a_tree_shares_one_budget(cast, api, given_with):
         api.post("/delegations", {"target_id": cast.boss.id, "task": "work", "budget": limits})
     spend(boss := claim(cast.boss), 40), ask(boss, cast.alice), end(boss, Reason.WAITING)
     spend(alice := claim(cast.alice), 30), ask(alice, cast.intern)
-    assert used_up(intern := claim(cast.intern)) == ""
+    intern = claim(cast.intern)
+    assert used_up(intern) == ""
     spend(intern, 30)
     assert all("100 of 100 tokens" in used_up(lease) for lease in (boss, alice, intern))
     assert api.get(f"/delegations/{intern.delegation.id}/spending").json()["tokens"] == 100

@@ -65,7 +65,7 @@ def test_a_refusal_is_immediate_and_does_not_tell_whether_the_workspace_exists(c
         assert refusal.endswith("Your peers are: alice.")
     assert "itself" in ask(intern, cast.intern)["failure"]
     assert "empty" in use(intern, "delegate_task", workspace="boss", task=" ")["failure"]
-    assert "task: Field required" in use(intern, "delegate_task", workspace="boss")["failure"]
+    assert "task: Missing" in use(intern, "delegate_task", workspace="boss")["failure"]
     assert not intern.delegation.children.exists()
 
 
