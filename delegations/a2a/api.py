@@ -61,7 +61,7 @@ class Endpoint(ApiView):
             return _error(body, INVALID_PARAMS, f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}.")
 
         dialect = lenient.leaves_waiting_to_us(body)
-        line, card = Line(self.caller, workspace), cards.card(workspace, "")
+        line, card = Line(self.caller, workspace, self.platform_url), cards.card(workspace, "")
         terms = {"patience": self._patience(dialect), "deadline_seconds": seconds}
         answer = await transport.dispatch(handler.LedgerHandler(line, card, version[1], **terms), body)
         if not isinstance(answer, dict):

@@ -142,21 +142,22 @@ class LedgerHandler(RequestHandler):
     def _send(self, params: pb.SendMessageRequest) -> dict[str, Any] | pb.Message:
         validate_history_length(params.configuration)
         message = json.loads(json.dumps(MessageToDict(params.message)), parse_float=_number)
+        attached = self.line.take_files(message)
         if self.line.is_reply(message):
-            receipt = [pb.Part(text=self.line.reply(message))]
+            receipt = [pb.Part(text=self.line.reply(message, attached))]
             return pb.Message(message_id=str(uuid4()), role=pb.ROLE_AGENT, parts=receipt)
         if config := MessageToDict(params.configuration.task_push_notification_config):
             self._needs("pushNotifications", errors.PushNotificationNotSupportedError)
             notifications.check(config)
         with transaction.atomic():
-            delegation = self.line.send(message, self.deadline_seconds)
+            delegation = self.line.send(message, attached, self.deadline_seconds)
             if config:
                 notifications.add(delegation.id, config, self.version)
-            return tasks.read(delegation.id)
+            return tasks.read(delegation.id, self.line.platform_url)
 
     def _task(self, task_id: str) -> dict[str, Any]:
         self.line.caller.confirm()
-        return tasks.read(self.line.find(task_id).id)
+        return tasks.read(self.line.find(task_id).id, self.line.platform_url)
 
     def _list(self, params: pb.ListTasksRequest, size: int) -> pb.ListTasksResponse:
         rows = tasks.as_tasks(self.line.visible).order_by("-changed_at", "-id")
@@ -176,7 +177,8 @@ class LedgerHandler(RequestHandler):
                 raise Refused("The pageToken is not one that a page gave.") from None
         found = list(rows[: size + 1])
         page.tasks.extend(
-            apply_history_length(ParseDict(tasks.task_of(row), pb.Task()), params) for row in found[:size]
+            apply_history_length(ParseDict(tasks.task_of(row, self.line.platform_url), pb.Task()), params)
+            for row in found[:size]
         )
         if len(found) > size:
             position = f"{found[size - 1].changed_at.isoformat()} {found[size - 1].id}"

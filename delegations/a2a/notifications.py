@@ -1,12 +1,17 @@
 """A2A's push notifications: a client is sent the task each time that it comes to rest."""
 
 import json
+from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
 from django.db import transaction
+from django.dispatch import receiver
 
-from delegations.models import Delegation, PushConfig
+from delegations import signals
+from delegations.a2a import tasks
+from delegations.models import Delegation, PushConfig, Status
+from delegations.webhooks import outbox
 from workspaces import cipher, outbound
 from workspaces.errors import Refused
 
@@ -29,7 +34,9 @@ def add(delegation_id: UUID, config: dict[str, Any], version: str) -> dict[str, 
     if delegation.push_configs.exclude(name=config["id"]).count() >= MOST_CONFIGS:
         raise Refused(f"A task may have at most {MOST_CONFIGS} push notification configs.")
     stored = {"version": version, "ciphertext": cipher.encrypt(json.dumps(config))}
-    delegation.push_configs.update_or_create(name=config["id"], defaults=stored)
+    row, created = delegation.push_configs.update_or_create(name=config["id"], defaults=stored)
+    if created and delegation.final:  # a quick task ends before its client has asked to be told
+        _tell(row, tasks.read(delegation_id))
     # So that no other row's change of status costs a query.
     Delegation.objects.filter(pk=delegation_id).update(options=delegation.options | {"notify": True})
     return config
@@ -41,6 +48,20 @@ def configs(delegation_id: UUID) -> list[dict[str, Any]]:
 
 def remove(delegation_id: UUID, name: str) -> None:
     PushConfig.objects.filter(delegation=delegation_id, name=name).delete()
+
+
+@receiver(signals.moved)
+def tell_at_rest(delegation: Delegation, **_: Any) -> None:
+    if delegation.options.get("notify") and (delegation.settled or delegation.status == Status.WAITING):
+        task = tasks.read(delegation.id)
+        for stored in delegation.push_configs.all() if tasks.at_rest(task) else ():
+            with suppress(cipher.Unreadable):  # a lost key must not keep a delegation from ending
+                _tell(stored, task)
+
+
+def _tell(stored: PushConfig, task: dict[str, Any]) -> None:
+    config, body = _read(stored), {"task": task} if stored.version == "1.0" else tasks.in_old_form(task)
+    outbox.enqueue(config["url"], "a2a.task", body, headers=_headers(config), delegation_id=stored.delegation_id)
 
 
 def _read(stored: PushConfig) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class QueueStatus(ApiView):
     @extend_schema(responses=QueueItem)
     def get(self, request: Request, workspace_id: UUID, delegation_id: UUID) -> HttpResponseBase:
         """What has become of a message that was queued."""
-        if not (row := Line(self.caller, self.workspace).visible.filter(pk=delegation_id).first()):
+        if not (row := Line(self.caller, self.workspace, self.platform_url).visible.filter(pk=delegation_id).first()):
             return failures.error(404, f"There is no queued message {delegation_id}.", retryable=True)
         item = {
             "queue_id": row.id,
@@ -67,7 +67,7 @@ class QueueStatus(ApiView):
             "completed_at": row.finished_at,
         }
         if row.status == Status.COMPLETED:
-            result = lenient.readable(tasks.in_old_form(tasks.read(row.id)))
+            result = lenient.readable(tasks.in_old_form(tasks.read(row.id, self.platform_url)))
             item["response_body"] = {"jsonrpc": "2.0", "id": str(row.id), "result": result}
         return Response(QueueItem({name: value for name, value in item.items() if value is not None}).data)
 

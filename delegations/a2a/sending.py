@@ -11,8 +11,8 @@ from django.db import transaction
 
 from delegations import budgets, ledger, teams
 from delegations.approvals import questions
-from delegations.external import answers, replies
-from delegations.models import Delegation, Status
+from delegations.external import answers, files, replies
+from delegations.models import Delegation, File, Status
 from delegations.models.delegation import DelegationQuerySet
 from workspaces.api.base import Caller
 from workspaces.errors import Conflict, Forbidden, NotFound, Refused
@@ -29,6 +29,7 @@ class Line:
 
     caller: Caller
     workspace: Workspace
+    platform_url: str
 
     @property
     def visible(self) -> DelegationQuerySet:
@@ -46,27 +47,36 @@ class Line:
             raise Forbidden("Only whoever asked for a task may do this to it.")
         return delegation
 
+    def take_files(self, message: dict[str, Any]) -> list[File]:
+        return files.take(message["parts"], self.caller.workspace_id)
+
     def is_reply(self, message: dict[str, Any]) -> bool:
         return message["role"] == "ROLE_AGENT" and not self.caller.is_admin
 
-    def reply(self, message: dict[str, Any]) -> str:
+    def reply(self, message: dict[str, Any], attached: list[File]) -> str:
         """Says what became of it."""
         assert self.caller.workspace_id
         named = message.get("metadata", {}).get("delegation_id") or message.get("taskId")
         agent, text = Workspace.objects.find(self.caller.workspace_id), answers.text_of(message["parts"])
-        answered = replies.reply(agent, self.workspace.id, text, _id(named, "delegation_id"), message["messageId"])
+        answered = replies.reply(
+            agent, self.workspace.id, text, _id(named, "delegation_id"), message["messageId"], attached
+        )
         return f"It ended the delegation {answered}." if answered else "No delegation was waiting for this reply."
 
-    def send(self, message: dict[str, Any], deadline_seconds: float | None = None) -> Delegation:
+    def send(self, message: dict[str, Any], attached: list[File], deadline_seconds: float | None) -> Delegation:
         if message.get("taskId"):
+            if attached:
+                raise Refused("A task takes files only with its first message. Send these with its contextId alone.")
             return self._go_on(self.own(message["taskId"]), message)
         parts, metadata = message["parts"], message.get("metadata", {})
         text = answers.text_of(parts)
-        if not text.strip():
+        if not (text.strip() or attached):
             raise Refused("The message has no text, data or file.")
         if refusal := budgets.refusal(self.workspace.id, self.caller.workspace_id):
             raise OverBudget(refusal)
         options: dict[str, Any] = {"message_id": message["messageId"]}
+        if attached:
+            options["files"] = [file.ref.model_dump() for file in attached]
         if any("data" in part for part in parts):
             options["parts"] = [part for part in parts if "text" in part or "data" in part]
         if self.workspace.external and metadata:
@@ -77,7 +87,7 @@ class Line:
         return teams.delegate(
             self.caller.workspace_id,
             self.workspace.id,
-            text,
+            text if text.strip() else f"Attached: {', '.join(file.name for file in attached)}",
             parent_id=_id(metadata.get("parent_delegation_id"), "parent_delegation_id"),
             context_id=message.get("contextId", ""),
             idempotency_key=f"a2a:{hashlib.sha256(same.encode()).hexdigest()}",

@@ -6,7 +6,8 @@ from uuid import UUID
 from django.db.models import Case, Exists, OuterRef, Value, When
 from django.db.models.functions import Coalesce
 
-from delegations.external import messages
+from delegations.external import files, messages
+from delegations.files import store
 from delegations.models import Delegation, Question, Status
 from delegations.models.delegation import DelegationQuerySet
 
@@ -35,13 +36,13 @@ def at_rest(task: dict[str, Any]) -> bool:
     return task["status"]["state"] not in (SUBMITTED, WORKING)
 
 
-def read(delegation_id: UUID) -> dict[str, Any]:
-    return task_of(as_tasks(Delegation.objects.all()).find(delegation_id))
+def read(delegation_id: UUID, platform_url: str = "") -> dict[str, Any]:
+    return task_of(as_tasks(Delegation.objects.all()).find(delegation_id), platform_url)
 
 
-def task_of(row: Any) -> dict[str, Any]:
+def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     questions = list(row.questions.order_by("created_at")) if row.turns else []
-    history = [message(row, "task", messages.parts_of(row), "ROLE_USER")]
+    history = [message(row, "task", messages.parts_of(row, platform_url), "ROLE_USER")]
     for question in questions:
         history.append(message(row, f"question-{question.id}", [{"text": question.text}]))
         if question.answer:
@@ -58,7 +59,7 @@ def task_of(row: Any) -> dict[str, Any]:
         "id": str(row.id),
         "contextId": row.conversation,
         "status": status,
-        "artifacts": _artifacts(row),
+        "artifacts": _artifacts(row, platform_url),
         "history": history,
         "metadata": {"status": row.status, **({"outcome": row.outcome} if row.outcome else {})},
     }
@@ -83,6 +84,10 @@ def in_old_form(task: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _artifacts(row: Delegation) -> list[dict[str, Any]]:
-    answered = row.result or row.status == Status.COMPLETED
-    return [{"artifactId": "result", "name": "result", "parts": [{"text": row.result}]}] if answered else []
+def _artifacts(row: Delegation, platform_url: str) -> list[dict[str, Any]]:
+    made = [
+        {"artifactId": str(file.id), "name": file.name, "parts": [files.part_of(file.ref.model_dump(), platform_url)]}
+        for file in (store.artifacts_of(row.id) if row.turns else [])
+    ]
+    answer = {"artifactId": "result", "name": "result", "parts": [{"text": row.result}]}
+    return [answer, *made] if row.result or row.status == Status.COMPLETED else made

@@ -16,7 +16,7 @@ from django.conf import settings
 from django.core.cache import cache
 from django.db import connection
 
-from delegations.external import answers, messages
+from delegations.external import answers, files, messages
 from delegations.external.answers import Answer, State
 from molecule_runtime.text import preview
 from workspaces import outbound, secrets, tokens
@@ -58,6 +58,7 @@ class Agent:
 
     def send(self, message: dict[str, Any], check: Callable[[], None]) -> Answer:
         """`check` is called while the request lasts, and ends it by raising."""
+        message = message | {"parts": files.inlined(message["parts"])}
         return self._call("send", lambda version: messages.params(message, version), settings.PUSH_TIMEOUT_S, check)
 
     def get(self, task_id: str) -> Answer:

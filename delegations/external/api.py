@@ -8,9 +8,11 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.api.delegations import DelegationSerializer, DelegationView
+from delegations.api.delegations import DelegationView
 from delegations.external import reports
+from delegations.files import access, store
 from delegations.models import Delegation, Status
+from delegations.wire import DelegationSerializer
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from workspaces.api.base import Strict
 from workspaces.errors import Conflict, Forbidden, Refused
@@ -32,6 +34,9 @@ class ResultReport(Report):
     status = serializers.ChoiceField(list(ENDINGS), required=False, help_text="By default, as `error` implies.")
     result = serializers.CharField(allow_blank=True, trim_whitespace=False, required=False)
     error = serializers.CharField(allow_blank=True, required=False)
+    files = serializers.ListField(
+        child=serializers.UUIDField(), max_length=store.MOST_ATTACHMENTS, default=list, help_text="From POST /files."
+    )
 
 
 class StopSerializer(serializers.Serializer[Any]):
@@ -96,4 +101,5 @@ class Result(ReportView):
         reason = ENDINGS[body.get("status") or ("failed" if body.get("error") else "completed")]
         detail = body.get("error") or {Reason.ERROR: "Its agent reported a failure."}.get(reason, "")
         ending = Ending(reason=reason, result=body.get("result", ""), detail=detail)
-        return Response(DelegationSerializer(reports.end(delegation_id, ending, body.get("turn"))).data)
+        made = [store.find(file_id, access.visible_to(self.caller.workspace_id)) for file_id in body["files"]]
+        return Response(DelegationSerializer(reports.end(delegation_id, ending, body.get("turn"), made)).data)

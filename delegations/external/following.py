@@ -12,13 +12,13 @@ from django.conf import settings
 from django.db.models.functions import Now
 
 from delegations import wakeups
-from delegations.external import asking, checkpoints, reports
+from delegations.external import asking, checkpoints, files, reports
 from delegations.external.agent import NO_SUCH_TASK, SHORT_REQUEST_S, Agent, NotTaken, Uncertain
 from delegations.external.answers import Answer, State
-from delegations.models import Handover, Status, Turn, Worker
+from delegations.models import Delegation, File, Handover, Status, Turn, Worker
 from molecule_runtime.kernel.ending import Ending, Reason
 from workspaces import sql
-from workspaces.errors import Conflict
+from workspaces.errors import Conflict, Refused
 from workspaces.models import Event, Workspace
 
 BATCH = 1000
@@ -77,8 +77,13 @@ def goes_on(delegation_id: UUID, answer: Answer) -> bool:
 def conclude(delegation_id: UUID, turn: int, answer: Answer) -> None:
     """End the turn as the agent's last word says."""
     asked = Turn.objects.open().filter(delegation=delegation_id, number=turn).exclude(stop_reason="").first()
+    made: list[File] = []
     if answer.state is State.COMPLETED:
-        ending = Ending(reason=Reason.OK, result=answer.text)
+        try:
+            made = files.take(answer.files, Delegation.objects.only("target").find(delegation_id).target_id)
+            ending = Ending(reason=Reason.OK, result=answer.text)
+        except Refused as refusal:
+            ending = Ending(reason=Reason.ERROR, result=answer.text, detail=str(refusal))
     elif answer.state is State.ASKING:
         with suppress(Conflict):
             asking.ask(delegation_id, turn, answer)
@@ -89,7 +94,7 @@ def conclude(delegation_id: UUID, turn: int, answer: Answer) -> None:
     else:
         ending = Ending(reason=Reason.ERROR, detail=answer.text)
     with suppress(Conflict):
-        reports.end(delegation_id, ending, turn)
+        reports.end(delegation_id, ending, turn, made)
 
 
 def _look(agent: Agent, delegation_id: UUID, turn: int, task_id: str) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from delegations.external import files
 from delegations.models import Delegation, Handover
 
 
@@ -10,6 +11,7 @@ def message(delegation: Delegation, handover: Handover) -> dict[str, Any]:
         "delegation_id": str(delegation.id),
         "turn": delegation.turns,
         "source_id": delegation.source_id and str(delegation.source_id),
+        "files": delegation.options.get("files"),
         "deadline": delegation.deadline.isoformat(),
     }
     return {
@@ -21,8 +23,9 @@ def message(delegation: Delegation, handover: Handover) -> dict[str, Any]:
     }
 
 
-def parts_of(delegation: Delegation) -> list[dict[str, Any]]:
-    return delegation.options.get("parts") or [{"text": delegation.task}]
+def parts_of(delegation: Delegation, platform_url: str = "") -> list[dict[str, Any]]:
+    attached = [files.part_of(ref, platform_url) for ref in delegation.options.get("files", [])]
+    return [*(delegation.options.get("parts") or [{"text": delegation.task}]), *attached]
 
 
 def params(message: dict[str, Any], version: str) -> dict[str, Any]:

@@ -1,12 +1,13 @@
 """A message from an external agent that answers work it was given. A reply is never new work."""
 
 import uuid
+from collections.abc import Sequence
 from uuid import UUID
 
 from django.db.models import Max
 
 from delegations.external import reports
-from delegations.models import Delegation, Status
+from delegations.models import Delegation, File, Status
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.text import preview
@@ -16,13 +17,18 @@ from workspaces.models import Activity, Workspace
 
 
 def reply(
-    agent: Workspace, to: UUID | None, text: str, delegation_id: UUID | None = None, message_id: str = ""
+    agent: Workspace,
+    to: UUID | None,
+    text: str,
+    delegation_id: UUID | None = None,
+    message_id: str = "",
+    made: Sequence[File] = (),
 ) -> UUID | None:
     """End the delegation named, or else the one from `to` (None: a person or a schedule) that has waited longest.
 
     Returns its id. A message that is sent twice ends only one.
     """
-    if not text.strip():
+    if not (text.strip() or made):
         raise Refused("The reply is empty.")
     if delegation_id and not Delegation.objects.filter(pk=delegation_id, target=agent, source=to).exists():
         raise NotFound(f"{agent.name} was given no delegation {delegation_id} by the one it replies to.")
@@ -30,7 +36,7 @@ def reply(
     if earlier := Activity.objects.filter(id=receipt).first():
         return earlier.delegation_id
     if delegation_id := delegation_id or _oldest_awaited(agent, to):
-        reports.end(delegation_id, Ending(reason=Reason.OK, result=text))
+        reports.end(delegation_id, Ending(reason=Reason.OK, result=text), made=made)
     if to:
         text = secrets.masker(agent.id)(text)
         sent = {"method": "reply", "source_id": agent.id, "target_id": to, "summary": preview(text)}

@@ -1,5 +1,6 @@
 """What an external agent says of one delegation, or what the platform finds out by asking it."""
 
+from collections.abc import Iterable
 from uuid import UUID
 
 from django.db import transaction
@@ -7,7 +8,8 @@ from django.db.models import F
 from django.db.models.functions import Now
 
 from delegations import status
-from delegations.models import Delegation, Handover, Status, Turn
+from delegations.files import store
+from delegations.models import Delegation, File, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease, lost
@@ -46,7 +48,7 @@ def progress(lease: Lease, text: str) -> None:
     lease.record("DELEGATION_NOTE", "progress", text=secrets.masker(lease.delegation.target_id)(text))
 
 
-def end(delegation_id: UUID, ending: Ending, turn: int | None = None) -> Delegation:
+def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iterable[File] = ()) -> Delegation:
     """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing."""
     with transaction.atomic():
         delegation = _handed_over(delegation_id)
@@ -57,6 +59,8 @@ def end(delegation_id: UUID, ending: Ending, turn: int | None = None) -> Delegat
         if number == delegation.turns and (delegation.status in RUNNING or late):
             taken_in = int(ending.reason is not Reason.CRASHED)
             Handover.objects.filter(pk=delegation_id).update(task_id="", round=F("round") + taken_in)
+            for file in made:
+                store.attach_artifact(delegation_id, file, str(file.id))
             end_turn(delegation_id, number, ending)
         elif not _repeats(delegation, number, ending):
             raise Conflict(_too_late(delegation, turn))

@@ -21,7 +21,7 @@ class FakeAgent(ThreadingHTTPServer):
 
     def __init__(self, answer, port=0):
         super().__init__(("127.0.0.1", port), _Handler)
-        self.answer, self.requests = answer, []
+        self.answer, self.requests, self.pages = answer, [], {}
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
 
@@ -37,6 +37,11 @@ class FakeAgent(ThreadingHTTPServer):
 
 
 class _Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200 if self.path in self.server.pages else 404)
+        self.end_headers()
+        self.wfile.write(self.server.pages.get(self.path, b""))
+
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
         request = SimpleNamespace(

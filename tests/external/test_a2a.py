@@ -1,19 +1,25 @@
 """`W/a2a` in raw JSON. No worker runs, so the tests end the work themselves."""
 
+import base64
 import uuid
 from datetime import timedelta
 
 import pytest
+from a2a.compat.v0_3.types import Task
+from a2a.types import StreamResponse
 from django.db.models.functions import Now
+from google.protobuf.json_format import ParseDict
 
 from delegations import status
 from delegations.approvals import questions
-from delegations.models import Delegation, Outcome, Status
+from delegations.files import store
+from delegations.models import Delegation, Outcome, PushConfig, Status
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
+from delegations.webhooks import outbox
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.agents import submit
-from tests.external.kit import call, message, now, polling, send
+from tests.external.kit import call, drain, external, message, now, polling, rpc, send
 from workspaces import registry
 
 pytestmark = pytest.mark.django_db
@@ -198,3 +204,64 @@ def test_an_external_agents_card_has_its_words_and_our_address(api):
     assert {card["url"], *(face["url"] for face in card["supportedInterfaces"])} == {
         f"http://testserver/workspaces/{agent.id}/a2a"
     }
+
+
+def file_part(**file):
+    return {"kind": "file", "file": file}
+
+
+def test_data_and_files_reach_an_external_agent_and_its_files_come_back(api, serve):
+    made = {"parts": [{"raw": base64.b64encode(b"a chart").decode(), "filename": "chart.png"}]}
+    agent = serve(lambda _: rpc({"task": {"status": {"state": "TASK_STATE_COMPLETED"}, "artifacts": [made]}}))
+    agent.pages["/b.csv"] = b"fetched"
+    workspace, data = external(url=agent.url), {"kind": "data", "data": {"rows": 2}}
+    parts = [
+        data,
+        file_part(name="a.txt", bytes=base64.b64encode(b"sent").decode()),
+        file_part(uri=f"{agent.url}/b.csv"),
+    ]
+    task_id = send(api, workspace, "", parts=parts)["result"]["id"]
+    drain(workspace)
+
+    arrived, *files = agent.requests[0].params["message"]["parts"]
+    contents = {part["file"]["name"]: base64.b64decode(part["file"]["bytes"]) for part in files}
+    assert (arrived, contents) == (data, {"a.txt": b"sent", "b.csv": b"fetched"})
+    file = call(api, workspace, "tasks/get", id=task_id)["result"]["artifacts"][1]["parts"][0]["file"]
+    stored = store.artifacts_of(task_id).get()
+    assert file == {"name": "chart.png", "mimeType": "image/png", "uri": f"http://testserver/files/{stored.id}"}
+    assert stored.size == len(b"a chart")
+
+
+def test_addresses_that_are_not_allowed_are_refused(api, workspace, serve, settings):
+    agent = serve(dict)
+    agent.pages["/a.txt"], settings.ALLOWED_NETWORKS = b"private", []
+    by_file = send(api, workspace, "", parts=[file_part(uri=f"{agent.url}/a.txt")])
+    told = {"blocking": False, "pushNotificationConfig": {"url": agent.url}}
+    by_config = call(api, workspace, "message/send", message=message("hi"), configuration=told)
+    assert all("MOLECULE_ALLOWED_NETWORKS" in answer["error"]["message"] for answer in (by_file, by_config))
+    assert not Delegation.objects.exists()
+
+
+def test_a_client_is_notified_in_its_version_each_time_the_task_comes_to_rest(api, workspace, serve):
+    old, new, dropped = serve(lambda _: {}), serve(lambda _: {}), serve(lambda _: {})
+    told = {"blocking": False, "pushNotificationConfig": {"url": old.url, "token": "old-token"}}
+    task_id = call(api, workspace, "message/send", message=message("work"), configuration=told)["result"]["id"]
+    work(workspace, Reason.WAITING, question="Which?")
+    outbox.send_due()
+    send(api, workspace, "That one.", taskId=task_id)
+    credentials = {"scheme": "Bearer", "credentials": "new-token"}
+    for name, url in (("new", new.url), ("dropped", dropped.url)):
+        config = {"taskId": task_id, "id": name, "url": url, "authentication": credentials}
+        assert call(api, workspace, "CreateTaskPushNotificationConfig", NEW, **config)["result"] == config
+    call(api, workspace, "DeleteTaskPushNotificationConfig", NEW, taskId=task_id, id="dropped")
+    listed = call(api, workspace, "ListTaskPushNotificationConfigs", NEW, taskId=task_id)["result"]["configs"]
+    work(workspace, result="done")
+    outbox.send_due()
+
+    assert ([config["id"] for config in listed], dropped.requests) == ([task_id, "new"], [])
+    assert [Task(**request.body).status.state.value for request in old.requests] == ["input-required", "completed"]
+    assert old.requests[0].headers["X-A2A-Notification-Token"] == "old-token"
+    [request] = new.requests
+    assert ParseDict(request.body, StreamResponse()).task.artifacts[0].parts[0].text == "done"
+    assert request.headers["Authorization"] == "Bearer new-token"
+    assert "-token" not in str(list(PushConfig.objects.values()))
