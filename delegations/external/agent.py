@@ -18,10 +18,8 @@ from django.db import connection
 
 from delegations.external import answers, files, messages
 from delegations.external.answers import Answer, State
-from molecule_runtime.text import preview
+from molecule_runtime.text import clean, preview
 from workspaces import outbound, secrets, tokens
-from workspaces.api.base.parsing import parse_json
-from workspaces.errors import Refused
 from workspaces.models import Workspace
 
 OWN_TOKEN = "A2A_AUTH_TOKEN"  # a secret, for a server that wants a bearer of its own choosing
@@ -82,7 +80,7 @@ class Agent:
             try:
                 answer = _read(self._request("POST", url, timeout, body, version, check))
             except (httpx.ConnectError, httpx.ConnectTimeout, outbound.Blocked) as error:
-                raise NotTaken(f"Its agent cannot be reached at {self.base}: {error or 'no connection'}") from None
+                raise NotTaken(f"Its agent cannot be reached at {self.base}: {str(error) or 'timed out'}") from None
             except outbound.BadAnswer as error:
                 return Answer(State.FAILED, str(error))
             except httpx.HTTPError as error:
@@ -105,9 +103,9 @@ class Agent:
         return named if named.startswith(f"{url.rstrip('/')}/") else url, ["1.0", "0.3"] if new else ["0.3", "1.0"]
 
     def _published_card(self) -> dict[str, Any]:
-        with contextlib.suppress(httpx.HTTPError, Refused):
+        with contextlib.suppress(httpx.HTTPError):
             response = self._request("GET", f"{self.base}/.well-known/agent-card.json", SHORT_REQUEST_S)
-            if response.is_success and isinstance(card := parse_json(response.content), dict):
+            if response.is_success and isinstance(card := _json(response), dict):
                 return card
         return {}
 
@@ -137,11 +135,15 @@ class Agent:
         return asyncio.run(watched())
 
 
-def _read(response: httpx.Response) -> Answer:
+def _json(response: httpx.Response) -> Any:
     try:
-        body = parse_json(response.content)
-    except Refused:
-        body = None
+        return clean(response.json())
+    except (ValueError, RecursionError):
+        return None
+
+
+def _read(response: httpx.Response) -> Answer:
+    body = _json(response)
     error = body.get("error") if isinstance(body, dict) else None
     said = answers.error_text(error) if error else preview(response.text.strip())
     why = f"The agent answered {response.status_code}{': ' if said else '.'}{said}"

@@ -19,6 +19,7 @@ from delegations.models import Delegation, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
+from delegations.turns.outage import persist
 from molecule_runtime.kernel.ending import Ending, Reason, Stop, describe
 from workspaces import activity, secrets
 from workspaces import status as workspace_status
@@ -50,7 +51,7 @@ class Courier:
         except Exception as error:
             logger.exception("%s could not be handed over.", self.delegation.id, extra={"event": "handover.broken"})
             ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
-        end_turn(self.delegation.id, self.lease.number, ending)
+        persist(lambda: end_turn(self.delegation.id, self.lease.number, ending), self.stopping)
 
     def _deliver(self) -> None:
         workspace = Workspace.objects.find(self.delegation.target_id)
@@ -70,8 +71,7 @@ class Courier:
         except NotTaken as refusal:
             self._put_back(workspace, refusal)
             return
-        reports.recover(workspace.id, workspace_status.UNREACHABLE)
-        self._accept(agent, answer)
+        persist(lambda: self._accept(agent, answer), self.stopping)
 
     @transaction.atomic
     def _post(self, message: dict[str, Any]) -> None:
@@ -95,6 +95,7 @@ class Courier:
         return agent.send(message, self._check)
 
     def _accept(self, agent: Agent, answer: Answer) -> None:
+        reports.recover(self.delegation.target_id, workspace_status.UNREACHABLE)
         if answer.task_id and following.goes_on(self.delegation.id, answer):
             if self._release(task_id=answer.task_id, context_id=answer.context_id, due_at=Now()):
                 following.watch_briefly(agent, self.delegation.id, self.lease.number, answer)

@@ -3,17 +3,17 @@
 import functools
 import logging
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 from uuid import UUID
 
-from django.db import InterfaceError, OperationalError, connection
+from django.db import connection
 
 from delegations.turns import health, operations
 from delegations.turns.assignment import assignment_for
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
+from delegations.turns.outage import persist
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
 from molecule_runtime.runner.handles import Profile
 from molecule_runtime.runner.pool import Pool
@@ -25,9 +25,6 @@ from workspaces.models import Workspace
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
-
-RETRY_EVERY_S = 0.25
-OUTAGE = ("08", "40", "53", "57", "25P03")  # SQLSTATEs: connection, deadlock, resources, shutdown, idle too long
 
 
 class TurnHost:
@@ -77,16 +74,7 @@ class TurnHost:
         return supervise(self.pool, profile, assignment, self, alone=self.delegation.fruitless_turns > 0)
 
     def _persist(self, write: Callable[[], T]) -> T:
-        """Ride out a database outage: a finished step is worth waiting for. A shutdown leaves it to recovery."""
-        while True:
-            try:
-                return write()
-            except (OperationalError, InterfaceError) as error:
-                connection.close()
-                state = getattr(error.__cause__, "sqlstate", None)
-                if self.stopping.is_set() or (state and not state.startswith(OUTAGE)):
-                    raise
-                time.sleep(RETRY_EVERY_S)
+        return persist(write, self.stopping)
 
 
 @functools.lru_cache(maxsize=1024)

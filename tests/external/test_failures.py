@@ -32,6 +32,18 @@ def test_a_killed_worker_loses_neither_a_hand_over_nor_a_long_task(fleet, serve)
     assert (settled(followed, 90).result, len(long.calls("message/send"))) == ("followed", 1)
 
 
+def test_an_answer_that_arrives_while_the_database_is_down_is_kept(fleet, serve):
+    released = threading.Event()
+    agent = serve(lambda _: released.wait(120) and says("kept"))
+    worker = fleet.worker().wait_ready()
+    delegation = submit(external(url=agent.url))
+    wait_until(lambda: agent.requests)
+    with fleet.postgres_down():
+        released.set()
+        wait_until(lambda: "Leases cannot be renewed" in worker.log)
+    assert (settled(delegation, 90).result, len(agent.requests)) == ("kept", 1)
+
+
 def test_an_agent_that_heartbeats_for_ever_is_asked_to_checkpoint_and_fails_at_the_deadline(fleet, serve):
     fleet.env |= {"DELEGATION_SWEEPER_INTERVAL_S": "0.5", "DELEGATION_STUCK_THRESHOLD_S": "5"}
     agent = serve(lambda request: (409, {}) if request.path == "/control/checkpoint" else (202, b""))

@@ -80,7 +80,7 @@ def streamed(response):
     return (json.loads(line[5:])["result"] for line in response.iter_lines() if line.startswith("data:"))
 
 
-def test_a_raw_0_3_client_is_asked_for_input_and_gives_it(platform, make_agent, model):
+def test_a_raw_0_3_client_is_asked_for_input_and_gives_it(platform, make_agent):
     agent = make_agent([Say(calls=[call("request_input", question="Which day?")]), "Booked."])
     path = f"/workspaces/{agent.id}/a2a"
     with platform.client.stream("POST", path, json=rpc("message/stream", message=message("Book it."))) as response:
@@ -93,7 +93,7 @@ def test_a_raw_0_3_client_is_asked_for_input_and_gives_it(platform, make_agent, 
     assert Delegation.objects.get().entries.filter(kind="result", data__contains="Monday").exists()
 
 
-def test_a_running_task_is_cancelled_under_a_blocked_sender(platform, make_agent, effects):
+def test_the_stream_of_a_running_task_ends_with_its_cancel(platform, make_agent, effects):
     agent = make_agent([Say(calls=[call("hold", name="forever")]), "never"])
     path = f"/workspaces/{agent.id}/a2a"
     with platform.client.stream("POST", path, json=rpc("message/stream", message=message("Work."))) as response:
