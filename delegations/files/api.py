@@ -70,7 +70,7 @@ class Files(ApiView):
         uploads = [upload for _, each in self.request.FILES.lists() for upload in each] if is_form else []
         if not uploads:
             raise Refused("Send the files as multipart/form-data, as `curl -F files=@report.pdf` does.")
-        files = [store.stage(up.name, up, up.content_type, self.caller.workspace_id) for up in uploads]
+        files = [store.stage(up.name or "", up, up.content_type or "", self.caller.workspace_id) for up in uploads]
         return FileSerializer(files, many=True).data  # type: ignore[arg-type]
 
     @extend_schema(request={"multipart/form-data": Upload}, responses={201: FileSerializer(many=True)})

@@ -14,7 +14,9 @@ class Pulse(models.Model):
     def __str__(self) -> str:
         return self.name
 
-    @classmethod
-    def beat(cls, name: str, **report: Any) -> None:
-        pulse = cls(name=name, report=report)
-        cls.objects.bulk_create([pulse], update_conflicts=True, unique_fields=["name"], update_fields=["at", "report"])
+    @staticmethod
+    def beat(name: str, **report: Any) -> None:
+        pulse = Pulse(name=name, report=report)
+        Pulse.objects.bulk_create(
+            [pulse], update_conflicts=True, unique_fields=["name"], update_fields=["at", "report"]
+        )

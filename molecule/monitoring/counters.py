@@ -30,7 +30,8 @@ SELECT key, sum(amount)::float AS amount FROM (
         ('duration sum', duration), ('duration ' || width_bucket(duration, %(buckets)s::float[]), 1)
     ) counted(key, amount)
     UNION ALL
-    SELECT 'interruptions ' || (payload ->> 'cause'), 1 FROM events WHERE name = 'DELEGATION_STATUS' AND payload ? 'cause'
+    SELECT 'interruptions ' || (payload ->> 'cause'), 1
+    FROM events WHERE name = 'DELEGATION_STATUS' AND payload ? 'cause'
 ) counted GROUP BY key
 """
 

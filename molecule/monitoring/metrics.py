@@ -57,11 +57,12 @@ def _present() -> Iterator[Metric]:
 
 
 def _past(totals: Counter[str]) -> Iterator[Metric]:
-    for name, meaning, label, values in [
+    kinds: list[tuple[str, str, str, Iterable[str]]] = [
         ("finished", "Delegations that have ended.", "outcome", Outcome.values),
         ("interruptions", "Turns that ended before their work did.", "cause", [r for r in Reason if not r.final]),
         ("tokens", "Tokens of the delegations that have ended.", "direction", ["input", "output"]),
-    ]:
+    ]
+    for name, meaning, label, values in kinds:
         counter = CounterMetricFamily(f"molecule_{name}", meaning, labels=[label])
         for value in values:
             counter.add_metric([value], totals[f"{name} {value}"])

@@ -81,7 +81,7 @@ def _export_a_batch(receiver: Receiver) -> bool:
     if not (events := list(unseen.values_list("id", "delegation_id", "payload__outcome")[:EVENTS_A_BATCH])):
         return False
 
-    spans = _spans([delegation_id for _, delegation_id, outcome in events if outcome])
+    spans = _spans([delegation_id for _, delegation_id, outcome in events if outcome and delegation_id])
     while some := list(itertools.islice(spans, SPANS_A_REQUEST)):
         _send(receiver, some)
 

@@ -178,5 +178,6 @@ class Runner:
 
     def close(self) -> None:
         self.relay_log()
-        for held in (self.lifeline, self.control, self.log, *(channel.socket for channel in self.spare_channels)):
+        self.log.close()
+        for held in (self.lifeline, self.control, *(channel.socket for channel in self.spare_channels)):
             held.close()

@@ -37,7 +37,7 @@ class TurnLink:
 
     async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
         number = next(self.numbers)
-        answer = self.answers[number] = asyncio.get_running_loop().create_future()
+        answer = self.answers[number] = asyncio.Future[dict[str, Any]]()
         self.send(op=op, args=args, number=number)
         return await answer
 

@@ -11,6 +11,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase, QueryDict
 from rest_framework.exceptions import NotFound
 from rest_framework.pagination import CursorPagination
+from rest_framework.parsers import BaseParser
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.serializers import BaseSerializer
@@ -35,7 +36,7 @@ class ApiView(APIView):
     """A DRF view whose handlers may each be sync or async. A sync one runs in one visit to a pooled thread."""
 
     view_is_async = True
-    parser_classes = [JsonParser]
+    parser_classes: Sequence[type[BaseParser]] = [JsonParser]
     content_negotiation_class = Negotiation
     http_method_names = ["get", "post", "put", "patch", "delete"]
     page_query: type[PageQuery] = PageQuery
