@@ -70,8 +70,10 @@ def install_command(runtime: str) -> str:
 
 def capabilities(spec: AgentSpec) -> Capabilities:
     """As far as they can be known without running agent code."""
+    if spec.runtime_config.adapter_module:
+        return Capabilities(ceiling_seconds=0)  # if it cannot resume, a ceiling would throw its work away
     try:
-        return adapter_for(spec.runtime).capabilities if not spec.runtime_config.adapter_module else Capabilities()
+        return adapter_for(spec.runtime).capabilities
     except Failure:
         return Capabilities()
 

@@ -5,6 +5,8 @@ from molecule_runtime.scripted import Gate, Say, call
 from tests.adapters import frameworks
 from tests.adapters.frameworks import AGENTS, OwnAgent, StandardAgent, enter
 
+pytestmark = pytest.mark.xdist_group("autogen")  # so that one process pays for the imports
+
 
 class TestAutoGen(StandardAgent):
     runtime = "autogen"

@@ -5,6 +5,8 @@ from molecule_runtime.kernel import Reason
 from molecule_runtime.scripted import Gate, Say, call
 from tests.adapters.frameworks import SUB_AGENT_CHECKS, OwnAgent, StandardAgent, enter
 
+pytestmark = pytest.mark.xdist_group("langgraph")  # so that one process pays for the imports
+
 
 class TestLangGraph(StandardAgent):
     runtime = "langgraph"

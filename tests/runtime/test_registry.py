@@ -55,6 +55,7 @@ def test_only_runtimes_that_can_run_here_count_as_installed(package):
 def test_an_adapter_module_decides_what_runs(folder):
     spec = AgentSpec(config_path=str(folder), runtime_config=RuntimeConfig(adapter_module="shout"))
     assert type(registry.load(spec)).__module__ == "shout"
+    assert registry.capabilities(spec).ceiling_seconds == 0
 
 
 def test_the_environment_can_name_the_adapter_module(folder, monkeypatch):

@@ -1,6 +1,7 @@
 """Drives a CrewAI agent or crew. A resumed turn runs it from the top, and the journal answers what is done."""
 
 import functools
+import importlib
 import json
 import logging
 import os
@@ -9,9 +10,9 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
-import crewai.llms.providers.anthropic.completion  # noqa: F401
 from crewai import LLM, Agent, BaseLLM, Crew
 from crewai.agents.agent_executor import AgentExecutor
+from crewai.events.event_listener import event_listener
 from crewai.hooks.dispatch import HookAborted
 from crewai.llms.providers.openai.completion import OpenAICompletion
 from crewai.tools import BaseTool
@@ -36,6 +37,10 @@ from molecule_runtime.tools.threads import on_own_thread
 UNLIMITED = 1_000_000  # the critic counts steps
 _spent: ContextVar[list[Usage]] = ContextVar("spent")
 
+# CrewAI imports these at its first model call, which would cost every new runner a second.
+for _late in ("crewai.llms.providers.anthropic.completion", "httpcore", "openai.resources.chat"):
+    importlib.import_module(_late)
+event_listener.formatter.verbose = False  # until a crew asks for it
 logging.getLogger("crewai.llms.base_llm").setLevel(logging.ERROR)  # it warns at every step that it estimates tokens
 
 
