@@ -62,8 +62,10 @@ class Endpoint(ApiView):
 
         dialect = lenient.leaves_waiting_to_us(body)
         line, card = Line(self.caller, workspace, self.platform_url), cards.card(workspace, "")
-        terms = {"patience": self._patience(dialect), "deadline_seconds": seconds}
-        answer = await transport.dispatch(handler.LedgerHandler(line, card, version[1], **terms), body)
+        ledger = handler.LedgerHandler(
+            line, card, version[1], patience=self._patience(dialect), deadline_seconds=seconds
+        )
+        answer = await transport.dispatch(ledger, body)
         if not isinstance(answer, dict):
             return EventStream(answer)
         if body["method"] == "message/send" and answer.get("result", {}).get("kind") == "task":

@@ -27,7 +27,9 @@ def _skill(given: Any) -> dict[str, Any] | None:
     texts = {key: given[key] for key in ("id", "name", "description") if _is_text(given.get(key))}
     if not (name := texts.get("name") or texts.get("id")):
         return None
-    lists = {key: given[key] if isinstance(given.get(key), list) else [] for key in ("tags", "examples")}
+    lists: dict[str, list[Any]] = {
+        key: given[key] if isinstance(given.get(key), list) else [] for key in ("tags", "examples")
+    }
     return {"id": name, "name": name, "description": name} | texts | {k: list(map(str, v)) for k, v in lists.items()}
 
 

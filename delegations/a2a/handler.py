@@ -34,7 +34,7 @@ PushConfig = pb.TaskPushNotificationConfig
 
 PAGE = 50
 TOLD = ("DELEGATION_OUTPUT", "DELEGATION_NOTE")
-REFUSALS = {
+REFUSALS: dict[type[Exception], type[errors.A2AError]] = {
     Refused: errors.InvalidParamsError,
     NotFound: errors.TaskNotFoundError,
     Conflict: errors.UnsupportedOperationError,

@@ -53,7 +53,7 @@ def attend(delegation_id: UUID) -> None:
         again = bool(turn and turn.stop_reason and not handover.stop_settled and checkpoints.ask(workspace, turn))
         if not handover.task_id or workspace.delivery_mode != Workspace.DeliveryMode.PUSH:
             pass
-        elif delegation.final:
+        elif delegation.finished_at:
             again = _cancel(Agent(workspace), handover) and claim.now < delegation.finished_at + CANCEL_TRIED_FOR
         elif (turn and not turn.lease_until) or (delegation.status == Status.STUCK and claim.now < delegation.deadline):
             again |= _look(Agent(workspace), delegation_id, delegation.turns, handover.task_id)

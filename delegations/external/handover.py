@@ -80,7 +80,7 @@ class Courier:
             activity.deliver(
                 delegation.target_id,
                 delegation.task,
-                sender=Workspace.objects.filter(pk=delegation.source_id).first(),
+                sender=Workspace.objects.filter(sent=delegation).first(),
                 delegation_id=delegation.id,
                 data={**message["metadata"], "context_id": delegation.conversation},
                 request_body={"jsonrpc": "2.0", "method": "message/send", "params": messages.params(message, "0.3")},

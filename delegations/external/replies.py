@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
+from typing import Any
 from uuid import UUID
 
 from django.db.models import Max
@@ -64,5 +65,5 @@ def _pass_on(agent: Workspace, to: Workspace, text: str, answered: UUID | None) 
         return  # it reads the result from the ledger
     data = {"source": "peer_agent", "peer_id": str(agent.id), "peer_name": agent.name, "peer_role": agent.role}
     about = {"delegation_id": answered and str(answered)}
-    bodies = {"request_body": about, "response_body": {"text": text, **about}}
+    bodies: dict[str, Any] = {"request_body": about, "response_body": {"text": text, **about}}
     activity.deliver(to.id, text, method="delegate_result", source_id=to.id, data=data, **bodies)

@@ -52,10 +52,12 @@ def test_an_agent_that_heartbeats_for_ever_is_asked_to_checkpoint_and_fails_at_t
         handle.wait_ready()
     beat(workspace, capabilities={"session": True})
     delegation = submit(workspace, deadline_seconds=10)
+    behind = submit(workspace, "the ceiling applies only while work waits")
     wait_until(lambda: beat(workspace) or now(delegation).settled, 90)
 
     assert (delegation.status, delegation.outcome, now(workspace).status) == ("failed", "timeout", "degraded")
     assert [request.body["reason"] for request in agent.calls(None)] == ["ceiling"]
+    reaches(behind, "dispatched")
 
 
 def test_blocked_senders_hold_no_connection_and_hear_from_another_web_process(fleet):
