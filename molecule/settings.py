@@ -52,10 +52,8 @@ SHARE_RUNNERS_ABOVE = env.count("MOLECULE_SHARE_RUNNERS_ABOVE", 32)
 
 TICK_OVERDUE_S = env.seconds("MOLECULE_TICK_OVERDUE_S", 4)
 MAX_CATCH_UP = env.count("MOLECULE_MAX_CATCH_UP", 24)
-KEEP_DAYS = {
-    kind: env.seconds(f"MOLECULE_KEEP_{kind.upper()}_DAYS", default, zero=True)
-    for kind, default in {"events": 30, "activity": 7, "fires": 30, "delegations": 90, "workers": 1}.items()
-}
+_KEPT = {"events": 30, "activity": 7, "fires": 30, "delegations": 90, "webhooks": 7, "workers": 1}
+KEEP_DAYS = {kind: env.seconds(f"MOLECULE_KEEP_{kind.upper()}_DAYS", days, zero=True) for kind, days in _KEPT.items()}
 
 # External workspaces
 

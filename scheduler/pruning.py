@@ -15,7 +15,8 @@ from django.db import transaction
 from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
 from django.db.models.functions import Cast
 
-from delegations.models import Delegation, Pulse, Turn, Worker
+from delegations.files import store
+from delegations.models import Delegation, Pulse, Turn, Webhook, Worker
 from delegations.watchdog import each
 from scheduler import clock
 from scheduler.models import Fire
@@ -69,6 +70,7 @@ KINDS = [
     Kind("activity", Activity, "pk", "created_at", 2000),
     Kind("fires", Fire, "pk", "fired_at", 2000),
     Kind("delegations", Delegation, "created_at", "created_at", 500, _whole_trees),
+    Kind("webhooks", Webhook, "created_at", "created_at", 2000, lambda rows, cutoff: _delete(rows.filter(due_at=None))),
     Kind("workers", Worker, "seen_at", "seen_at", 1000, lambda rows, cutoff: _delete(rows)),
 ]
 
@@ -96,6 +98,10 @@ def prune() -> dict[str, int]:
             if time.monotonic() > stop_at:
                 return
 
-    report["errors"] = each([kind for kind in KINDS if settings.KEEP_DAYS[kind.name]], prune_kind).errors
+    def prune_files(name: str) -> None:
+        report[name] = store.prune()
+
+    limited = [kind for kind in KINDS if settings.KEEP_DAYS[kind.name]]
+    report["errors"] = each(limited, prune_kind).errors + each(["files"], prune_files).errors
     Pulse.beat(PULSE, **report, places=places)
     return report

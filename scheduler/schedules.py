@@ -17,12 +17,13 @@ from workspaces.errors import Refused
 from workspaces.models import Workspace
 
 FIELDS = ("name", "cron_expr", "timezone", "prompt", "enabled", "overlap", "catch_up", "options")
+OPTIONS = ("webhook_url",)  # keys of `options` that can be set by themselves
 TIMING = {"cron_expr", "timezone", "enabled"}
 
 
 @transaction.atomic
 def create(workspace_id: UUID, *, source: str = Schedule.Source.RUNTIME, **fields: Any) -> Schedule:
-    """`fields` are FIELDS, of which `cron_expr` and `prompt` are needed."""
+    """`fields` are FIELDS, of which `cron_expr` and `prompt` are needed, or OPTIONS, which None takes out."""
     schedule = Schedule(workspace=Workspace.objects.find(workspace_id, lock=True), source=source)
     _assign(schedule, fields)
     _set_due_time(schedule)
@@ -76,11 +77,15 @@ def _live() -> ScheduleQuerySet:
 
 def _assign(schedule: Schedule, fields: Mapping[str, Any]) -> set[str]:
     """Return the names of the fields that this changes."""
-    if unknown := fields.keys() - FIELDS:
+    if unknown := fields.keys() - {*FIELDS, *OPTIONS}:
         raise Refused(f"A schedule has no field {', '.join(sorted(unknown))}.")
     before = {name: getattr(schedule, name) for name in FIELDS}
     for name, value in clean(dict(fields)).items():
-        setattr(schedule, name, value)
+        if name in OPTIONS:
+            others = {key: option for key, option in schedule.options.items() if key != name}
+            schedule.options = others | ({name: value} if value else {})
+        else:
+            setattr(schedule, name, value)
     schedule.prompt = schedule.prompt.replace("\r", "") if schedule.prompt.strip() else ""
     schedule.cron_expr = " ".join(schedule.cron_expr.split())
     try:

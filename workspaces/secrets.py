@@ -9,12 +9,18 @@ from django.db import transaction
 from django.db.models.functions import Now
 
 from molecule_runtime.text import Masker, clean, preview
-from workspaces import cipher, configuration, tree
+from workspaces import cipher, configuration, sql, tree
 from workspaces.errors import NotFound, Refused, TooLarge
 from workspaces.models import Secret, Workspace
 
 KEY = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,254}")
 LONGEST_VALUE = 100_000  # Linux starts no program with a variable over 128 KiB
+
+# `Secret.objects.in_force`, prepared: through the ORM it was a quarter of the cost of firing a schedule.
+_IN_FORCE = """
+SELECT DISTINCT ON (key) key, ciphertext FROM workspaces_secret
+WHERE workspace_id = %(id)s OR workspace_id IS NULL ORDER BY key, workspace_id NULLS LAST
+"""
 
 
 def values(workspace_id: UUID) -> dict[str, str]:
@@ -25,9 +31,9 @@ def values(workspace_id: UUID) -> dict[str, str]:
 def masker(workspace_id: UUID) -> Masker:
     """Hides the workspace's secrets in text that is about to be stored."""
     readable = []
-    for secret in Secret.objects.in_force(workspace_id):
+    for secret in sql.execute(_IN_FORCE, {"id": workspace_id}):
         with contextlib.suppress(cipher.Unreadable):
-            readable.append(secret.value)
+            readable.append(cipher.decrypt(secret.ciphertext, secret.key))
     return Masker(readable)
 
 

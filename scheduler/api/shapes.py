@@ -3,6 +3,7 @@ from typing import Any
 
 from rest_framework import serializers
 
+from delegations.webhooks.api import WebhookUrl
 from scheduler.models import Fire, Schedule
 from workspaces.api.base import PageQuery, Strict
 
@@ -15,6 +16,7 @@ class ScheduleChange(Strict):
     enabled = serializers.BooleanField(required=False)
     overlap = serializers.ChoiceField(Schedule.Overlap.values, required=False)
     catch_up = serializers.ChoiceField(Schedule.CatchUp.values, required=False)
+    webhook_url = WebhookUrl(help_text="Gets the result of each fire, signed.")
 
     def validate_timezone(self, name: str) -> str:
         return name or "UTC"
@@ -49,13 +51,14 @@ class ScheduleHealth(serializers.ModelSerializer[Schedule]):
 class ScheduleSerializer(ScheduleHealth):
     workspace_id = serializers.UUIDField()
     description = serializers.CharField()
+    webhook_url = serializers.CharField(source="options.webhook_url", allow_null=True)
 
     class Meta:
         model = Schedule
         fields = [
             *ScheduleHealth.Meta.fields,
             *("workspace_id", "cron_expr", "timezone", "description", "prompt", "overlap", "catch_up", "source"),
-            *("created_at", "updated_at"),
+            *("webhook_url", "created_at", "updated_at"),
         ]
 
 

@@ -78,7 +78,7 @@ class Batch:
         held_up = bool(skip) and not excused and any(row.waits for row in self.earlier[schedule.id])
         if (held_up or self.now - first >= catch_up.GRACE) and not (excused or schedule.held_up):
             why = skip if held_up else f"the scheduler came {round((self.now - first).total_seconds())} s late"
-            self.events.append(event("CRON_OVERDUE", schedule, why, due_at=first))
+            event("CRON_OVERDUE", schedule, why, due_at=first).save()  # by itself, because alerts follow post_save
         schedule.held_up, schedule.next_run_at = held_up, plan.next_run_at
 
         for due, why in plan.dropped.items():

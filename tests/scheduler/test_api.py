@@ -117,3 +117,14 @@ def test_a_schedule_is_stale_after_two_periods_without_a_run(api, make_schedule,
     assert status_at("01:00") == "never_run"
     fire_due()
     assert [status_at("02:59"), status_at("03:01")] == ["ok", "stale"]
+
+
+def test_a_webhook_url_is_checked_and_passed_to_each_fire(api, path, make_schedule, settings):
+    one, url = f"{path}/{make_schedule(options={'dry_run': True}).id}", "http://127.0.0.1:9/results"
+    assert "webhook_url" in api.patch(one, {"webhook_url": url}).json()["error"]
+    settings.ALLOWED_NETWORKS = ["127.0.0.0/8"]
+    api.patch(one, {"webhook_url": url})
+    api.post(f"{one}/run")
+    assert (api.get(one).json()["webhook_url"], Delegation.objects.get().options["webhook_url"]) == (url, url)
+    api.patch(one, {"webhook_url": None})
+    assert (api.get(one).json()["webhook_url"], Schedule.objects.get().options) == (None, {"dry_run": True})

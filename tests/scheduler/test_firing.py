@@ -6,7 +6,7 @@ from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 
 from delegations import ledger, status
-from delegations.models import Delegation, Status, Turn
+from delegations.models import Delegation, Status, Turn, Webhook
 from molecule_runtime.kernel.ending import Reason
 from scheduler import schedules
 from scheduler.firing import catch_up
@@ -211,6 +211,13 @@ def test_one_fire_waits_for_an_absent_agent_and_is_reported_overdue_once(tick_at
 
     ledger.cancel(Delegation.objects.get().id)
     assert not Schedule.objects.get().held_up
+
+
+def test_an_overdue_schedule_raises_an_alert(tick_at, make_schedule, settings):
+    settings.ALERT_WEBHOOK_URL = "http://127.0.0.1:9/alerts"
+    make_schedule()
+    tick_at("07:00")
+    assert "schedule" in Webhook.objects.get().type
 
 
 def test_removing_a_workspace_ends_its_schedules_and_purging_erases_them(tick_at, make_schedule, workspace):

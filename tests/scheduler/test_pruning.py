@@ -5,7 +5,7 @@ import pytest
 from django.db.models import F
 
 from delegations import ledger, status
-from delegations.models import Delegation, Entry, Outcome, Status, Turn, Worker
+from delegations.models import Delegation, Entry, Outcome, Status, Turn, Webhook, Worker
 from molecule_runtime.scripted import Say, call
 from scheduler import pruning, schedules
 from scheduler.models import Fire
@@ -15,7 +15,7 @@ from workspaces import events
 from workspaces import status as workspace_status
 from workspaces.models import Activity, Event
 
-AGES = {Event: "created_at", Activity: "created_at", Fire: "fired_at", Worker: "seen_at"}
+AGES = {Event: "created_at", Activity: "created_at", Fire: "fired_at", Worker: "seen_at", Webhook: "created_at"}
 
 
 def prune_after(days):
@@ -47,6 +47,12 @@ def test_each_kind_is_kept_for_its_own_retention(workspace, make_schedule):
     pruned = [[name for name, count in prune_after(days).items() if count] for days in (0.5, 1, 6, 23, 60)]
     assert pruned == [[], ["workers"], ["activity"], ["events", "fires"], ["delegations"]]
     assert not any(model.objects.exists() for model in (*AGES, Delegation, Turn, Entry))
+
+
+def test_a_webhook_is_kept_until_it_is_no_longer_due(db):
+    due, _ = Webhook.objects.create(), Webhook.objects.create(due_at=None)
+    prune_after(8)
+    assert Webhook.objects.get() == due
 
 
 def test_a_retention_of_zero_keeps_for_ever(workspace, settings):
