@@ -1,6 +1,6 @@
 """The kernel's ports, served from another process: by the worker to its runner, or by the platform over HTTP.
 
-Each port method becomes a named operation with JSON arguments. `answer` is the far side of `RemotePorts._call`.
+Each port method becomes a named operation with JSON arguments. `answer` is the far side of `outcome`.
 """
 
 import asyncio
@@ -59,6 +59,18 @@ def answer(operation: Callable[[], Any]) -> dict[str, Any]:
         return {"failure": str(failure)}
     except Stop as stop:
         return {"stop": stop.reason, "detail": stop.detail}
+
+
+def outcome(answered: dict[str, Any]) -> Any:
+    """Return or raise as the operation did."""
+    match answered:
+        case {"pending": why}:
+            raise Pending(why)
+        case {"failure": why}:
+            raise Failure(why)
+        case {"stop": reason, "detail": detail}:
+            raise Stop(Reason(reason), detail)
+    return answered["value"]
 
 
 class RemotePorts:
@@ -132,15 +144,7 @@ class RemotePorts:
 
     async def _call(self, op: str, **args: Any) -> Any:
         self._flush()
-        match await self.link.call(op, args):
-            case {"pending": why}:
-                raise Pending(why)
-            case {"failure": why}:
-                raise Failure(why)
-            case {"stop": reason, "detail": detail}:
-                raise Stop(Reason(reason), detail)
-            case answered:
-                return answered["value"]
+        return outcome(await self.link.call(op, args))
 
     def _flush(self) -> None:
         if self._unsent:

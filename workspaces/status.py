@@ -102,6 +102,12 @@ def mark_online(workspace_id: UUID, reason: str, *, expected: Collection[Status]
 
 
 @transaction.atomic
+def mark_gone(workspace_id: UUID, reason: str) -> None:
+    """An external agent has said that it is leaving."""
+    _change([workspace_id], RUNNING, Status.OFFLINE, reason)
+
+
+@transaction.atomic
 def mark_offline() -> list[UUID]:
     """Mark one batch of the external workspaces that have fallen silent."""
     silent = Workspace.objects.filter(_silent(), runtime="external", status__in=RUNNING)

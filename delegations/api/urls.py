@@ -7,6 +7,8 @@ from delegations.approvals import api as approvals
 from delegations.budgets import api as budgets
 from delegations.external import api as external
 from delegations.files import api as files
+from delegations.mcp import api as mcp
+from delegations.standalone import api as standalone
 from delegations.teams import api as teams
 from delegations.webhooks import api as webhooks
 
@@ -23,6 +25,13 @@ urlpatterns = [
     path(f"{D}/heartbeat", external.Heartbeat.as_view()),
     path(f"{D}/progress", external.Progress.as_view()),
     path(f"{D}/result", external.Result.as_view()),
+    path(f"{D}/assignment", standalone.TakeTurn.as_view()),
+    path(f"{D}/operations", standalone.Perform.as_view()),
+    path(f"{D}/ending", standalone.EndTurn.as_view()),
+    path(f"{W}/runtime/attach", standalone.Attach.as_view()),
+    path(f"{W}/runtime/turns", standalone.Turns.as_view()),
+    path(f"{W}/runtime/detach", standalone.Detach.as_view()),
+    path(f"{W}/mcp", mcp.Endpoint.as_view()),
     path(f"{D}/files", files.DelegationFiles.as_view()),
     path("files", files.Files.as_view()),
     path("files/<uuid:file_id>", files.OneFile.as_view()),

@@ -13,9 +13,9 @@ from delegations.external import reports
 from delegations.files import access, store
 from delegations.models import Delegation, Status
 from delegations.wire import DelegationSerializer
-from molecule_runtime.kernel.ending import Ending, Reason, Stop
+from molecule_runtime.kernel.ending import Ending, Reason
 from workspaces.api.base import Strict
-from workspaces.errors import Conflict, Forbidden, Refused
+from workspaces.errors import Forbidden, Refused
 
 ENDINGS = {"completed": Reason.OK, "failed": Reason.ERROR, "yielded": Reason.CHECKPOINT}
 
@@ -57,21 +57,7 @@ class ReportView(DelegationView):
         return delegation
 
     def hear(self, delegation_id: UUID, turn: int | None = None, message: str = "") -> Response:
-        delegation = self.given(delegation_id)
-        stop: Stop | None
-        try:
-            lease = reports.heard(delegation_id, turn)
-        except Conflict:
-            if not delegation.external:
-                raise
-            delegation.refresh_from_db(fields=["status", "error"])
-            # A stuck row still takes its result, so its agent is not told to stop.
-            awaited = delegation.status == Status.STUCK and turn in (None, delegation.turns)
-            stop = None if awaited else reports.why_stop(delegation)
-        else:
-            delegation, stop = lease.delegation, lease.stop
-            if message:
-                reports.progress(lease, message)
+        delegation, stop = reports.hear(self.given(delegation_id), turn, message)
         return Response(Instruction({"status": delegation.status, "stop": stop}).data)
 
 

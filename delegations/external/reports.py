@@ -37,6 +37,22 @@ def heard(delegation_id: UUID, turn: int | None = None) -> Lease:
     return Lease(delegation, open_turn.id, stop=stop)
 
 
+def hear(delegation: Delegation, turn: int | None = None, message: str = "") -> tuple[Delegation, Stop | None]:
+    """A heartbeat, perhaps with a note. Returns the row as it stands, and why its agent should stop, if it should."""
+    try:
+        lease = heard(delegation.id, turn)
+    except Conflict:
+        if not delegation.external:
+            raise
+        delegation.refresh_from_db(fields=["status", "error"])
+        # A stuck row still takes its result, so its agent is not told to stop.
+        awaited = delegation.status == Status.STUCK and turn in (None, delegation.turns)
+        return delegation, None if awaited else why_stop(delegation)
+    if message:
+        progress(lease, message)
+    return lease.delegation, lease.stop
+
+
 def why_stop(delegation: Delegation) -> Stop:
     """For an agent that is still at work on a row that `heard` refuses."""
     if delegation.status in (Status.CANCELLED, Status.FAILED):

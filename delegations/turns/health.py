@@ -1,23 +1,16 @@
 """What a managed workspace's turns say of its health. An external one says it in its heartbeats."""
 
 from datetime import timedelta
-from itertools import takewhile
 
 from django.db import transaction
 from django.db.models.functions import Now
 
 from delegations.models import Turn
 from delegations.turns.lease import Lease
-from molecule_runtime.kernel.ending import Ending, Reason
+from molecule_runtime.health import FAILURES, REMEMBERED, SUCCESSES, backoff, error_rate
+from molecule_runtime.kernel.ending import Ending
 from workspaces import status
 from workspaces.models import Workspace
-
-WINDOW = 10  # turns
-FEWEST = 4  # counted even when there were fewer, so that one bad input degrades nothing
-FAILURES = {Reason.ERROR, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.CRASHED, Reason.UNAVAILABLE}
-SUCCESSES = {Reason.OK, Reason.DRY_RUN}
-FIRST_BACKOFF_S = 1
-LONGEST_BACKOFF_S = 60
 
 
 def judge(lease: Lease, ending: Ending) -> None:
@@ -33,15 +26,12 @@ def _judge(lease: Lease, ending: Ending) -> None:
     if not workspace or not Turn.objects.open().filter(pk=lease.turn_id).exists():
         return
     recent = workspace.turns.exclude(ended_at=None).order_by("-started_at").values_list("reason", flat=True)
-    reasons = [ending.reason, *recent[: WINDOW * 5]]
-    judged = [reason for reason in reasons if reason in FAILURES | SUCCESSES][:WINDOW]
-    rate = sum(reason in FAILURES for reason in judged) / max(len(judged), FEWEST)
+    reasons = [ending.reason, *recent[:REMEMBERED]]
+    rate = error_rate(reasons)
 
     wedge = ending.wedge
     if wedge:
-        since_a_success = takewhile(lambda reason: reason not in SUCCESSES, reasons[1:])
-        seconds = FIRST_BACKOFF_S * 2 ** sum(reason == Reason.WEDGED for reason in since_a_success)
-        workspaces.update(backoff_until=Now() + timedelta(seconds=min(seconds, LONGEST_BACKOFF_S)))
+        workspaces.update(backoff_until=Now() + timedelta(seconds=backoff(reasons)))
     elif workspace.runtime_state == status.WEDGED:
         if ending.reason not in SUCCESSES:
             wedge = workspace.sample_error

@@ -10,12 +10,14 @@ from uuid import UUID
 from django.db import transaction
 
 from delegations import status
-from delegations.models import Delegation, Entry
+from delegations.models import Delegation, Entry, Status
+from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Usage
 from molecule_runtime.text import clean, preview
 from workspaces import sql
+from workspaces.models import Workspace
 
 _FENCE = "id = %(id)s AND turns = %(turn)s AND status = 'in_progress'"
 
@@ -46,6 +48,21 @@ _RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", 
 
 def lost() -> Stop:
     return Stop(Reason.LEASE_LOST, "the work is no longer this turn's")
+
+
+def why_stop(row: Any) -> Stop | None:
+    """`row` is a turn, with the `status` and `error` of its delegation and the `workspace_status`."""
+    if row.status == Status.CANCELLED:
+        return Stop(Reason.CANCELLED, row.error)
+    if row.status == Status.FAILED:
+        return Stop(Reason.TIMEOUT, row.error)
+    if row.status not in RUNNING:
+        return lost()
+    if row.stop_reason:
+        return Stop(Reason(row.stop_reason), row.stop_detail)
+    if row.workspace_status == Workspace.Status.PAUSED:
+        return Stop(Reason.PAUSED, "its workspace was paused")
+    return None
 
 
 @dataclass

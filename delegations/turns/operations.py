@@ -1,9 +1,13 @@
 """The platform's side of the kernel's ports: the operations of `molecule_runtime.remote`, under a turn's lease."""
 
 import base64
+import functools
+import inspect
 import io
 from collections.abc import Callable
 from typing import Any
+
+from pydantic import BaseModel, create_model
 
 from delegations import budgets, tools
 from delegations.files import access, store
@@ -24,6 +28,18 @@ def perform(lease: Lease, op: str, args: dict[str, Any]) -> Any:
         return OPERATIONS[op](lease, **args)
     except Refused as refusal:
         raise Failure(str(refusal)) from None
+
+
+def checked(op: str, args: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a caller from outside. Raises pydantic's `ValidationError`."""
+    return dict(_arguments(op).model_validate(args)) if op in OPERATIONS else args
+
+
+@functools.cache
+def _arguments(op: str) -> type[BaseModel]:
+    _, *parameters = inspect.signature(OPERATIONS[op]).parameters.values()
+    fields: dict[str, Any] = {p.name: (p.annotation, ... if p.default is p.empty else p.default) for p in parameters}
+    return create_model(op, **fields)
 
 
 def operation(function: Callable[..., Any]) -> Callable[..., Any]:

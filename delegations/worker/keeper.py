@@ -7,15 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from copy import deepcopy
 from datetime import timedelta
-from typing import Any
 
 from django.conf import settings
 from django.db import Error, connection, connections
 
-from delegations.models import Status, Worker
-from delegations.models.delegation import RUNNING
-from delegations.turns.lease import Lease, lost
-from molecule_runtime.kernel.ending import Reason, Stop
+from delegations.models import Worker
+from delegations.turns.lease import Lease, lost, why_stop
 from molecule_runtime.runner.pool import Pool
 from workspaces import sql
 from workspaces.models import Workspace
@@ -95,7 +92,7 @@ class Keeper(threading.Thread):
             params = {"ids": list(leases), "lease": timedelta(seconds=settings.LEASE_S)}
             rows = {row.id: row for row in sql.execute(_RENEW, params)}
             for turn_id, lease in leases.items():
-                lease.stop = _why_stop(rows[turn_id]) if turn_id in rows else lost()
+                lease.stop = why_stop(rows[turn_id]) if turn_id in rows else lost()
 
     def _keep_house(self) -> None:
         row, updated = Worker(**self.row), ["runtimes", "slots", "seen_at"]
@@ -103,20 +100,6 @@ class Keeper(threading.Thread):
         if keys := self.pool.keys:
             current = Workspace.objects.live().filter(pk__in=keys).values_list("id", "revision")
             self.pool.reap(dict.fromkeys(keys) | {str(key): revision for key, revision in current})
-
-
-def _why_stop(row: Any) -> Stop | None:
-    if row.status == Status.CANCELLED:
-        return Stop(Reason.CANCELLED, row.error)
-    if row.status == Status.FAILED:
-        return Stop(Reason.TIMEOUT, row.error)
-    if row.status not in RUNNING:
-        return lost()
-    if row.stop_reason:
-        return Stop(Reason(row.stop_reason), row.stop_detail)
-    if row.workspace_status == Workspace.Status.PAUSED:
-        return Stop(Reason.PAUSED, "its workspace was paused")
-    return None
 
 
 def _connect_outside_the_pool() -> None:

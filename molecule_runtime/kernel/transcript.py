@@ -131,8 +131,8 @@ parse_entry = TypeAdapter[Entry](Entry).validate_python
 
 class Head(BaseModel):
     format: int = FORMAT
-    entries: int = 0
-    steps: int = 0  # those that moved the work on; see Journal
+    entries: int = Field(default=0, ge=0, lt=2**31)
+    steps: int = Field(default=0, ge=0, lt=2**31)  # those that moved the work on; see Journal
     phases: list[str] = []
     session_id: str = ""
 

@@ -30,7 +30,10 @@ FILTERED = {
 }
 
 # Report a bad body in JSON-RPC's way, which may be with status 200.
-JSON_RPC = {"POST /workspaces/{workspace_id}/a2a"}
+JSON_RPC = {"POST /workspaces/{workspace_id}/mcp", "POST /workspaces/{workspace_id}/a2a"}
+
+# Take as much JSON as a file needs.
+LARGE = {"POST /delegations/{delegation_id}/operations", "POST /delegations/{delegation_id}/ending"}
 
 
 def a_token(victim):

@@ -6,7 +6,7 @@ import json
 import pytest
 from django.db import transaction
 
-from tests.api.routes import JSON_RPC, api_routes
+from tests.api.routes import JSON_RPC, LARGE, api_routes
 
 MALFORMED = {
     b'{"name": ': (400, "not valid JSON"),
@@ -82,6 +82,8 @@ def test_a_malformed_body_is_refused_with_its_cause(bodies, victim, attempt):
     for route in bodies:
         path = route.path(victim)
         for body, (status, cause) in MALFORMED.items():
+            if status == 413 and str(route) in LARGE:
+                continue
             answer = attempt(route, path, body)
             assert str(route) in JSON_RPC or names_the_cause(answer, status, cause), (route, body[:20], answer.text)
 

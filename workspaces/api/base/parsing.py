@@ -50,9 +50,10 @@ class JsonParser(BaseParser):
     media_type = "application/json"
 
     def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
-        body = stream.read(settings.MAX_REQUEST_BYTES + 1)
-        if len(body) > settings.MAX_REQUEST_BYTES:
-            raise too_large(settings.MAX_REQUEST_BYTES)
+        limit = parser_context["view"].max_bytes()
+        body = stream.read(limit + 1)
+        if len(body) > limit:
+            raise too_large(limit)
         return parse_json(body)
 
 

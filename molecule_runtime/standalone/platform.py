@@ -1,0 +1,79 @@
+"""The platform, as this process reaches it. Every request is safe to repeat, so an outage is simply waited out."""
+
+import json
+import logging
+import math
+import random
+import time
+from typing import Any
+from uuid import UUID
+
+import httpx
+
+from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.text import preview
+
+logger = logging.getLogger(__name__)
+
+TIMEOUT = httpx.Timeout(45, connect=5)
+FIRST_PAUSE_S = 0.1
+LONGEST_PAUSE_S = 3
+
+
+class Refusal(Failure):
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Platform:
+    def __init__(self, url: str, workspace_id: UUID) -> None:
+        self.url, self.workspace_id = url, str(workspace_id)
+        self.workspace = f"/workspaces/{workspace_id}"
+        self.token = ""
+        self.give_up_at = math.inf  # a shutdown cannot wait for ever
+        self._http = httpx.Client(base_url=url, timeout=TIMEOUT, limits=httpx.Limits(max_connections=None))
+        self._away = False
+
+    def get(self, path: str) -> Any:
+        return self._persist("GET", path, None, self.token)
+
+    def post(self, path: str, body: dict[str, Any], token: str | None = None) -> Any:
+        return self._persist("POST", path, json.dumps(body), self.token if token is None else token)
+
+    def _persist(self, method: str, path: str, content: str | None, token: str) -> Any:
+        headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
+        pause = FIRST_PAUSE_S
+        while True:
+            timeout = TIMEOUT if self.give_up_at == math.inf else httpx.Timeout(TIMEOUT.connect)
+            try:
+                response = self._http.request(method, path, content=content, headers=headers, timeout=timeout)
+            except httpx.RequestError as error:
+                why = describe(error)
+            else:
+                if response.status_code not in (408, 429) and response.status_code <= 501:
+                    self._note(away=False)
+                    return self._read(response)
+                why = f"it answers {response.status_code}"
+            self._note(away=True, why=why)
+            if time.monotonic() > self.give_up_at:
+                raise Stop(Reason.SHUTDOWN, "its agent was shut down while the platform was away")
+            time.sleep(random.uniform(pause / 2, pause))
+            pause = min(pause * 2, LONGEST_PAUSE_S)
+
+    def _read(self, response: httpx.Response) -> Any:
+        try:
+            body = response.json()
+            if response.is_success:
+                return body
+            raise Refusal(response.status_code, str(body["error"]))
+        except (ValueError, KeyError, TypeError):
+            said = f"{response.status_code} {preview(response.text.strip())}"
+            raise Refusal(response.status_code, f"{self.url} does not answer as the platform does: {said}") from None
+
+    def _note(self, *, away: bool, why: str = "") -> None:
+        if away and not self._away:
+            logger.warning("The platform at %s cannot be reached (%s); trying until it can.", self.url, why)
+        elif self._away and not away:
+            logger.info("The platform answers again.")
+        self._away = away

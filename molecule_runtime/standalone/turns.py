@@ -1,0 +1,142 @@
+"""The turns that this process runs, each supervised on a thread of its own."""
+
+import logging
+import os
+import secrets
+import socket
+import threading
+import time
+from typing import Any, NamedTuple
+
+from molecule_runtime import remote
+from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
+from molecule_runtime.runner.supervisor import supervise
+from molecule_runtime.standalone.configuration import Configuration
+from molecule_runtime.standalone.platform import Refusal
+from molecule_runtime.standalone.pulse import Pulse
+from molecule_runtime.text import preview
+
+logger = logging.getLogger(__name__)
+
+POLL_S = 20
+NOT_OURS = (401, 403, 404, 409)
+
+
+class Key(NamedTuple):
+    delegation_id: str
+    turn: int
+
+
+class Turns:
+    def __init__(self, configuration: Configuration, pulse: Pulse) -> None:
+        self.configuration, self.pulse, self.platform = configuration, pulse, configuration.platform
+        self.instance = {"instance": f"{socket.gethostname()[:100]}:{os.getpid()}:{secrets.token_hex(4)}"}
+        self.running: dict[Key, TurnHost] = {}
+        self.closing: Stop | None = None
+        self._lock = threading.Lock()
+
+    def attach(self) -> None:
+        self.platform.post(f"{self.platform.workspace}/runtime/attach", self.instance)
+
+    def detach(self) -> None:
+        self.platform.post(f"{self.platform.workspace}/runtime/detach", self.instance)
+
+    def poll(self) -> None:
+        """Tell the platform what runs here, and wait to hear of a turn to start or to stop."""
+        asked_about = self.running.copy()
+        running = [{**key._asdict(), "stopping": host.told} for key, host in asked_about.items()]
+        question = {**self.instance, "running": running, "wait": POLL_S}
+        for news in self.platform.post(f"{self.platform.workspace}/runtime/turns", question):
+            key = Key(news["delegation_id"], news["turn"])
+            if host := asked_about.get(key) or self.begin(key):
+                host.told = news["stop"]["reason"] if news["stop"] else ""
+                if host.told:
+                    host.stop = Stop(Reason(host.told), news["stop"]["detail"])
+
+    def begin(self, key: Key) -> "TurnHost | None":
+        """None when the process is closing. A turn may be announced twice, and runs once."""
+        with self._lock:
+            if key not in self.running and not self.closing:
+                self.running[key] = host = TurnHost(self, key)
+                host.start()
+            return self.running.get(key)
+
+    def close(self, why: Stop) -> None:
+        with self._lock:
+            self.closing = self.closing or why
+
+    def join(self, deadline: float) -> None:
+        for host in self.running.copy().values():
+            host.join(max(deadline - time.monotonic(), 0))
+
+
+class TurnHost(threading.Thread):
+    def __init__(self, turns: Turns, key: Key) -> None:
+        super().__init__(daemon=True)
+        self.turns, self.key, self.pulse = turns, key, turns.pulse
+        self.stop: Stop | None = None
+        self.told = ""  # the reason to stop that the platform's last answer gave
+
+    def run(self) -> None:
+        try:
+            if ending := self._attempt():
+                self.pulse.judge(ending)
+                self.pulse.tasks.pop(self.key, None)
+                self._end(ending)
+        except (Stop, Refusal) as error:
+            logger.warning("The end of turn %s of %s was not stored: %s", self.key.turn, self.key.delegation_id, error)
+        finally:
+            self.pulse.tasks.pop(self.key, None)
+            self.pulse.due.set()
+            del self.turns.running[self.key]
+
+    def perform(self, op: str, args: dict[str, Any]) -> Any:
+        try:
+            return remote.outcome(self._post("operations", op=op, args=args))
+        except Refusal as refusal:
+            if refusal.status in NOT_OURS:
+                raise Stop(Reason.LEASE_LOST, str(refusal)) from None
+            if op == "save":  # the agent must not go on from a step that is not stored
+                raise Stop(Reason.CRASHED, f"the platform did not store a step: {refusal}") from None
+            raise
+
+    def wants_stop(self) -> Stop | None:
+        stops = [stop for stop in (self.stop, self.turns.closing) if stop]
+        return min(stops, key=lambda stop: stop.reason.gentle, default=None)
+
+    def rest(self) -> None: ...
+
+    def _attempt(self) -> Ending | None:
+        """None when the turn is not this process's to run."""
+        try:
+            taken = self._post("assignment", **self.turns.instance)
+            assignment = remote.Assignment.model_validate(taken["assignment"])
+            profile = self.turns.configuration.for_turn(taken["revision"])
+            while not (stop := self.wants_stop()) and time.monotonic() < self.pulse.rest_until:
+                time.sleep(0.1)
+            if stop:
+                raise stop
+            self.pulse.tasks[self.key] = preview(profile.mask(assignment.request.task))
+            self.pulse.due.set()
+            return supervise(self.turns.configuration.pool, profile, assignment, self)
+        except Stop as stop:
+            return Ending(reason=stop.reason, detail=stop.detail)
+        except Refusal as refusal:
+            return None if refusal.status in NOT_OURS else Ending(reason=Reason.CRASHED, detail=str(refusal))
+        except Failure as failure:
+            return Ending(reason=Reason.ERROR, detail=str(failure))
+        except Exception as error:
+            logger.exception("A turn could not be supervised.")
+            return Ending(reason=Reason.CRASHED, detail=f"its agent's process failed: {describe(error)}")
+
+    def _end(self, ending: Ending) -> None:
+        logger.info("Turn %s of %s ended: %s. %s", self.key.turn, self.key.delegation_id, ending.reason, ending.detail)
+        try:
+            self._post("ending", **ending.model_dump(include={"reason", "result", "detail", "retry_after"}))
+        except Refusal as refusal:
+            if refusal.status not in NOT_OURS:  # left open, the turn would be handed out again and again
+                self._post("ending", reason=Reason.CRASHED, detail=f"the platform did not take its ending: {refusal}")
+
+    def _post(self, route: str, **body: Any) -> Any:
+        path = f"/delegations/{self.key.delegation_id}/{route}"
+        return self.turns.platform.post(path, {"turn": self.key.turn, **body})
