@@ -48,11 +48,12 @@ def _between(target_id: UUID, source_id: UUID | None) -> QuerySet[Budget]:
 
 
 def _judge(budget: Budget, spent: Spent) -> str:
-    for unit, used, limit in [
+    measures: list[tuple[str, float | Decimal, float | Decimal | None]] = [
         ("seconds", round(spent.seconds, 3), budget.max_seconds),
         ("tokens", spent.tokens, budget.max_tokens),
         ("in cost", spent.cost, budget.max_cost),
-    ]:
+    ]
+    for unit, used, limit in measures:
         if limit is not None and _exact(used) >= _exact(limit):
             return f"{budget} is used up: {_exact(used):,f} of {_exact(limit):,f} {unit}"
     return ""

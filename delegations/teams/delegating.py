@@ -55,8 +55,8 @@ def delegate(
             raise Refused("budget: A child shares the budget of its tree, and cannot have one of its own.")
         _refuse_a_cycle(parent, target_id, options.get("focus", {}).get("skill"))
         _refuse_a_full_tree(parent.root_id or parent.id)
-        inherited = {"priority": parent.priority, "deadline_seconds": parent.time_allowed.total_seconds()}
-        return ledger.submit(target_id, task, source_id=source_id, parent_id=parent_id, **inherited | terms)
+        terms = {"priority": parent.priority, "deadline_seconds": parent.time_allowed.total_seconds(), **terms}
+        return ledger.submit(target_id, task, source_id=source_id, parent_id=parent_id, **terms)
 
 
 def visible_to(workspace_id: UUID | None) -> DelegationQuerySet:

@@ -20,7 +20,7 @@ def has_someone_to_answer(caller: Caller) -> bool:
     """A schedule cannot answer, nor can a managed parent while it waits: such a task says what it lacks, and ends."""
     if not caller.lease or (delegation := caller.lease.delegation).origin == Origin.SCHEDULE:
         return False
-    return not delegation.parent_id or Workspace.objects.filter(pk=delegation.source_id, runtime="external").exists()
+    return not delegation.parent_id or Workspace.objects.filter(sent=delegation.id, runtime="external").exists()
 
 
 @platform_tool
