@@ -99,14 +99,16 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
 INSTALLED_APPS = [
     "molecule",
-    "unfold",
-    "django.contrib.admin",
+    "molecule.console",
+    "unfold.apps.BasicAppConfig",
+    "django.contrib.admin.apps.SimpleAdminConfig",
     "django.contrib.auth",
     "django.contrib.contenttypes",
     "django.contrib.messages",
     "django.contrib.postgres",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
+    "axes",
     "django_celery_beat",
     "rest_framework",
     "drf_spectacular",
@@ -125,6 +127,7 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "axes.middleware.AxesMiddleware",
 ]
 
 TEMPLATES = [
@@ -154,6 +157,31 @@ DATABASES["default"]["OPTIONS"] = {
 STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True  # an installed wheel serves its files with no collectstatic step
 MEDIA_ROOT = DATA_DIR / "files"
+
+# The console. Failed logins are counted in the database, so that every web process sees them.
+
+AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
+AXES_FAILURE_LIMIT = env.count("MOLECULE_LOGIN_ATTEMPTS", 5)
+AXES_COOLOFF_TIME = timedelta(seconds=env.seconds("MOLECULE_LOGIN_LOCKOUT_S", 300))
+AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
+AXES_LOCKOUT_TEMPLATE = "console/locked_out.html"
+AXES_RESET_ON_SUCCESS = True
+AXES_RESET_COOL_OFF_ON_FAILURE_DURING_LOCKOUT = False
+AXES_DISABLE_ACCESS_LOG = True
+AXES_VERBOSE = False
+LOGIN_REDIRECT_URL = "admin:index"
+
+UNFOLD = {
+    "SITE_TITLE": "Molecule",
+    "SITE_HEADER": "Molecule",
+    "SITE_ICON": f"{STATIC_URL}console/icon.svg",
+    "SITE_FAVICONS": [{"rel": "icon", "href": f"{STATIC_URL}console/icon.svg"}],
+    "SITE_URL": None,
+    "STYLES": [f"{STATIC_URL}console/console.css"],
+    "SCRIPTS": [f"{STATIC_URL}console/console.js"],
+    "SIDEBAR": {"navigation": "molecule.console.admin.navigation.sidebar"},
+    "COLORS": {"primary": {"400": "#818cf8", "500": "#6366f1", "600": "#4f46e5", "700": "#4338ca"}},
+}
 
 REST_FRAMEWORK = {
     "DEFAULT_AUTHENTICATION_CLASSES": ["workspaces.api.access.BearerAuthentication"],

@@ -1,6 +1,7 @@
-from django.contrib import admin
-from django.urls import include, path
+from django.urls import include, path, re_path
+from django.views.generic import RedirectView
 
+from molecule.console.admin import site
 from molecule.console.api import Attention
 from molecule.health import Health
 from molecule.importing.api import OrgImport
@@ -15,7 +16,8 @@ urlpatterns = [
     path("org/import", OrgImport.as_view()),
     path("admin/attention", Attention.as_view()),
     # Last, because some API routes begin with /admin/ too.
-    path("admin/", admin.site.urls),
+    path("admin/", site.urls),
+    re_path("^(?:admin)?$", RedirectView.as_view(pattern_name="admin:index")),
 ]
 
 handler404 = "workspaces.api.base.failures.no_route"

@@ -43,6 +43,7 @@ class Approval(models.Model):
     class Meta:
         indexes = [
             models.Index(fields=["workspace", "created_at"], name="approval_of_workspace"),
+            models.Index(fields=["created_at"], name="approval_by_age"),
             models.Index(fields=["expires_at"], condition=Q(status="pending"), name="approval_pending"),
         ]
         constraints = [

@@ -28,7 +28,10 @@ class Question(models.Model):
     objects = QuestionQuerySet.as_manager()
 
     class Meta:
-        indexes = [models.Index(fields=["expires_at"], condition=Q(closed_at=None), name="question_open")]
+        indexes = [
+            models.Index(fields=["created_at"], name="question_by_age"),
+            models.Index(fields=["expires_at"], condition=Q(closed_at=None), name="question_open"),
+        ]
 
     def __str__(self) -> str:
         return self.text

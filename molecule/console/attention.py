@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.db.models import F, Model, Q, QuerySet
-from django.db.models.functions import Left, Now
+from django.db.models.functions import Now
 
 from delegations.models import Approval, Delegation, Pulse, Question, Status
 from delegations.watchdog import recovery, sweeper
+from molecule.console.timeline import light
 from scheduler import ceiling, tick
 from scheduler.models import Schedule
 from workspaces.models import Workspace
 from workspaces.status import UNSERVED, WEDGED
 
 SHOWN = 10
-PREVIEW = 200
 
 
 class Need(NamedTuple):
@@ -92,8 +92,7 @@ def _workspaces(name: str, title: str, status: Workspace.Status, *only: Q) -> Ki
 
 
 def _work(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
-    light = rows.select_related("target").defer("task", "result", "target__spec")
-    return light.annotate(task_preview=Left("task", PREVIEW)).order_by("created_at")
+    return light(rows).order_by("created_at")
 
 
 def _past_ceiling() -> QuerySet[Delegation]:
@@ -148,9 +147,7 @@ _KINDS = [
         "silent",
         "Silent turns",
         lambda: _work(sweeper.silent(settings.DELEGATION_STUCK_THRESHOLD_S / 2)),
-        lambda row: Need(
-            row, row.target, row.task_preview, "It sends no heartbeat.", row.last_heartbeat
-        ),
+        lambda row: Need(row, row.target, row.task_preview, "It sends no heartbeat.", row.last_heartbeat),
         fault=False,
     ),
     Kind(

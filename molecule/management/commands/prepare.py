@@ -11,6 +11,7 @@ from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
 
 from molecule import environment
+from molecule.console.groups import ensure_read_only_group
 
 LOCK = int.from_bytes(b"molecule")
 
@@ -25,6 +26,7 @@ class Command(BaseCommand):
         with one_at_a_time():
             call_command("migrate", interactive=False, verbosity=verbosity, stdout=self.stdout)
             ensure_admin(password)
+            ensure_read_only_group()
 
 
 def check_broker() -> None:

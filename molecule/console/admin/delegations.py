@@ -1,0 +1,115 @@
+import re
+from typing import Any
+from uuid import UUID
+
+from django.contrib import admin
+from django.db.models import Q, QuerySet
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+
+from delegations import budgets, ledger
+from delegations.models import Delegation, Outcome, Status
+from delegations.models.delegation import IN_FLIGHT, RUNNING
+from molecule.console import display, timeline
+from molecule.console.admin import lists
+from molecule.console.admin.actions import Action, by
+from molecule.console.admin.base import Record
+from molecule.console.admin.site import site
+from molecule_runtime.text import preview
+
+
+def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
+    again = ledger.retry(row.id, by(request, "retried"))
+    if again.id == row.id:
+        return "Queued again. It goes on from its last finished step."
+    return HttpResponseRedirect(display.url_of(again))
+
+
+def cancel(request: HttpRequest, row: Delegation) -> str:
+    ledger.cancel(row.id, by(request, "cancelled"))
+    return "Cancelled, with all that it delegated."
+
+
+def checkpoint(request: HttpRequest, row: Delegation) -> str:
+    ledger.checkpoint(row.id, by(request, "asked to checkpoint"))
+    return "Its turn will stop after the present step, and resume behind the work that waits."
+
+
+def state(row: Delegation) -> str:
+    """How it failed says more than that it did."""
+    return row.status if row.outcome in ("", Outcome.OK, Outcome.ERROR) else row.outcome
+
+
+def asker(row: Delegation) -> str:
+    return display.link(row.source) if row.source_id else row.origin
+
+
+def took(row: Delegation) -> str:
+    return display.duration(row.finished_at and row.started_at and row.finished_at - row.started_at)
+
+
+@admin.register(Delegation, site=site)
+class DelegationAdmin(Record):
+    page_template = "console/delegation.html"
+    empty = "No work yet. Open a workspace and send it a task."
+    list_display = [
+        lists.text("Task", "task_preview"),
+        lists.column("Status", lambda row: display.badge(state(row))),
+        lists.link("Workspace", "target"),
+        lists.column("Asked by", asker),
+        lists.column("Took", took),
+        lists.column("Tokens", lambda row: display.number(row.input_tokens + row.output_tokens)),
+        lists.ago("Submitted", "created_at"),
+    ]
+    list_filter = [
+        lists.states(
+            {
+                "in_flight": Q(status__in=IN_FLIGHT),
+                "running": Q(status__in=RUNNING),
+                **lists.by_status("queued", "waiting", "stuck", "failed", "cancelled", "completed"),
+            }
+        )
+    ]
+    list_select_related = ["target", "source"]
+    deferred = ["source__spec"]
+    ordering = ["-created_at"]
+    scopes = ["target_id", "root_id"]
+    search_fields = ["task_preview", "target__name", "error"]
+    search_help_text = "An id, or words in the newest 10,000"
+    offers = {
+        "retry": Action("Retry", retry, lambda row: row.settled, primary=True, bulk=True),
+        "checkpoint": Action("Checkpoint now", checkpoint, lambda row: row.status in RUNNING, bulk=True),
+        "cancel": Action(
+            "Cancel", cancel, lambda row: not row.final, confirm="Cancel it, and all that it delegated?", bulk=True
+        ),
+    }
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Delegation]:
+        return timeline.light(super().get_queryset(request))
+
+    def get_search_results(self, request: HttpRequest, queryset: QuerySet[Any], search_term: str) -> Any:
+        if re.fullmatch("[0-9a-f]{8}", start := search_term.strip().lower()):  # an id as lists show it
+            found = queryset.filter(pk__range=(UUID(start.ljust(32, "0")), UUID(start.ljust(32, "f"))))
+            if found.exists():
+                return found, False
+        return super().get_search_results(request, queryset, search_term)
+
+    def title(self, row: Any) -> str:
+        return preview(" ".join(row.task_preview.split()), 120) or "An empty task"
+
+    def describe(self, request: HttpRequest, row: Delegation) -> dict[str, Any]:
+        before = request.GET.get("before", "")
+        family = timeline.family(row)
+        return {
+            "state": state(row),
+            "asker": asker(row),
+            "took": took(row),
+            "timeline": timeline.timeline(row, int(before) if re.fullmatch("[0-9]{1,9}", before) else None),
+            "streamed": timeline.streamed([row]).get(row.id, ""),
+            "family": family,
+            "spent": budgets.spent_by_tree(row.root_id or row.id),
+            "approvals": row.approvals.pending(),
+            "questions": row.questions.open(),
+            "attachments": row.attachments.select_related("file").order_by("id"),
+            "retried_as": row.retries.only("id").first(),
+            "every": 500 if row.status in (Status.QUEUED, *RUNNING) else 0 if row.final else 2000,
+        }

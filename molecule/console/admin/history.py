@@ -1,0 +1,64 @@
+"""Records of what has happened."""
+
+from django.contrib import admin
+from django.db.models import Q
+
+from delegations.models import Turn
+from molecule.console import display
+from molecule.console.admin import lists
+from molecule.console.admin.base import Record
+from molecule.console.admin.site import site
+from workspaces.models import Activity, Event
+
+
+class OfWorkspace(Record):
+    list_select_related = ["workspace"]
+    deferred = ["workspace__spec"]
+    ordering = ["-pk"]
+    scopes = ["workspace_id", "delegation_id"]
+    search_help_text = "An id, or words in the newest 10,000"
+
+
+@admin.register(Event, site=site)
+class EventAdmin(OfWorkspace):
+    empty = "Nothing has happened yet. Every change of status is recorded here with its reason."
+    list_display = [
+        lists.text("Event", "name"),
+        lists.link("Workspace", "workspace"),
+        lists.work(),
+        lists.text("Reason", "reason"),
+        lists.ago("When", "created_at"),
+    ]
+    hidden = ["transaction", "snapshot"]
+    search_fields = ["name", "reason", "workspace__name"]
+
+
+@admin.register(Activity, site=site)
+class ActivityAdmin(OfWorkspace):
+    empty = "No agent has logged or been sent a message yet."
+    list_display = [
+        lists.column("Summary", lambda row: lists.clipped(str(row))),
+        lists.text("Type", "activity_type"),
+        lists.badge("Status", "status"),
+        lists.link("Workspace", "workspace"),
+        lists.ago("When", "created_at"),
+    ]
+    deferred = ["workspace__spec", "data", "request_body", "response_body"]
+    scopes = ["workspace_id"]
+    search_fields = ["summary", "activity_type", "workspace__name"]
+
+
+@admin.register(Turn, site=site)
+class TurnAdmin(OfWorkspace):
+    empty = "No turn has run yet. A turn is one attempt at a delegation."
+    list_display = [
+        lists.column("Turn", "Turn {}".format, "number"),
+        lists.work(),
+        lists.link("Workspace", "workspace"),
+        lists.column("Ending", lambda row: display.badge(row.reason or "running")),
+        lists.text("Detail", "detail"),
+        lists.column("Took", lambda row: display.duration(row.ended_at and row.ended_at - row.started_at)),
+        lists.ago("Started", "started_at"),
+    ]
+    list_filter = [lists.states({"running": Q(ended_at=None)})]
+    search_fields = ["reason", "detail", "worker", "workspace__name"]

@@ -1,0 +1,63 @@
+"""The platform's own bookkeeping."""
+
+from django.contrib import admin
+from django_celery_beat.models import PeriodicTask
+
+from delegations.models import Handover, Pulse, Wait, Worker
+from molecule.console import display
+from molecule.console.admin import lists
+from molecule.console.admin.base import Record
+from molecule.console.admin.site import site
+
+
+@admin.register(Worker, site=site)
+class WorkerAdmin(Record):
+    empty = "No worker has reported. Start one with `molecule worker`."
+    list_display = [
+        lists.text("Name", "name"),
+        lists.column("Runtimes", ", ".join, "runtimes"),
+        "slots",
+        lists.ago("Started", "started_at"),
+        lists.ago("Last seen", "seen_at"),
+    ]
+    ordering = ["-seen_at"]
+
+
+@admin.register(Pulse, site=site)
+class PulseAdmin(Record):
+    empty = "No periodic job has run. Check beat and the control worker."
+    list_display = [
+        lists.text("Job", "name"),
+        lists.ago("Last pass", "at"),
+        lists.column("Report", display.tally, "report"),
+    ]
+    ordering = ["name"]
+
+
+@admin.register(Wait, site=site)
+class WaitAdmin(Record):
+    empty = "No delegation waits for a child or a person."
+    list_display = ["kind", lists.work(), "subject", lists.ago("Since", "created_at"), lists.ago("Expires", "until")]
+    ordering = ["-id"]
+    scopes = ["delegation_id"]
+
+
+@admin.register(Handover, site=site)
+class HandoverAdmin(Record):
+    empty = "No work has gone to an external agent."
+    list_display = [lists.text("Message", "message_id"), lists.work(), "task_id", lists.ago("Next look", "due_at")]
+    ordering = ["delegation_id"]
+
+
+@admin.register(PeriodicTask, site=site)
+class PeriodicTaskAdmin(Record):
+    """Beat writes these from the settings at each start, so an edit would not last."""
+
+    empty = "Beat has not started yet."
+    list_display = [
+        lists.text("Name", "name"),
+        lists.text("Interval", "interval"),
+        lists.ago("Last run", "last_run_at"),
+    ]
+    list_select_related = ["interval"]
+    ordering = ["name"]
