@@ -8,7 +8,7 @@ EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
 EXTRAS_crewai := crewai
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 
-.PHONY: run test lint test-slow test-adapters test-adapters-slow requirements
+.PHONY: run test lint test-slow test-browser test-adapters test-adapters-slow requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
@@ -24,6 +24,10 @@ lint: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(PYTEST) -m slow
+
+# Needs chromium on PATH.
+test-browser: .venv/installed-dev
+	$(PYTEST) tests/browser
 
 test-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py

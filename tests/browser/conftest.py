@@ -26,7 +26,7 @@ def browser(tmp_path_factory):
 
 @pytest.fixture
 def log_in(browser):
-    """Opens the console at an address as its admin. Any error in the browser, or request to elsewhere, fails the test."""
+    """Opens the console at an address. Any error in the browser, or request to another host, fails the test."""
     context = browser.new_context(viewport={"width": 1400, "height": 900}, reduced_motion="reduce")
     context.set_default_timeout(PATIENCE_MS)
     faults = []

@@ -76,7 +76,15 @@ class DelegationAdmin(Record):
     search_fields = ["task_preview", "target__name", "error"]
     search_help_text = "An id, or words in the newest 10,000"
     offers = {
-        "retry": Action("Retry", retry, lambda row: row.settled, primary=True, bulk=True),
+        "retry": Action(
+            "Retry", retry, lambda row: row.status in (Status.STUCK, Status.FAILED), primary=True, bulk=True
+        ),
+        "again": Action(
+            "Run again",
+            retry,
+            lambda row: row.status in (Status.COMPLETED, Status.CANCELLED),
+            confirm="Run the whole task again, as a new delegation?",
+        ),
         "checkpoint": Action("Checkpoint now", checkpoint, lambda row: row.status in RUNNING, bulk=True),
         "cancel": Action(
             "Cancel", cancel, lambda row: not row.final, confirm="Cancel it, and all that it delegated?", bulk=True
