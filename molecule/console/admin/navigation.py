@@ -36,6 +36,7 @@ SECTIONS = {
     },
     "System": {
         "delegations.worker": "dns",
+        "delegations.instance": "terminal",
         "delegations.pulse": "monitor_heart",
         "delegations.wait": "hourglass_empty",
         "delegations.handover": "outbound",

@@ -3,7 +3,7 @@
 from django.contrib import admin
 from django_celery_beat.models import PeriodicTask
 
-from delegations.models import Handover, Pulse, Wait, Worker
+from delegations.models import Handover, Instance, Pulse, Wait, Worker
 from molecule.console import display
 from molecule.console.admin import lists
 from molecule.console.admin.base import Record
@@ -21,6 +21,15 @@ class WorkerAdmin(Record):
         lists.ago("Last seen", "seen_at"),
     ]
     ordering = ["-seen_at"]
+
+
+@admin.register(Instance, site=site)
+class InstanceAdmin(Record):
+    empty = "No molecule-runtime process has attached to a workspace."
+    list_display = [lists.text("Name", "name"), lists.link("Workspace", "workspace"), lists.ago("Since", "attached_at")]
+    list_select_related = ["workspace"]
+    deferred = ["workspace__spec"]
+    ordering = ["workspace_id"]
 
 
 @admin.register(Pulse, site=site)
