@@ -28,7 +28,7 @@ LONGEST_KEY = 255
 EXCUSED = Greatest("excused_until", Now()) - Now()  # the part of a deadline that `waits` may yet take back
 
 _TARGET = """
-SELECT w.name, w.revision, w.runtime, (
+SELECT w.name, w.revision, w.runtime, w.capabilities -> 'dry_run' = 'true' AS runs_dry, (
     SELECT count(*) FROM (
         SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.status = 'queued' LIMIT %(most)s
     ) queued
@@ -72,7 +72,7 @@ def submit(
     targets = sql.execute(_TARGET, {"id": target_id, "most": settings.MAX_QUEUED})
     if not targets:
         raise NotFound(f"There is no workspace {target_id}.")
-    if fields["options"].get("dry_run") and targets[0].runtime == "external":
+    if fields["options"].get("dry_run") and targets[0].runtime == "external" and not targets[0].runs_dry:
         raise Refused(f"dry_run: {targets[0].name} is an external agent, so nothing here could hold its tools back.")
     if targets[0].queued >= settings.MAX_QUEUED:
         if earlier := _earlier(fields):

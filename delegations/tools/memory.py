@@ -76,6 +76,17 @@ def search_memory(
     return {"memories": [_shown(row) for row in found]}
 
 
+@platform_tool(when=lambda caller: caller.lease is None)
+def recall_memory(caller: Caller, query: str = "", scope: Scope | Literal[""] = "") -> dict[str, Any]:
+    """The older name of `search_memory`.
+
+    Args:
+        query: Words or a question.
+        scope: Only your own (LOCAL), your team's, or everybody's (GLOBAL).
+    """
+    return search_memory(caller, query, scope)
+
+
 @platform_tool
 def forget_memory(caller: Caller, memory_id: UUID, namespace: str = "") -> dict[str, Any]:
     """Erase a memory that is wrong or out of date.

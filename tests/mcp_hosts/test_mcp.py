@@ -54,6 +54,8 @@ def test_a_client_of_2024_is_answered_in_its_version(host):
     assert host.api.post(host.path, {"jsonrpc": "2.0", "method": "notifications/initialized"}).status_code == 202
     assert {"delegate_task", "list_peers", "commit_memory", "wait_for_message"} <= host.tools().keys()
     assert host.call("get_workspace_info")["name"] == "laptop"
+    host.call("commit_memory", content="There are 42 sheep.")
+    assert host.call("recall_memory", query="sheep", scope="local")["memories"][0]["content"] == "There are 42 sheep."
 
 
 def test_a_managed_workspace_has_no_inbox(cast, api_as):
