@@ -23,6 +23,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 test-slow: .venv/installed-dev
+	$(INSTALL) --constraints requirements-dev.txt --editable ".[slow-tests]"
 	$(PYTEST) -m slow
 
 # Needs chromium on PATH.
@@ -40,7 +41,7 @@ test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv
 	$(PIN) $(UPGRADE) --output-file requirements.txt
-	$(PIN) $(UPGRADE) --output-file requirements-dev.txt --extra dev --constraints requirements.txt
+	$(PIN) $(UPGRADE) --output-file requirements-dev.txt --extra dev,slow-tests --constraints requirements.txt
 	$(PIN) $(UPGRADE) --output-file requirements-adapters.txt --extra dev,$(EXTRAS_adapters)
 	$(PIN) $(UPGRADE) --output-file requirements-crewai.txt --extra dev,$(EXTRAS_crewai)
 

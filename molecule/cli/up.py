@@ -1,6 +1,6 @@
 import signal
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import click
@@ -19,19 +19,42 @@ from molecule.stack.supervisor import supervise
 @click.option("--port", type=click.IntRange(0, 65535), default=8080, help="The port; 0 picks a free one.")
 @click.option("--workers", type=click.IntRange(min=0), default=1, help="The number of turn workers.")
 @options.concurrency
-def command(data_dir: Path | None, host: str, port: int, workers: int, concurrency: int) -> None:
+@click.option("--demo", is_flag=True, help="Load an example team, and show it surviving a crash.")
+@click.option("--model", metavar="PROVIDER:NAME", help="A real model for --demo. Its key comes from the environment.")
+def command(
+    data_dir: Path | None, host: str, port: int, workers: int, concurrency: int, demo: bool, model: str | None
+) -> None:
     """Run the whole platform in the foreground."""
+    if model and not demo:
+        raise click.UsageError("--model is for --demo; an agent's own model is set in its config.yaml.")
+    if demo and not workers:
+        raise click.UsageError("--demo needs a turn worker, so --workers cannot be 0.")
     folder = DataFolder(data_dir)
     database_is_elsewhere = folder.keys.exists() and not (folder.has_database or given("DATABASE_URL"))
-    with until_interrupted(), whole.started(folder, host, port, workers, concurrency) as stack:
+    with (
+        until_interrupted(),
+        _demo(folder, model, perform=demo) as begin_demo,
+        whole.started(folder, host, port, workers, concurrency) as stack,
+    ):
         if database_is_elsewhere:
             note(f"{folder} had keys but no database, so it has a new one. Did you mean to set DATABASE_URL?", "yellow")
-        greet(stack, workers)
         try:
+            begin_demo(stack)
+            greet(stack, workers)
             supervise(stack.children, report=lambda sentence: note(sentence, "yellow"))
         finally:
             say("Stopping. Running turns are saved and will go on at the next start.")
     say("Stopped.")
+
+
+def _demo(
+    folder: DataFolder, model: str | None, *, perform: bool
+) -> AbstractContextManager[Callable[[whole.Stack], None]]:
+    if not (perform or folder.demo.exists()):
+        return nullcontext(lambda _: None)
+    from molecule.demo.hosting import hosted  # it loads much that `up` otherwise does without
+
+    return hosted(folder, model, perform=perform)
 
 
 @contextmanager

@@ -28,6 +28,7 @@ class DataFolder:
     def __init__(self, path: Path | None = None) -> None:
         self.path = (path or Path(os.environ.get("MOLECULE_DATA_DIR") or DEFAULT_PATH)).expanduser().resolve()
         self.keys = self.path / "keys.env"
+        self.demo = self.path / "demo.port"  # of the scripted model, once the demo team depends on it
         self.files = self.path / "files"
         self.logs = self.path / "logs"
         self.postgres = self.path / "postgres"

@@ -6,7 +6,7 @@ import signal
 import sys
 from contextlib import suppress
 
-PR_SET_PDEATHSIG, PR_SET_CHILD_SUBREAPER = 1, 36
+PR_SET_PDEATHSIG, PR_SET_NAME, PR_SET_CHILD_SUBREAPER = 1, 15, 36
 
 
 def adopt_orphans() -> None:
@@ -16,6 +16,16 @@ def adopt_orphans() -> None:
 
 def die_with_parent() -> None:
     _prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def runner_name(agent: str) -> str:
+    """What `top` and `ps -e` call a runner of that agent. Linux keeps 15 bytes."""
+    return f"agent:{agent}".encode(errors="ignore")[:15].decode(errors="ignore")
+
+
+def take_name(agent: str) -> None:
+    name = ctypes.create_string_buffer(runner_name(agent).encode())
+    _prctl(PR_SET_NAME, ctypes.addressof(name))
 
 
 def kill_group(leader: int) -> None:

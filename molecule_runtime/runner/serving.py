@@ -155,6 +155,7 @@ class Server:
 
 def _load(spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:
     try:
+        lineage.take_name(spec.name)
         os.environ.update(secrets)
         return Agent(spec, secrets=secrets.values())
     except (Exception, SystemExit) as error:

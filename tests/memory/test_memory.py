@@ -144,3 +144,23 @@ def test_a_workspace_begins_with_its_initial_memories_and_a_purge_leaves_the_tea
     assert {row["content"] for row in api.get(f"{path}/memories").json()} == {"mine", "ours"}
     api.delete(f"{path}?purge=true")
     assert [row.content for row in Memory.objects.all()] == recalled(cast.bob) == ["ours"]
+
+
+def test_importing_again_duplicates_no_memory_and_forgets_those_that_left_the_file(api):
+    def imported(*own, **more):
+        members = [{"name": "a", "initial_memories": list(own)}, {"name": "b"}]
+        template = {
+            "name": "Acme",
+            "defaults": {"runtime": "echo", "initial_memories": [{"content": "shared", "scope": "GLOBAL"}]},
+            "global_memories": ["everybody"],
+            "workspaces": [{"name": "lead", "children": members}],
+        }
+        answer = api.post("/org/import", {"template": template, **more}).json()["workspaces"]
+        assert not any(workspace["warnings"] for workspace in answer)
+        return [workspace["action"] for workspace in answer], sorted(row.content for row in Memory.objects.unexpired())
+
+    assert imported("old", check=True) == (["created"] * 3, [])
+    assert imported("old") == (["created"] * 3, ["everybody", "old", "shared"])
+    assert imported("old") == (["unchanged"] * 3, ["everybody", "old", "shared"])
+    assert imported("new") == (["unchanged", "updated", "unchanged"], ["everybody", "new", "shared"])
+    assert imported("old")[1] == ["everybody", "old", "shared"]

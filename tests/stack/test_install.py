@@ -3,14 +3,18 @@
 import shutil
 import subprocess
 import sys
+import threading
 import zipfile
 from pathlib import Path
 
 import pytest
 from uv import find_uv_bin
 
+from molecule.demo.script import Script
+from molecule_runtime.scripted import Gate, ScriptedModel
 from tests.harness.commands import Shell
 from tests.harness.fleet import ROOT
+from tests.harness.waiting import wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900), pytest.mark.xdist_group("install")]
 
@@ -50,26 +54,67 @@ def wheel(repository, tmp_path_factory):
 
 def test_the_wheel_has_every_file_of_the_packages(wheel):
     expected = {name for name in source_files() if Path(name).parts[0] in PACKAGES}
+    expected |= {f"molecule/{name}" for name in source_files() if name.startswith("examples/")}
     with zipfile.ZipFile(wheel) as zipped:
         assert expected <= set(zipped.namelist())
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_platform_answers(source, wheel, repository, tmp_path):
-    venv, uv = tmp_path / "an environment", find_uv_bin()
-    run(uv, "venv", "--python", sys.executable, venv)
-    package = wheel if source == "wheel" else f"git+{repository.as_uri()}"
-    run(uv, "pip", "install", "--python", venv, "--constraints", "requirements.txt", package, cwd=repository)
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """Both tests use its environment and its data, so that only the first compiles the dependencies and migrates."""
+    home = tmp_path_factory.mktemp("home")
+    run(find_uv_bin(), "venv", "--python", sys.executable, home / "an environment")
+    yield home
+    shutil.rmtree(home / "an environment")
 
-    shell = Shell(tmp_path, program=[venv / "bin" / "molecule"])
+
+@pytest.fixture
+def installed(home, repository):
+    venv, uv = home / "an environment", find_uv_bin()
+    shell = Shell(home, program=[venv / "bin" / "molecule"])
     shell.env["PATH"] = "/usr/bin:/bin"
     del shell.env["PYTHONPATH"]
-    try:
-        up = shell.up(tmp_path / ".molecule")
-        up.client.post("/workspaces", json={"name": "parrot", "runtime": "echo"}).raise_for_status()
-        assert shell.run("send", "parrot", "hello").stdout == "hello\n"
-        assert up.client.get("/static/admin/css/base.css").status_code == 200
-        assert up.interrupt() == (0, [])
-    finally:
-        shell.close()
-        shutil.rmtree(venv)
+
+    def installed(package):
+        run(uv, "pip", "install", "--python", venv, "--constraints", "requirements.txt", package, cwd=repository)
+        return shell
+
+    yield installed
+    shell.close()
+    run(uv, "pip", "uninstall", "--python", venv, "molecule-platform")
+
+
+def check_the_demo(up):
+    """Whichever test runs second thereby shows that a second demo duplicates nothing."""
+    assert "tool calls: 2 before it, 1 after it, 0 repeated" in up.log
+    manager, *members = sorted(up.client.get("/workspaces").json(), key=lambda workspace: bool(workspace["parent_id"]))
+    assert len(members) == 2
+    for path in (
+        f"/workspaces/{manager['id']}/schedules",
+        f"/workspaces/{manager['id']}/memories",
+        "/approvals/pending",
+    ):
+        assert len(up.client.get(path).json()) == 1
+    assert up.client.get("/static/admin/css/base.css").status_code == 200
+    assert up.interrupt() == (0, [])
+
+
+def test_the_demo_runs_from_a_wheel(installed, wheel, home):
+    up = installed(wheel).up(home / ".molecule", "--demo")
+    assert "The model is scripted" in up.log
+    check_the_demo(up)
+
+
+def test_the_demo_runs_from_git_on_the_users_own_model(installed, repository, home):
+    shell, script = installed(f"git+{repository.as_uri()}"), Script()
+    script.halfway = Gate()
+
+    def answer_once_killed():
+        wait_until(lambda: any("kill -9" in handle.log for handle in shell.handles), timeout=300)
+        script.halfway.open()
+
+    threading.Thread(target=answer_once_killed, daemon=True).start()
+    with ScriptedModel(script, key="the-users-key") as model:
+        up = shell.up(home / ".molecule", "--demo", "--model", "anthropic:theirs", **model.env)
+        assert {(asked.model, "the-users-key" in up.log) for asked in model.requests} == {("theirs", False)}
+        check_the_demo(up)
