@@ -1,3 +1,3 @@
 name: Assistant
 model: openai:gpt-5-mini
-system_prompt: You answer briefly, and work out dates with your tool.
+system_prompt: You answer briefly.

@@ -32,8 +32,8 @@ def command(
     folder = DataFolder(data_dir)
     database_is_elsewhere = folder.keys.exists() and not (folder.has_database or given("DATABASE_URL"))
     with (
-        until_interrupted(),
         _demo(folder, model, perform=demo) as begin_demo,
+        until_interrupted(),
         whole.started(folder, host, port, workers, concurrency) as stack,
     ):
         if database_is_elsewhere:

@@ -67,4 +67,5 @@ def endpoint(serve, settings):
     server = serve(answer)
     server.model, server.padding = model, 1
     settings.EMBEDDING_MODEL, settings.EMBEDDING_URL = "topics", f"{server.url}/v1"
+    settings.EMBEDDING_TIMEOUT_S = 30
     return server

@@ -102,13 +102,15 @@ def minilm():
 
     name = "Xenova/all-MiniLM-L6-v2"
     tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json")).compile()
-    session = onnxruntime.InferenceSession(hf_hub_download(name, "onnx/model.onnx"))
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = 1  # more would spin against the other tests
+    session = onnxruntime.InferenceSession(hf_hub_download(name, "onnx/model.onnx"), options)
 
     def model(text):
-        tokens = tokenizer.encode(text)
+        tokens = tokenizer.encode(text, padding=None)
         inputs = {"input_ids": tokens.ids, "attention_mask": tokens.attention_mask, "token_type_ids": tokens.type_ids}
         states = session.run(None, {key: [list(value)] for key, value in inputs.items()})[0][0]
-        return states[: sum(tokens.attention_mask)].mean(axis=0).tolist()
+        return states.mean(axis=0).tolist()
 
     return model
 

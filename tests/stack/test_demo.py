@@ -1,9 +1,12 @@
 """The demo and the examples. test_install.py runs the demo from an installed package, and on a named model."""
 
+import asyncio
 import socket
 
 import pytest
+from click.testing import CliRunner
 
+from molecule.cli import main
 from molecule.demo.team import EXAMPLES
 from molecule.importing.planning import plan_path
 from molecule_runtime.agent import Agent
@@ -17,7 +20,8 @@ def test_an_example_imports_without_a_warning(example):
 
 
 def test_the_single_agent_has_its_tool():
-    assert "days_between" in Agent(load_spec(EXAMPLES / "assistant", {})[0]).tools
+    agent = Agent(load_spec(EXAMPLES / "assistant", {})[0])
+    assert "days_between" in [tool.name for tool in asyncio.run(agent.tools())]
 
 
 @pytest.mark.parametrize(
@@ -29,9 +33,12 @@ def test_the_single_agent_has_its_tool():
         ("--model openai:gpt-5", "is for --demo"),
     ],
 )
-def test_a_demo_that_cannot_work_is_refused_before_anything_starts(shell, arguments, cause):
-    done = shell.run("up", *arguments.split())
-    assert (done.returncode > 0, cause in done.stderr, (shell.home / ".molecule").exists()) == (True, True, False)
+def test_a_demo_that_cannot_work_is_refused_before_anything_starts(tmp_path, arguments, cause):
+    env = {"MOLECULE_DATA_DIR": str(tmp_path / "data"), "OPENAI_API_KEY": None, "OPENAI_BASE_URL": None}
+    done = CliRunner().invoke(main, f"up {arguments}", env=env)
+    assert done.exit_code
+    assert cause in done.stderr
+    assert not (tmp_path / "data").exists()
 
 
 @pytest.mark.slow

@@ -17,7 +17,6 @@ Vector = list[float]
 
 LONGEST_INPUT = 8000
 SHORTEST_CUT = 200
-WAIT_S = 3.0  # when an agent is waiting too
 REST_S = 15.0
 
 _resting_until = 0.0
@@ -45,11 +44,12 @@ def ready() -> bool:
     return bool(settings.EMBEDDING_MODEL) and time.monotonic() >= _resting_until
 
 
-def embed(texts: list[str], timeout: float = WAIT_S) -> list[Vector | None]:
+def embed(texts: list[str], timeout: float = 0) -> list[Vector | None]:
     """A unit vector for each text, or None for one that the model will not take. Empty if the endpoint fails."""
     global _resting_until
     if not ready():
         return []
+    timeout = timeout or settings.EMBEDDING_TIMEOUT_S
     try:
         try:
             return _ask([text[:LONGEST_INPUT] for text in texts], timeout)

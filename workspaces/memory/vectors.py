@@ -56,7 +56,7 @@ def rank(query: Query, limit: int) -> list[UUID]:
     return [memory_id for memory_id, distance in nearest if -distance >= settings.EMBEDDING_MIN_SIMILARITY]
 
 
-def add(memories: Sequence[Memory], timeout: float = embedder.WAIT_S) -> bool:
+def add(memories: Sequence[Memory], timeout: float = 0) -> bool:
     """Embed these now. If that fails, they stay in the backlog."""
     if not usable() or not (vectors := embedder.embed([memory.content for memory in memories], timeout)):
         return False
