@@ -8,7 +8,7 @@ from uuid import UUID
 import click
 
 from molecule_runtime.config import ConfigError
-from molecule_runtime.kernel.ending import Failure, Stop
+from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.standalone.configuration import Sources
 from molecule_runtime.standalone.platform import Platform
 from molecule_runtime.standalone.process import Process
@@ -52,5 +52,3 @@ def main(workspace_id: UUID, platform_url: str, public_url: str, token_dir: Path
         Process(Platform(platform_url, workspace_id), Sources(**sources), public_url, token_file, os.environ).run()
     except (ConfigError, Failure) as failure:
         raise click.ClickException(str(failure)) from None
-    except Stop:
-        """Shut down before the platform could be reached."""

@@ -38,10 +38,10 @@ class Platform:
     def get(self, path: str) -> Any:
         return self._persist("GET", path, None, self.token)
 
-    def post(self, path: str, body: dict[str, Any], token: str | None = None) -> Any:
-        return self._persist("POST", path, json.dumps(body), self.token if token is None else token)
+    def post(self, path: str, body: dict[str, Any], token: str | None = None, *, once: bool = False) -> Any:
+        return self._persist("POST", path, json.dumps(body), self.token if token is None else token, once)
 
-    def _persist(self, method: str, path: str, content: str | None, token: str) -> Any:
+    def _persist(self, method: str, path: str, content: str | None, token: str, once: bool = False) -> Any:
         headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
         pause = FIRST_PAUSE_S
         while True:
@@ -56,7 +56,7 @@ class Platform:
                     return self._read(response)
                 why = f"it answers {response.status_code}"
             self._note(away=True, why=why)
-            if time.monotonic() > self.give_up_at:
+            if once or time.monotonic() > self.give_up_at:
                 raise Stop(Reason.SHUTDOWN, "its agent was shut down while the platform was away")
             time.sleep(random.uniform(pause / 2, pause))
             pause = min(pause * 2, LONGEST_PAUSE_S)

@@ -6,7 +6,6 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -145,13 +144,11 @@ class Process:
 
     def _stop(self) -> None:
         grace = self.configuration.spec.runtime_config.stop_grace_seconds
-        self.platform.give_up_at = time.monotonic()
+        self.platform.give_up_at = time.monotonic() + grace
         self.pulse.silence()
         if self.dismissal:
             self.turns.close(Stop(Reason.LEASE_LOST, str(self.dismissal)))
         else:
-            with suppress(Stop, Refusal):
-                self.turns.detach()  # first, or what is handed back would be handed out again
+            self.turns.detach()  # first, or what is handed back would be handed out again
             self.turns.close(Stop(Reason.SHUTDOWN, "its agent was shut down"))
-        self.platform.give_up_at = time.monotonic() + grace
-        self.turns.join(self.platform.give_up_at + PARTING_S)
+        self.turns.join(time.monotonic() + grace + PARTING_S)

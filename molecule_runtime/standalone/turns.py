@@ -6,6 +6,7 @@ import secrets
 import socket
 import threading
 import time
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from molecule_runtime import remote
@@ -39,7 +40,9 @@ class Turns:
         self.platform.post(f"{self.platform.workspace}/runtime/attach", self.instance)
 
     def detach(self) -> None:
-        self.platform.post(f"{self.platform.workspace}/runtime/detach", self.instance)
+        """Tried once: if the platform is away, it will notice the silence."""
+        with suppress(Stop, Refusal):
+            self.platform.post(f"{self.platform.workspace}/runtime/detach", self.instance, once=True)
 
     def poll(self) -> None:
         """Tell the platform what runs here, and wait to hear of a turn to start or to stop."""
