@@ -3,6 +3,7 @@
 import json
 from datetime import datetime, timedelta
 from decimal import Decimal
+from itertools import pairwise
 from typing import Any
 
 from django.contrib.admin.utils import quote
@@ -16,6 +17,7 @@ from workspaces.models import Workspace
 
 NOTHING = "\N{EN DASH}"
 LONGEST_TEXT = 20_000
+UNITS = {86_400: "d", 3600: "h", 60: "min", 1: "s"}
 TONES = {
     "good": "online completed ok approved answered live on delivered",
     "busy": "in_progress dispatched submitted running",
@@ -51,16 +53,13 @@ def duration(length: timedelta | float | None) -> str:
     if length is None:
         return NOTHING
     seconds = abs(length.total_seconds() if isinstance(length, timedelta) else length)
-    if seconds < 1:
+    if round(seconds, 3) < 1:
         return f"{seconds * 1000:.0f} ms"
     if seconds < 60:
         return f"{seconds:.1f} s" if seconds < 10 else f"{int(seconds)} s"
-    for unit, size, smaller, part in [("d", 86_400, "h", 3600), ("h", 3600, "min", 60), ("min", 60, "s", 1)]:
-        if seconds >= size:
-            rest = int(seconds % size // part)
-            whole = f"{int(seconds // size)} {unit}"
-            return f"{whole} {rest} {smaller}" if rest and seconds < 10 * size else whole
-    raise AssertionError(seconds)
+    (size, unit), (part, smaller) = next(pair for pair in pairwise(UNITS.items()) if seconds >= pair[0][0])
+    whole, rest = int(seconds // size), int(seconds % size // part)
+    return f"{whole} {unit} {rest} {smaller}" if rest and whole < 10 else f"{whole} {unit}"
 
 
 def ago(moment: datetime | None) -> str:

@@ -58,6 +58,16 @@ class Setting(Editable):
         return saved
 
 
+class BudgetForm(ModelForm[Budget]):
+    class Meta:
+        help_texts = {
+            "workspace": "Limits the work that it does.",
+            "caller": "Limits the work that it asks of others; with a workspace too, what it asks of that one.",
+            "period": "A calendar period in UTC, or each tree of delegations.",
+            "max_cost": "In the currency of your prices. Set at least one of the three limits.",
+        }
+
+
 @admin.register(Budget, site=site)
 class BudgetAdmin(Setting):
     empty = "No budgets, so work is limited only by its deadline. Add one to cap tokens, time or cost."
@@ -71,6 +81,7 @@ class BudgetAdmin(Setting):
     ordering = ["-created_at"]
     scopes = ["workspace_id"]
     search_fields = ["workspace__name", "caller__name"]
+    form = BudgetForm
     add_fields = edit_fields = ["workspace", "caller", "period", "max_tokens", "max_seconds", "max_cost"]
     offers = {"delete": Action("Delete", delete, permission="delegations.delete_budget", confirm="Lift this limit?")}
 
