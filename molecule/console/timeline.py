@@ -72,7 +72,7 @@ def streamed(delegations: Iterable[Delegation]) -> dict[UUID, str]:
     """What each running one has said since its last finished step."""
     running = [row.id for row in delegations if row.status in RUNNING]
     events = Event.objects.filter(delegation_id__in=running).order_by("-id")
-    pieces: dict[UUID, list[str]] = defaultdict(list)
+    pieces: dict[UUID | None, list[str]] = defaultdict(list)
     closed = set()
     for delegation_id, name, payload in events.values_list("delegation_id", "name", "payload")[:STREAMED]:
         if name == "DELEGATION_OUTPUT" and delegation_id not in closed:
