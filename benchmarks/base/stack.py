@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import signal
 import sys
 import tempfile
 import time
@@ -41,6 +42,7 @@ class Stack:
     @contextmanager
     def running(self) -> Iterator[Self]:
         """Migrated and empty. Afterwards all that was started is stopped, and the data is deleted."""
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
         with self._stops:
             make_private(self.folder)
             for folder in (self.folder, self.postgres.sockets):

@@ -14,6 +14,15 @@ from tests.harness import alive, wait_until
 from tests.scheduler.work import end, history, make_due, start
 from workspaces.models import Workspace
 
+HANG = """
+@tool(idempotent=True)
+async def hang(name: str) -> str:
+    "Blocks the event loop and ignores signals, unless it has been released."
+    for signum in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(signum, signal.SIG_IGN)
+    return _hold(name)
+"""
+
 
 @pytest.fixture
 def running(workspace):
@@ -33,7 +42,7 @@ def stopping():
     return list(Turn.objects.open().filter(stop_reason="ceiling").values_list("delegation", flat=True))
 
 
-def hangs_on(task, tool="spin"):
+def hangs_on(task, tool="hang"):
     return lambda asked: Say(calls=[call(tool, name="hang")]) if asked.task == task else "ran"
 
 
@@ -80,21 +89,13 @@ def test_a_fire_checks_the_ceiling_at_once(running, make_schedule, django_captur
 
 
 def test_a_fire_runs_past_a_turn_that_hangs_and_that_turn_then_resumes(platform, make_agent, effects):
-    tools = """
-    @tool(idempotent=True)
-    async def hang_once(name: str) -> str:
-        "Blocks the event loop and ignores signals, unless it has been released."
-        for signum in (signal.SIGTERM, signal.SIGINT):
-            signal.signal(signum, signal.SIG_IGN)
-        return _hold(name)
-    """
-    steps = [Say(calls=[call("act", name="before")]), Say(calls=[call("hang_once", name="hang")]), "resumed"]
+    steps = [Say(calls=[call("act", name="before")]), Say(calls=[call("hang", name="hang")]), "resumed"]
 
     def make(seconds):
         config = {"native_session_ceiling_seconds": seconds, "stop_grace_seconds": 0.5}
         workspace = make_agent(
             lambda asked: steps[asked.step] if asked.task == "long" else "ran",
-            tools=tools,
+            tools=HANG,
             runtime_config=config,
         )
         return submit(workspace, "long"), schedules.create(workspace.id, cron_expr="@yearly", prompt="cron")
@@ -104,6 +105,8 @@ def test_a_fire_runs_past_a_turn_that_hangs_and_that_turn_then_resumes(platform,
     left_alone, waits = make(0)
     effects.wait_for("hang", 2)
     make_due(schedule, waits)
+    wait_until(lambda: long.turn_set.filter(stop_reason="ceiling").exists())
+    Workspace.objects.filter(pk=long.target_id).update(ceiling_seconds=600)  # or a slow machine's fire would yield too
 
     wait_until(lambda: history(schedule) == ["ok"])
     assert not alive(hung["pid"])
@@ -120,12 +123,13 @@ def test_a_fire_runs_past_a_turn_that_hangs_and_that_turn_then_resumes(platform,
 
 @pytest.mark.slow
 def test_a_turn_that_hangs_on_every_resume_ends_stuck_and_every_fire_runs(platform, make_agent, effects):
-    config = {"native_session_ceiling_seconds": 0.5, "stop_grace_seconds": 0.2}
-    workspace = make_agent(hangs_on("long"), runtime_config=config)
+    config = {"native_session_ceiling_seconds": 600, "stop_grace_seconds": 0.2}
+    workspace = make_agent(hangs_on("long"), tools=HANG, runtime_config=config)
     long, schedule = submit(workspace, "long"), schedules.create(workspace.id, cron_expr="@yearly", prompt="cron")
 
     for number in range(1, 5):  # its first turn made a step, and the next three make none
         effects.wait_for("hang", number)
+        long.turn_set.open().update(started_at=Now() - timedelta(hours=1))
         make_due(schedule)
         wait_until(lambda number=number: history(schedule) == ["ok"] * number)
 
