@@ -1,3 +1,4 @@
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from django.contrib import admin
@@ -28,11 +29,12 @@ def uses(workspace: Workspace | None, limits: list[Budget]) -> list[Use]:
     found: dict[tuple[str, str], Use] = {}
     for budget in limits:
         spent = budgets.spent_of(Budget(workspace=workspace, caller_id=budget.caller_id, period=budget.period))
-        for unit, used, limit, spell in [
+        measures: list[tuple[str, Any, Any, Callable[[Any], str]]] = [
             ("Tokens", spent.tokens, budget.max_tokens, display.number),
             ("Cost", spent.cost, budget.max_cost, display.number),
             ("Time", spent.seconds, budget.max_seconds, display.duration),
-        ]:
+        ]
+        for unit, used, limit, spell in measures:
             title = f"{unit} {'today' if budget.period == Budget.Period.DAY else f'this {budget.period}'}"
             if limit is not None:
                 percent = min(100 * float(used) / float(limit), 100) if limit else 100

@@ -44,7 +44,7 @@ def asker(row: Delegation) -> str:
 
 
 def took(row: Delegation) -> str:
-    return display.duration(row.finished_at and row.started_at and row.finished_at - row.started_at)
+    return display.duration(row.finished_at - row.started_at if row.finished_at and row.started_at else None)
 
 
 @admin.register(Delegation, site=site)

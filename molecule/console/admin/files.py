@@ -38,7 +38,7 @@ class FileAdmin(Record):
     search_fields = ["name"]
 
     def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(self.download)  # type: ignore[type-var]
+        view = self.admin_site.admin_view(self.download)
         return [path("<path:object_id>/download/", view, name=f"{self.url_prefix}_download"), *super().get_urls()]
 
     def download(self, request: HttpRequest, object_id: str) -> HttpResponseBase:

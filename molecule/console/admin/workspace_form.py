@@ -57,7 +57,7 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.initial |= {name: self.instance.overrides.get(name, "") for name in OF_THE_SPEC}
+        self.initial.update({name: self.instance.overrides.get(name, "") for name in OF_THE_SPEC})
 
     def _post_clean(self) -> None:
         """The domain functions judge it, and the instance stays as it is stored."""
