@@ -22,17 +22,15 @@ def put(memory: Memory, writing: Writing) -> list[str]:
 
 def search(query: Query) -> list[Memory]:
     if not query.text:
-        each = [query.rows().filter(namespace=name).order_by("-pin", "-created_at") for name in query.namespaces]
-        found = [memory for rows in each for memory in rows[: query.limit]]
-        return sorted(found, key=lambda memory: (memory.pin, memory.created_at), reverse=True)[: query.limit]
+        return _load([memory_id for memory_id, _ in words.foremost(query)])
     scores: dict[UUID, float] = defaultdict(float)
     for rank in (vectors.rank, words.rank):
-        for place, memory_id in enumerate(rank(query, max(query.limit, FEWEST_CANDIDATES)), 1):
-            scores[memory_id] += FUSION_K / (FUSION_K + place)
-    found = list(Memory.objects.filter(pk__in=scores).defer("words"))
+        for place, (memory_id, pin) in enumerate(rank(query, max(query.limit, FEWEST_CANDIDATES)), 1):
+            scores[memory_id] += FUSION_K / (FUSION_K + place) * (PIN_BOOST if pin else 1)
+    found = _load(sorted(scores, key=scores.__getitem__, reverse=True)[: query.limit])
     for memory in found:
-        memory.score = round(scores[memory.id] * (PIN_BOOST if memory.pin else 1), 4)
-    return sorted(found, key=lambda memory: (memory.score, memory.created_at), reverse=True)[: query.limit]
+        memory.score = round(scores[memory.id], 4)
+    return found
 
 
 def remove(memory_id: UUID, namespaces: Sequence[str], writing: Writing) -> None:
@@ -42,3 +40,8 @@ def remove(memory_id: UUID, namespaces: Sequence[str], writing: Writing) -> None
         if not (memory := rows.select_for_update().only("id").first()):
             raise NoSuchMemory(memory_id)
         memory.delete()
+
+
+def _load(ids: list[UUID]) -> list[Memory]:
+    rows = Memory.objects.defer("words").in_bulk(ids)
+    return [rows[memory_id] for memory_id in ids if memory_id in rows]

@@ -8,7 +8,8 @@ from uuid import UUID
 
 from workspaces.errors import NotFound
 from workspaces.models import Memory
-from workspaces.models.memory import MemoryQuerySet
+
+Ranking = list[tuple[UUID, bool]]  # ids, the best first, each with whether it is pinned
 
 # Opens the transaction that a store writes in. That of a turn is fenced by its lease.
 Writing = Callable[[], AbstractContextManager[None]]
@@ -29,14 +30,9 @@ class Query:
     label: str
     limit: int
 
-    def rows(self) -> MemoryQuerySet:
-        rows = Memory.objects.unexpired().filter(namespace__in=self.namespaces).defer("words")
-        rows = rows.filter(kind__in=self.kinds) if self.kinds else rows
-        return rows.filter(label=self.label) if self.label else rows
-
     @property
     def where(self) -> str:
-        """The conditions of `rows` but the namespace, for statements that take `params`."""
+        """All its conditions but text and namespace, for statements that take `params`."""
         kinds = " AND kind = ANY(%(kinds)s)" if self.kinds else ""
         label = " AND label = %(label)s" if self.label else ""
         return f"(expires_at IS NULL OR expires_at > statement_timestamp()){kinds}{label}"

@@ -3,14 +3,13 @@
 import logging
 import time
 from collections.abc import Sequence
-from uuid import UUID
 
 from django.conf import settings
 from django.db import DatabaseError, connection, transaction
 from django.db.models import Q
 
 from workspaces.memory import embedder
-from workspaces.memory.store import Query
+from workspaces.memory.store import Query, Ranking
 from workspaces.models import Embedding, Memory, VectorSpace
 
 logger = logging.getLogger(__name__)
@@ -23,7 +22,7 @@ RECHECK_S = 300.0
 _missing_until = 0.0
 
 _NEAREST = """
-SELECT id, {vector} <#> %(vector)s::halfvec AS distance
+SELECT id, pin, {vector} <#> %(vector)s::halfvec AS distance
 FROM workspaces_embedding JOIN workspaces_memory ON id = memory_id
 WHERE space_id = %(space)s AND namespace = ANY(%(namespaces)s) AND {where}
 ORDER BY distance LIMIT %(limit)s
@@ -42,7 +41,7 @@ def usable() -> bool:
     return False
 
 
-def rank(query: Query, limit: int) -> list[UUID]:
+def rank(query: Query, limit: int) -> Ranking:
     """The nearest first; none while the endpoint or pgvector is missing."""
     if not usable() or not (vector := embedder.embed_one(query.text)):
         return []
@@ -52,8 +51,8 @@ def rank(query: Query, limit: int) -> list[UUID]:
         # Or the index would stop at its first 40 neighbours, which may all be in other namespaces.
         cursor.execute("SET LOCAL hnsw.iterative_scan = relaxed_order")
         cursor.execute(_NEAREST.format(vector=_indexed(space), where=query.where), params)
-        nearest = sorted(cursor.fetchall(), key=lambda row: row[1])
-    return [memory_id for memory_id, distance in nearest if -distance >= settings.EMBEDDING_MIN_SIMILARITY]
+        nearest = sorted(cursor.fetchall(), key=lambda row: row[2])
+    return [(memory_id, pin) for memory_id, pin, distance in nearest if -distance >= settings.EMBEDDING_MIN_SIMILARITY]
 
 
 def add(memories: Sequence[Memory], timeout: float = 0) -> bool:
