@@ -1,7 +1,8 @@
 import logging
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import urlsplit
 from uuid import UUID
 
@@ -13,8 +14,10 @@ from molecule_runtime.standalone.configuration import Sources
 from molecule_runtime.standalone.platform import Platform
 from molecule_runtime.standalone.process import Process
 
+F = TypeVar("F", bound=Callable[..., Any])
 
-def _option(name: str, variable: str, help: str, **more: Any) -> Any:
+
+def _option(name: str, variable: str, help: str, **more: Any) -> Callable[[F], F]:
     return click.option(name, envvar=variable, show_envvar=True, show_default=True, help=help, **more)
 
 
