@@ -33,4 +33,4 @@ def seed(initial: Mapping[UUID, Iterable[tuple[str, str]]]) -> set[UUID]:
     dropped = Memory.objects.unexpired().filter(author__in=initial, seeded=True).exclude(pk__in=wanted)
     changed = {*dropped.values_list("author", flat=True), *(memory.author_id for memory in new)}
     dropped.update(expires_at=Now(), owed_to_plugin=True)
-    return changed & initial.keys()
+    return {workspace_id for workspace_id in initial if workspace_id in changed}
