@@ -32,15 +32,16 @@ def seed() -> dict[str, str]:
         "outcome": "CASE WHEN mod(n, 20) = 0 THEN 'error' ELSE 'ok' END",
     }
     seeding.copy(first, FINISHED, **common, **ended, **dict.fromkeys(["created_at", "started_at", "finished_at"], then))
+    lately = "now() - n * interval '1 second'"
     status = "(ARRAY['queued', 'queued', 'in_progress', 'waiting', 'stuck'])[mod(n, 5) + 1]"
-    seeding.copy(first, OPEN - 1, **common, status=status, last_heartbeat="now()")
+    seeding.copy(first, OPEN - 1, **common, status=status, last_heartbeat="now()", created_at=lately)
     seeding.settle()
     return {
         "front page": "/admin/",
         "charts": "/admin/charts/",
         "team": "/admin/team/",
         "delegations": WORK,
-        "delegations, last page": f"{WORK}?p=200",
+        "delegations, last page": f"{WORK}?p=400",
         "delegations in flight": f"{WORK}?state=in_flight",
         "delegations stuck": f"{WORK}?state=stuck",
         "delegations cancelled (none)": f"{WORK}?state=cancelled",

@@ -29,7 +29,7 @@ class Record(Acting):
     change_list_template = "console/list.html"
     page_template = "console/record.html"
     paginator = Pages
-    list_per_page = 50
+    list_per_page = 25
     list_max_show_all = 0
     list_select_related: Any = ()
     show_full_result_count = False
@@ -64,7 +64,7 @@ class Record(Acting):
         if found := self._by_id(search_term.strip()):
             return queryset.filter(found), False
         if search_term and not self.search_all:
-            newest = self.get_ordering(request)[0]
+            newest = self.ordering[0]
             for oldest in queryset.order_by(newest).values_list(newest.lstrip("-"), flat=True)[REACH - 1 : REACH]:
                 queryset = queryset.filter(**{f"{newest.lstrip('-')}__gte": oldest})
         return super().get_search_results(request, queryset, search_term)

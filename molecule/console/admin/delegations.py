@@ -94,6 +94,10 @@ class DelegationAdmin(Record):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delegation]:
         return timeline.light(super().get_queryset(request))
 
+    def get_ordering(self, request: HttpRequest) -> list[str]:
+        """Status by status, as their index has them: by age alone, Postgres would walk through finished rows."""
+        return ["-status", *self.ordering] if request.GET.get("state") in ("in_flight", "running") else self.ordering
+
     def get_search_results(self, request: HttpRequest, queryset: QuerySet[Any], search_term: str) -> Any:
         if re.fullmatch("[0-9a-f]{8}", start := search_term.strip().lower()):  # an id as lists show it
             found = queryset.filter(pk__range=(UUID(start.ljust(32, "0")), UUID(start.ljust(32, "f"))))
