@@ -51,11 +51,12 @@ class Toolbox:
             self.caller.confirm()
             return tools.call(tools.Caller(self.workspace.id, key=key, working_on=working_on), name, arguments)
 
+        result = await in_thread(attempt)
+
         def finished() -> bool:
             nonlocal result
             return not _awaited(name, arguments, result := attempt())
 
-        result = await in_thread(attempt)
         if names := _awaited(name, arguments, result):
             topic = result["delegation_id"] if names is CHANGES else self.workspace.id
             seconds = min(float(arguments.get("timeout_seconds", settings.MCP_WAIT_S)), settings.MCP_WAIT_S)
