@@ -1,4 +1,3 @@
-
 import pytest
 import standardwebhooks
 from django.db import transaction

@@ -4,15 +4,16 @@ from django.db import migrations, models
 
 
 class Migration(migrations.Migration):
-
     dependencies = [
-        ('workspaces', '0005_budgets_and_approvals'),
+        ("workspaces", "0005_budgets_and_approvals"),
     ]
 
     operations = [
         migrations.AddField(
-            model_name='activity',
-            name='seen',
-            field=models.BooleanField(db_default=False, editable=False, help_text='A message that its agent has fetched.'),
+            model_name="activity",
+            name="seen",
+            field=models.BooleanField(
+                db_default=False, editable=False, help_text="A message that its agent has fetched."
+            ),
         ),
     ]
