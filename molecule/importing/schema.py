@@ -8,7 +8,7 @@ from molecule_runtime.config.skills import Names
 from molecule_runtime.spec import Settings
 from scheduler.cron import ANY_TIME, Cron
 from workspaces.errors import Refused
-from workspaces.memory import redaction
+from workspaces.limits import LONGEST_MEMORY
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
 
@@ -25,7 +25,7 @@ class Need(BaseModel):
 
 
 class Memory(BaseModel):
-    content: str = Field(pattern=r"\S", max_length=redaction.LONGEST)
+    content: str = Field(pattern=r"\S", max_length=LONGEST_MEMORY)
     scope: Annotated[Literal["LOCAL", "TEAM", "GLOBAL"], BeforeValidator(lambda scope: str(scope).upper())] = "LOCAL"
 
     @model_validator(mode="before")

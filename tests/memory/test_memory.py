@@ -8,7 +8,8 @@ from django.db.models.functions import Now
 from delegations import tools
 from workspaces import lifecycle, memory, secrets
 from workspaces.errors import Forbidden, NotFound, Refused
-from workspaces.memory import redaction, upkeep, words
+from workspaces.limits import LONGEST_MEMORY
+from workspaces.memory import upkeep, words
 from workspaces.models import Memory
 
 
@@ -121,7 +122,7 @@ def test_the_routes_of_both_versions_share_one_memory(cast, api_as):
     pinned = alice.post(f"{path}/v2/memories", {"content": "tea is green", "pin": True, "kind": "summary"}).json()
     assert alice.post(f"{path}/memories", {"content": "x", "scope": "GLOBAL"}).status_code == 403
     assert alice.post(f"{path}/memories", {"content": " ", "scope": "LOCAL"}).status_code == 400
-    assert alice.post(f"{path}/v2/memories", {"content": "x" * (redaction.LONGEST + 1)}).status_code == 413
+    assert alice.post(f"{path}/v2/memories", {"content": "x" * (LONGEST_MEMORY + 1)}).status_code == 413
 
     [old] = alice.get(f"{path}/memories?q=tea&namespace=habits&limit=500").json()
     assert (old["workspace_id"], old["scope"], old["content"]) == (str(cast.alice.id), "TEAM", "tea\ufffdtime")

@@ -6,8 +6,7 @@ from uuid import UUID
 from molecule_runtime.text import MASK
 from workspaces import secrets
 from workspaces.errors import Refused, TooLarge
-
-LONGEST = 50_000
+from workspaces.limits import LONGEST_MEMORY
 
 NAMES = "(?:password|passwd|secret|token|(?:api|access|secret|private)[_ -]?key)"
 
@@ -36,8 +35,8 @@ def storable(workspace_id: UUID, content: str) -> str:
     """The content without the workspace's secrets and whatever looks like a credential."""
     if not content.strip():
         raise Refused("content: A memory cannot be empty.")
-    if len(content) > LONGEST:
-        raise TooLarge(f"content: A memory is at most {LONGEST} characters long.")
+    if len(content) > LONGEST_MEMORY:
+        raise TooLarge(f"content: A memory is at most {LONGEST_MEMORY} characters long.")
     content = secrets.masker(workspace_id)(content)
     for pattern in CREDENTIALS:
         content = pattern.sub(lambda found: found.groupdict().get("keep", "") + MASK, content)

@@ -1,0 +1,3 @@
+"""Limits that the command line checks too, with no Django loaded."""
+
+LONGEST_MEMORY = 50_000  # characters
