@@ -51,7 +51,8 @@ def hold_again(name: str) -> str:
 async def spin(name: str) -> str:
     """Blocks the event loop for good and ignores SIGTERM, as do its child and grandchild."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    stubborn = "import os, time; os.fork() or os.setsid(); print(os.getpid(), flush=True); time.sleep(120)"
+    # One write each: an unbuffered print makes two, and those of the two processes could interleave.
+    stubborn = r"import os, time; os.fork() or os.setsid(); os.write(1, b'%d\\n' % os.getpid()); time.sleep(120)"
     child = subprocess.Popen([sys.executable, "-Sc", stubborn], stdout=subprocess.PIPE)
     note(name, descendants=[int(child.stdout.readline()), int(child.stdout.readline())])
     while True:

@@ -144,6 +144,6 @@ def test_the_turn_of_a_row_past_its_deadline_is_stopped(platform, make_agent, ef
     runner = effects.wait_for("a")["pid"]
     Delegation.objects.update(deadline=Now())
 
-    wait_until(lambda: sweeper.sweep()["deadline_failures"])
+    wait_until(lambda: sweeper.sweep() and Delegation.objects.get().final)  # the platform's own sweep may come first
     wait_until(lambda: endings(delegation) == ["timeout"])
     assert not alive(runner)
