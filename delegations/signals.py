@@ -5,5 +5,5 @@ Receivers run for every turn: look at the row in hand first, and query only when
 
 from django.dispatch import Signal
 
-moved = Signal()  # delegation (locked, with `task` and `result` deferred), reason; not sent when a turn is claimed
+moved = Signal()  # delegation (locked, with most fields deferred), reason; not sent when a turn is claimed
 approval_wanted = Signal()  # approval

@@ -28,7 +28,18 @@ MOVES: dict[Status, set[Status]] = {
 EVENTS = {Status.COMPLETED: "DELEGATION_COMPLETE", Status.FAILED: "DELEGATION_FAILED"}
 LONGEST_ERROR = 4000
 
-_LIGHT = ", ".join(f"d.{f.column}" for f in Delegation._meta.concrete_fields if f.name not in ("task", "result"))
+# For a row that is named by its id. Given the bare column, a plan made while the table was small reads the index of
+# statuses in place of the primary key, and so the whole backlog.
+STATUS = "status || ''"
+
+# What receivers of `moved` and a turn look at. Any other field costs them a query.
+_LIGHT = """
+d.id, d.target_id, d.source_id, d.parent_id, d.root_id, d.origin, d.options, d.status, d.outcome, d.error, d.turns,
+d.external, d.excused_until
+"""
+_FOR_A_TURN = f"""
+{_LIGHT}, d.task, d.context_id, d.checkpoint, d.fruitless_turns, d.deadline, d.started_at, d.last_heartbeat
+"""
 
 
 def event_from(rows: str, name: str, reason: str = "%(reason)s") -> str:
@@ -108,8 +119,8 @@ WITH w AS MATERIALIZED (
     UPDATE delegations_delegation d SET status = CASE WHEN w.external THEN 'dispatched' ELSE 'in_progress' END,
         external = w.external, turns = turns + 1, rank = priority, not_before = NULL,
         started_at = coalesce(started_at, statement_timestamp()), last_heartbeat = statement_timestamp()
-    FROM turn, w WHERE d.id = turn.delegation_id AND d.status = 'queued'
-    RETURNING d.*, turn.id AS turn_id
+    FROM turn, w WHERE d.id = turn.delegation_id AND d.{STATUS} = 'queued'
+    RETURNING {_FOR_A_TURN}, turn.id AS turn_id
 ), event AS ({event_from("started", "'DELEGATION_STATUS'", "'turn ' || turns || ' started on ' || %(worker)s")})
 SELECT started.*, w.revision, w.status AS workspace_status, ({BUDGETED}) AS budgeted
 FROM best CROSS JOIN w LEFT JOIN started ON true
@@ -121,7 +132,7 @@ WITH moved AS (
         finished_at = CASE WHEN %(final)s THEN statement_timestamp() END,
         checkpoint = CASE WHEN NOT %(final)s THEN checkpoint END,
         cancelling = %(cancelled)s
-    WHERE id = %(id)s AND status = ANY(%(expected)s::text[]) AND turns = coalesce(%(turn)s::int, turns)
+    WHERE id = %(id)s AND {STATUS} = ANY(%(expected)s::text[]) AND turns = coalesce(%(turn)s::int, turns)
     RETURNING {_LIGHT}
 ), ended AS (
     UPDATE delegations_turn t SET ended_at = statement_timestamp(), reason = %(ended)s, detail = %(detail)s

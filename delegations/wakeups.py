@@ -69,7 +69,8 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None) -> None:
 
 def publish(subject: UUID, runtime: str, task: str = "delegations.drain") -> bool:
     try:
-        current_app.send_task(task, [str(subject)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True)
+        # A Redis queue is a list, which needs no declaring.
+        current_app.send_task(task, [str(subject)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True, declare=())
     except (KombuError, RedisError, OSError) as error:
         logger.warning("Redis took no wake-up (%s); recovery will repeat it.", error, extra={"event": "wakeup.lost"})
         return False

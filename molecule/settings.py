@@ -226,6 +226,7 @@ LOGGING = {
 
 CELERY_BROKER_URL = re.sub("^unix://", "redis+socket://", REDIS_URL)
 CELERY_BROKER_TRANSPORT_OPTIONS = {
+    "ack_emulation": False,
     "priority_steps": [0],
     "socket_timeout": 5,
     "socket_connect_timeout": 2,

@@ -19,7 +19,7 @@ from molecule_runtime.text import clean, preview
 from workspaces import sql
 from workspaces.models import Workspace
 
-_FENCE = "id = %(id)s AND turns = %(turn)s AND status = 'in_progress'"
+_FENCE = f"id = %(id)s AND turns = %(turn)s AND {status.STATUS} = 'in_progress'"
 
 _SAVE = f"""
 WITH saved AS (

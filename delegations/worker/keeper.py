@@ -12,6 +12,7 @@ from django.conf import settings
 from django.db import Error, connection, connections
 
 from delegations.models import Worker
+from delegations.status import STATUS
 from delegations.turns.lease import Lease, lost, why_stop
 from molecule_runtime.runner.pool import Pool
 from workspaces import sql
@@ -23,7 +24,7 @@ EVERY_S = 0.25
 HOUSEKEEPING_EVERY = 4  # passes
 
 # It never waits for a lock: one held row must not cost every other turn its lease.
-_RENEW = """
+_RENEW = f"""
 WITH renewed AS (
     UPDATE delegations_turn SET lease_until = statement_timestamp() + %(lease)s, lapsed_at = NULL
     WHERE id IN (
@@ -36,7 +37,7 @@ WITH renewed AS (
     UPDATE delegations_delegation SET last_heartbeat = statement_timestamp()
     WHERE id IN (
         SELECT id FROM delegations_delegation
-        WHERE id IN (SELECT delegation_id FROM renewed) AND status IN ('dispatched', 'in_progress')
+        WHERE id IN (SELECT delegation_id FROM renewed) AND {STATUS} IN ('dispatched', 'in_progress')
         FOR NO KEY UPDATE SKIP LOCKED
     )
 )
