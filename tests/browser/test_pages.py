@@ -26,7 +26,7 @@ def test_every_page_fits_a_phone_and_shows_markup_as_text(url, log_in):
         assert page.goto(url + path).ok, name
         expect(page.locator("img[src=x]")).to_have_count(0)
         if name == "attention":
-            expect(page.locator(".chart")).to_have_count(3)
+            expect(page.locator(".plot")).to_have_count(3)
         if name == "finished":
             page.locator(".moment.tool summary").first.click()
             expect(page.locator(".moment.tool pre").last).to_be_hidden()
