@@ -72,17 +72,11 @@ def write(workspace_id: UUID | None, secrets: Mapping[str, str]) -> set[str]:
 
 
 @transaction.atomic
-def reencrypt() -> int:
-    """Encrypt every secret under the current key, after which the old keys can be dropped."""
-    workspaces = _lock(None)
-    secrets = list(Secret.objects.select_for_update())
-    for secret in secrets:
-        secret.ciphertext = cipher.encrypt(secret.value)
-    Secret.objects.bulk_update(secrets, ["ciphertext"], batch_size=500)
-    for workspace in workspaces:
+def check_again() -> None:
+    """For the workspaces that may have failed for want of a key that is known again."""
+    for workspace in _lock(None):
         if workspace.problems:
             configuration.check(workspace)
-    return len(secrets)
 
 
 def _lock(workspace_id: UUID | None) -> list[Workspace]:

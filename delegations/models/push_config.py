@@ -1,6 +1,7 @@
 from django.db import models
 
 from delegations.models.delegation import Delegation
+from workspaces.cipher import CiphertextField
 
 
 class PushConfig(models.Model):
@@ -9,7 +10,7 @@ class PushConfig(models.Model):
     delegation = models.ForeignKey(Delegation, models.CASCADE, related_name="push_configs", db_index=False)
     name = models.CharField(max_length=255, help_text="The id that the client knows it by.")
     version = models.CharField(max_length=3, help_text="Of A2A, which decides the form of a notification.")
-    ciphertext = models.TextField(help_text="The config as JSON; it holds the client's credentials.")
+    ciphertext = CiphertextField(help_text="The config as JSON; it holds the client's credentials.")
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["delegation", "name"], name="push_config_is_named_once")]

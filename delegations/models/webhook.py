@@ -4,6 +4,8 @@ from django.db import models
 from django.db.models import Q
 from django.db.models.functions import Now
 
+from workspaces.cipher import CiphertextField
+
 
 class Webhook(models.Model):
     """One message in the outbox. It is written in the transaction of what it tells, and sent afterwards."""
@@ -12,7 +14,7 @@ class Webhook(models.Model):
     url = models.CharField(max_length=2000)
     type = models.CharField(max_length=60)
     body = models.TextField()
-    headers = models.TextField(blank=True, help_text="Encrypted, since they may hold the receiver's credentials.")
+    headers = CiphertextField(blank=True, help_text="Encrypted, since they may hold the receiver's credentials.")
     delegation_id = models.UUIDField(null=True)
 
     attempts = models.PositiveSmallIntegerField(default=0)

@@ -25,7 +25,7 @@ class Secret(models.Model):
         "Workspace", models.CASCADE, null=True, blank=True, related_name="secrets", db_index=False
     )
     key = models.CharField(max_length=255)
-    ciphertext = models.TextField(editable=False)
+    ciphertext = cipher.CiphertextField(editable=False)
     created_at = models.DateTimeField(db_default=Now(), editable=False)
     updated_at = models.DateTimeField(db_default=Now(), editable=False)
 
