@@ -5,9 +5,11 @@ import django
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "molecule.settings")
 django.setup(set_prefix=False)
 
+from molecule.monitoring.logs import format_uvicorn_like_the_rest  # noqa: E402
 from workspaces.api.base.serving import Handler, Receive, Scope, Send  # noqa: E402
 from workspaces.api.websocket import serve_websocket  # noqa: E402
 
+format_uvicorn_like_the_rest()
 serve_http = Handler()
 
 

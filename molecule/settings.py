@@ -5,6 +5,7 @@ import re
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import dj_database_url
 import django_stubs_ext
@@ -25,6 +26,17 @@ PLATFORM_URL = os.environ.get("PLATFORM_URL", "").rstrip("/")
 DATA_DIR = Path(os.environ.get("MOLECULE_DATA_DIR", ".molecule")).absolute()
 ALLOWED_HOSTS = env.names("MOLECULE_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]")
 ALLOWED_NETWORKS = env.names("MOLECULE_ALLOWED_NETWORKS")
+
+# We serve no TLS ourselves, so an https address means that a proxy does. API routes, /health among them, pass through
+# no middleware, and so still answer on plain HTTP.
+if (_public := urlsplit(PLATFORM_URL)).scheme == "https":
+    ALLOWED_HOSTS.append(re.sub(r":\d+$", "", _public.netloc))
+    CSRF_TRUSTED_ORIGINS = [f"https://{_public.netloc}"]
+    SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
+    SECURE_SSL_HOST = _public.netloc
+    SECURE_SSL_REDIRECT = SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
+    SECURE_HSTS_SECONDS = 365 * 24 * 3600
+    SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = True
 
 # Limits
 

@@ -2,6 +2,8 @@ import json
 import logging
 from datetime import UTC, datetime
 
+from django.conf import settings
+
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_message", "data", "request"}
 
 
@@ -29,3 +31,11 @@ class TextFormatter(logging.Formatter):
 
     def formatMessage(self, record: logging.LogRecord) -> str:
         return super().formatMessage(record).translate(self.ESCAPES)
+
+
+def format_uvicorn_like_the_rest() -> None:
+    """Not through LOGGING: naming uvicorn's loggers there would undo its --no-access-log and --log-level."""
+    if settings.JSON_LOGS:
+        for name in ("uvicorn", "uvicorn.access"):
+            for handler in logging.getLogger(name).handlers:
+                handler.setFormatter(JsonFormatter())
