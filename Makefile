@@ -8,7 +8,7 @@ EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
 EXTRAS_crewai := crewai
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 
-.PHONY: run test lint test-slow test-browser test-adapters test-adapters-slow requirements
+.PHONY: bench run test lint test-slow test-browser test-adapters test-adapters-slow requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
@@ -37,6 +37,16 @@ test-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai
 # Not in CI: OpenClaw is started some forty times.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow tests/adapters --ignore tests/adapters/test_crewai.py
+
+# Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
+BENCHMARKS := contest capacity scale heartbeats schedules sweep memory console
+bench: .venv/installed .venv-peers/installed
+	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
+
+.venv-peers/installed: benchmarks/contest/requirements.txt | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(@D) --requirements $<
+	@touch $@
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv
