@@ -8,7 +8,7 @@ EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
 EXTRAS_crewai := crewai
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 
-.PHONY: bench run test lint test-slow test-browser test-adapters test-adapters-slow requirements
+.PHONY: bench run test lint test-slow test-browser test-adapters test-adapters-slow chaos requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
@@ -47,6 +47,12 @@ bench: .venv/installed .venv-peers/installed
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(@D)
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(@D) --requirements $<
 	@touch $@
+
+# `make chaos SIZE=150 SEED=7`
+SIZE ?= 2000
+SEED ?= 1
+chaos: .venv/installed-dev
+	CHAOS_SIZE=$(SIZE) CHAOS_SEED=$(SEED) $(BIN)/pytest --show-capture=no tests/chaos
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv

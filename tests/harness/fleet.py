@@ -59,6 +59,11 @@ class Handle:
         self._signal(signal.SIGKILL)
         self.wait()
 
+    def restart(self):
+        """Start it again, once it is dead."""
+        self.child.start()
+        self.pid = self.child.pid
+
     def terminate(self):
         """Send SIGTERM and return at once."""
         self._signal(signal.SIGTERM)

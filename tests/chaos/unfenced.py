@@ -1,0 +1,25 @@
+"""Settings for a worker whose fence is disabled: its turns go on after they have lost their leases."""
+
+from contextlib import suppress
+
+from celery.signals import worker_init
+
+from molecule.settings import *  # noqa: F403
+from molecule_runtime.kernel.ending import Stop
+
+
+@worker_init.connect
+def disable_the_fence(**_):
+    from delegations.turns.lease import Lease
+    from delegations.worker.hosting import TurnHost
+
+    Lease.save = _heedless(Lease.save)
+    TurnHost.wants_stop = lambda _: None
+
+
+def _heedless(save):
+    def heedless(*arguments):
+        with suppress(Stop):
+            save(*arguments)
+
+    return heedless
