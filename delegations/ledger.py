@@ -17,6 +17,7 @@ from delegations import status, wakeups
 from delegations.files import store
 from delegations.models import Delegation, Handover, Origin, Outcome, Status, Turn
 from delegations.models.delegation import RUNNING, DelegationQuerySet
+from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import Masker, clean, preview
 from workspaces import events, secrets, sql
@@ -52,7 +53,7 @@ def submit(
     delegation_id: UUID | None = None,
     retry_of_id: UUID | None = None,
 ) -> tuple[Delegation, bool]:
-    """Accept work, and say whether it is new. A key is scoped to its source and target, and never expires.
+    """Accept work, and say whether it is new. A key is scoped to its source and target, and lasts as long as its row.
 
     Whether the source may ask this of the target is the caller's to check.
     """
@@ -147,9 +148,12 @@ def retry(delegation_id: UUID, reason: str = "retried on request") -> Delegation
 
 def checkpoint(delegation_id: UUID, reason: str = "asked to checkpoint") -> Delegation:
     """Have its turn yield to whatever waits behind it, and then resume."""
-    running = Delegation.objects.filter(pk=delegation_id, external=True, status__in=RUNNING)
-    if running.exclude(target__capabilities__contains={"session": True}).exists():
+    running = Delegation.objects.filter(pk=delegation_id, status__in=RUNNING)
+    if running.filter(external=True).exclude(target__capabilities__contains={"session": True}).exists():
         raise Conflict("Its external agent does not declare the capability session, so it could not resume.")
+    managed = running.filter(external=False).select_related("target").only("target").first()
+    if managed and registry.capabilities(managed.target.agent_spec).resume == "none":
+        raise Conflict(f"The runtime {managed.target.runtime} cannot resume, so its work would start over.")
     stopping = request_stop(delegation_id, Reason.CHECKPOINT, reason)
     delegation = Delegation.objects.find(delegation_id)
     if not stopping and delegation.status not in RUNNING:

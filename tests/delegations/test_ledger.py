@@ -266,3 +266,11 @@ def test_storage_grows_with_the_steps_and_not_with_their_square(workspace):
             return cursor.fetchone()[0]
 
     assert 1.9 < stored(1000) / stored(500) < 2.1
+
+
+def test_a_runtime_that_cannot_resume_is_not_checkpointed(make_workspace):
+    delegation, _ = ledger.submit(make_workspace(runtime="command", runtime_config={"command": "cat"}).id, "work")
+    claim(delegation.target)
+    with pytest.raises(Conflict, match="would start over"):
+        ledger.checkpoint(delegation.id)
+    assert Turn.objects.get().stop_reason == ""
