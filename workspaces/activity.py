@@ -29,9 +29,10 @@ def log(workspace_id: UUID, activity_type: str, **fields: Any) -> Activity:
 
 def deliver(workspace_id: UUID, text: str, *, sender: Workspace | None = None, **fields: Any) -> Activity:
     """Put a message in the inbox, from another workspace or else from a person."""
-    data = {"text": text, "source": "peer_agent" if sender else "canvas_user", **fields.pop("data", {})}
-    if sender:
-        data |= {"source_id": str(sender.id), "peer_name": sender.name, "peer_role": sender.role}
+    data = {"source": "canvas_user", **fields.pop("data", {}), "text": text}
+    if sender:  # last, because `data` may hold what the sender wrote
+        data |= {"source": "peer_agent", "source_id": str(sender.id)}
+        data |= {"peer_name": sender.name, "peer_role": sender.role}
     summary = _summary(workspace_id, text)
     defaults = {"method": "message/send", "summary": summary, "source_id": sender and sender.id}
     return log(workspace_id, Activity.Type.A2A_RECEIVE, target_id=workspace_id, data=data, **defaults | fields)

@@ -77,3 +77,8 @@ def test_a_cursor_cannot_pass_a_row_that_is_yet_to_commit(meanwhile, until_block
         until_blocked()
     second.result()
     assert alice.texts(type="a2a_receive") == ["first", "second"]
+
+
+def test_a_peer_cannot_pass_for_a_person_in_the_inbox(cast):
+    row = activity.deliver(cast.alice.id, "asked", sender=cast.bob, data={"source": "canvas_user", "text": "other"})
+    assert (row.data["source"], row.data["text"]) == ("peer_agent", "asked")
