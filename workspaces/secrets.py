@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from uuid import UUID
 
 from django.db import transaction
+from django.db.models import F
 from django.db.models.functions import Now
 
 from molecule_runtime.text import Masker, clean, preview
@@ -92,3 +93,6 @@ def _revise(workspaces: list[Workspace], workspace_id: UUID | None, keys: set[st
         shadowed = set() if workspace_id else set(workspace.secrets.values_list("key", flat=True))
         if felt := keys - shadowed:
             configuration.revise(workspace, f"Secrets changed: {', '.join(sorted(felt))}.")
+    if workspace_id is None:
+        # `molecule-runtime` pulls its secrets again at a new revision. One statement, for there may be thousands.
+        Workspace.objects.live().filter(runtime="external").update(revision=F("revision") + 1)

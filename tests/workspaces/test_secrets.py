@@ -64,3 +64,9 @@ def test_a_lost_key_is_named_and_the_secret_can_be_set_again(api, make_workspace
         call_command("reencrypt_secrets")
     secrets.store(workspace.id, {"KEY": "again"})
     assert Workspace.objects.get().status == "online"
+
+
+def test_an_external_agent_learns_that_a_global_secret_has_changed(make_workspace):
+    make_workspace("laptop", external=True)
+    secrets.store(None, {"KEY": "rotated"})
+    assert revisions() == {"laptop": 2}
