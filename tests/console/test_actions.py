@@ -5,7 +5,8 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
 from django.test import Client
 
-from delegations.models import Budget, Delegation
+from delegations import status
+from delegations.models import Budget, Delegation, Outcome
 from molecule.console.admin import site
 from molecule.console.display import url_of
 from molecule.console.groups import ensure_read_only_group
@@ -172,3 +173,11 @@ def test_failed_logins_lock_the_name_out_until_someone_unlocks_it(operator, sett
     assert log_in("right") == 429
     act(operator, operator.get("/admin/axes/accessattempt/").context["cl"].result_list[0], "unlock")
     assert log_in("right") == 302
+
+
+def test_retry_never_repeats_work_that_has_completed(operator, workspace):
+    done = status.move(make_stuck(workspace).id, Outcome.OK, "a late result")
+    assert "choose Run again" in act(operator, done, "retry")
+    assert not done.retries.exists()
+    operator.post(url_of(done, "do", "again"))
+    assert done.retries.exists()

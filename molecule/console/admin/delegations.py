@@ -15,9 +15,19 @@ from molecule.console.admin.actions import Action, by
 from molecule.console.admin.base import Record
 from molecule.console.admin.site import site
 from molecule_runtime.text import preview
+from workspaces.errors import Conflict
+
+DONE_WITH = (Status.COMPLETED, Status.CANCELLED)
 
 
 def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
+    """A row may have been ticked among others, or have got a late result since its page was drawn."""
+    if (status := Delegation.objects.locked().only("status").find(row.id).status) in DONE_WITH:
+        raise Conflict(f"This delegation is {status}. To repeat all its work, choose Run again.")
+    return run_again(request, row)
+
+
+def run_again(request: HttpRequest, row: Delegation) -> str | HttpResponse:
     again = ledger.retry(row.id, by(request, "retried"))
     if again.id == row.id:
         return "Queued again. It goes on from its last finished step."
@@ -81,8 +91,8 @@ class DelegationAdmin(Record):
         ),
         "again": Action(
             "Run again",
-            retry,
-            lambda row: row.status in (Status.COMPLETED, Status.CANCELLED),
+            run_again,
+            lambda row: row.status in DONE_WITH,
             confirm="Run the whole task again, as a new delegation?",
         ),
         "checkpoint": Action("Checkpoint now", checkpoint, lambda row: row.status in RUNNING, bulk=True),
