@@ -49,6 +49,10 @@ class Bridge(Adapter):
             self.capabilities = Capabilities(resume="none", idle_timeout_seconds=seconds)  # type: ignore[misc]
 
     async def run(self, run: Run) -> str:
+        if done := [entry for entry in run.entries if isinstance(entry, Reply)]:
+            return done[-1].text
+        if run.request.dry_run:
+            raise Failure("dry_run: An executor runs its tools by itself, so nothing here could hold them back.")
         executor, context, events = await self._set_up(run), _context(run), _Events(run)
         try:
             await executor.execute(context, events)

@@ -7,7 +7,8 @@ from a2a.server.tasks import TaskUpdater
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.bridge import Bridge
 from molecule_runtime.agent import Agent
-from molecule_runtime.kernel import Reason, Request, Turn
+from molecule_runtime.kernel import Ports, Reason, Request, Turn
+from molecule_runtime.kernel.in_memory import InMemoryCheckpointer
 from molecule_runtime.kernel.transcript import Input, Reply
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 
@@ -88,3 +89,18 @@ def test_a_cancel_reaches_the_executor():
 
     assert asyncio.run(turn.run()).reason is Reason.CANCELLED
     assert agent.adapter.foreign.cancelled == "the-task"
+
+
+def test_a_stored_answer_is_not_worked_out_again():
+    async def act(task):
+        executed.append(task)
+        await task.complete(new_text_message("Done."))
+
+    executed, ports, request = [], Ports(checkpointer=InMemoryCheckpointer()), Request(task="Once.")
+    assert [asyncio.run(Turn(agent_that(act), request, ports).run()).result for _ in range(2)] == ["Done."] * 2
+    assert len(executed) == 1
+
+
+def test_a_dry_run_does_not_reach_the_executor():
+    ending = run(agent_that(lambda task: task.complete()), dry_run=True)
+    assert (ending.reason, ending.detail[:8]) == (Reason.ERROR, "dry_run:")
