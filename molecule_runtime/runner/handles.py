@@ -137,7 +137,7 @@ class Runner:
         with theirs, suppress(OSError):  # if the runner is gone, the channel ends at once
             socket.send_fds(self.control, [b"C"], [theirs.fileno()])
         channel = Channel(ours)
-        channel.send(spec=self.profile.spec.model_dump(mode="json"), secrets=self.profile.secrets)
+        channel.send(key=self.profile.key, spec=self.profile.spec.model_dump(mode="json"), secrets=self.profile.secrets)
         return channel
 
     def gone(self, within: float = 0) -> bool:

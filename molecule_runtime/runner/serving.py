@@ -117,8 +117,8 @@ class Server:
                 case {"assignment": assignment, "assumed_limit": assumed}:
                     link = TurnLink(writer)
                     self._begin(link, Assignment.model_validate(assignment), assumed)
-                case {"spec": spec, "secrets": secrets}:
-                    self.agent = self.agent or _load(AgentSpec.model_validate(spec), secrets)
+                case {"key": key, "spec": spec, "secrets": secrets}:
+                    self.agent = self.agent or _load(key, AgentSpec.model_validate(spec), secrets)
                     link.send(pid=os.getpid())
         writer.close()
 
@@ -153,10 +153,10 @@ class Server:
             os._exit(1)
 
 
-def _load(spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:
+def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:
     try:
         lineage.take_name(spec.name)
-        os.environ.update(secrets)
+        os.environ.update({"WORKSPACE_ID": workspace_id, **secrets})
         return Agent(spec, secrets=secrets.values())
     except (Exception, SystemExit) as error:
         logger.exception("The agent could not be loaded.")

@@ -114,6 +114,7 @@ def test_a_warm_runner_is_reused_until_the_revision_changes(start):
 def test_a_runner_gets_its_secrets_and_nothing_of_the_host(start):
     environment = start("return dict(os.environ)", secrets={"KEY": "short"}).ending().result
     assert "'KEY': 'short'" in environment
+    assert "'WORKSPACE_ID': 'one'" in environment
     assert "HOST_CREDENTIAL" not in environment
     assert "DATABASE_URL" not in environment
     assert f"'HOME': '{os.environ.get('HOME')}'" not in environment
