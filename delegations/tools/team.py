@@ -5,6 +5,7 @@ from typing import Any
 from uuid import UUID
 
 from delegations import teams, waits
+from delegations.files import access, store
 from delegations.models import Delegation, Status, Wait
 from delegations.teams import directory
 from delegations.tools.registry import Caller, platform_tool
@@ -25,26 +26,28 @@ def has_someone_to_ask(caller: Caller) -> bool:
 
 
 @platform_tool(when=has_someone_to_ask)
-def delegate_task(caller: Caller, workspace: str, task: str) -> Any:
+def delegate_task(caller: Caller, workspace: str, task: str, files: list[UUID] | None = None) -> Any:
     """Give a task to another agent, and wait for its answer. Several calls in one reply run side by side.
 
     Args:
         workspace: Its name or id.
         task: All that it needs to know; it sees nothing of your conversation.
+        files: The ids of files to pass on: your attachments, or what your other tasks made.
     """
-    return delegate_and_wait(caller, lambda: directory.find(caller.workspace_id, workspace), task)
+    return delegate_and_wait(caller, lambda: directory.find(caller.workspace_id, workspace), task, files=files)
 
 
 @platform_tool(when=has_someone_to_ask)
-def delegate_task_async(caller: Caller, workspace: str, task: str) -> dict[str, Any]:
+def delegate_task_async(caller: Caller, workspace: str, task: str, files: list[UUID] | None = None) -> dict[str, Any]:
     """Give a task to another agent, and go on at once. `check_task_status` gives its answer later.
 
     Args:
         workspace: Its name or id.
         task: All that it needs to know; it sees nothing of your conversation.
+        files: The ids of files to pass on: your attachments, or what your other tasks made.
     """
     with caller.transaction():
-        return _report(_child(caller, lambda: directory.find(caller.workspace_id, workspace), task))
+        return _report(_child(caller, lambda: directory.find(caller.workspace_id, workspace), task, files=files))
 
 
 @platform_tool(when=has_someone_to_ask)
@@ -74,23 +77,28 @@ def list_peers(caller: Caller) -> list[dict[str, Any]]:
     return [directory.describe(peer, workspace) for peer in tree.peers(workspace)]
 
 
-def delegate_and_wait(caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None) -> Any:
+def delegate_and_wait(
+    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[UUID] | None = None
+) -> Any:
     """Outside a turn nothing can wait: an open child is described, and the same key later gives its answer."""
     with caller.transaction():
-        child = _child(caller, target, task, focus)
+        child = _child(caller, target, task, focus, files)
         waiting = _wait_for(caller, child)
     if waiting:
         raise Pending("waits for the tasks that it delegated")
     if not child.settled:
         return _status(child)
     if child.status == Status.COMPLETED:
-        return child.result
+        made = ", ".join(f"{file.name} (id {file.id})" for file in store.artifacts_of(child.id))
+        return f"{child.result}\n\nFiles that it made: {made}" if made else child.result
     ended = f"is {child.status}" + (f" ({child.outcome})" if child.status == Status.FAILED else "")
     partial = f"\nWhat it had said by then: {child.result}" if child.result else ""
     raise Failure(f"The task {child.id} that you gave to {child.target.name} {ended}: {child.error}{partial}")
 
 
-def _child(caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None) -> Delegation:
+def _child(
+    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[UUID] | None = None
+) -> Delegation:
     """The target is looked up only the first time: by the next turn, a name may mean another workspace."""
     child_id = caller.id_for("delegation")
     if child := teams.visible_to(caller.workspace_id).filter(pk=child_id).first():
@@ -98,6 +106,10 @@ def _child(caller: Caller, target: Callable[[], UUID], task: str, focus: Focus |
     if Delegation.objects.filter(pk=child_id).exists():
         raise Forbidden("That workspace has been moved out of your reach, and the task with it.")
     options = {"focus": focus.model_dump(exclude_defaults=True)} if focus else {}
+    if files:
+        lease = caller.lease
+        readable = access.in_scope_of(lease.delegation) if lease else access.visible_to(caller.workspace_id)
+        options |= store.option(files, readable)
     return teams.delegate(
         caller.workspace_id, target(), task, parent_id=caller.working_on, delegation_id=child_id, options=options
     )[0]
@@ -115,5 +127,6 @@ def _status(child: Delegation) -> dict[str, Any]:
 
 
 def _report(child: Delegation) -> dict[str, Any]:
-    told = {"outcome": child.outcome, "result": child.result, "error": child.error}
+    made = [file.ref.model_dump() for file in store.artifacts_of(child.id)] if child.final else []
+    told = {"outcome": child.outcome, "result": child.result, "error": child.error, "files": made}
     return _status(child) | {key: value for key, value in told.items() if value}

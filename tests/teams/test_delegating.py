@@ -254,3 +254,17 @@ def test_nothing_is_readable_outside_what_the_tree_allows_also_after_a_move(cast
         )
     assert clients["alice"].post(f"/delegations/{child.id}/retry").status_code == 404
     assert "out of your reach" in ask(claim(cast.alice), cast.bob, "key")["failure"]
+
+
+def test_a_file_that_one_member_made_can_be_passed_on_to_another(cast):
+    boss = start(cast.boss)
+    ask(boss, cast.alice, "a")
+    alice = claim(cast.alice)
+    made = perform(alice, "add_artifact", {"name": "plan.txt", "content": "aGk=", "media_type": "", "key": "k"})
+    end(alice, result="drafted")
+    assert ask(boss, cast.alice, "a") == {"value": f"drafted\n\nFiles that it made: plan.txt (id {made['id']})"}
+
+    assert "pending" in use(boss, "delegate_task", workspace="bob", task="check it", files=[made["id"]])
+    assert perform(claim(cast.bob), "read_file", {"file_id": made["id"]}) == "aGk="
+    refused = use(start(cast.intern), "delegate_task", workspace="alice", task="read it", files=[made["id"]])
+    assert "There is no file" in refused["failure"]
