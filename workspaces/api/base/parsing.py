@@ -31,6 +31,9 @@ def too_large(limit: int) -> TooLarge:
 
 
 def parse_json(body: bytes) -> Any:
+    # A route's extra room is for long strings. Filled with `{},` it would take gigabytes to parse.
+    if len(body) > (most := settings.MAX_REQUEST_BYTES) and sum(map(body.count, b",[{")) > most:
+        raise TooLarge(f"The JSON has more than {most} commas and brackets.")
     too_deep = Refused(f"The JSON is nested more than {settings.MAX_JSON_DEPTH} levels deep.")
     try:
         value = json.loads(body.decode("utf-8-sig"), parse_float=_finite, parse_constant=_finite)
