@@ -26,7 +26,7 @@ def has_someone_to_ask(caller: Caller) -> bool:
 
 
 @platform_tool(when=has_someone_to_ask)
-def delegate_task(caller: Caller, workspace: str, task: str, files: list[UUID] | None = None) -> Any:
+def delegate_task(caller: Caller, workspace: str, task: str, files: list[str] | None = None) -> Any:
     """Give a task to another agent, and wait for its answer. Several calls in one reply run side by side.
 
     Args:
@@ -38,7 +38,7 @@ def delegate_task(caller: Caller, workspace: str, task: str, files: list[UUID] |
 
 
 @platform_tool(when=has_someone_to_ask)
-def delegate_task_async(caller: Caller, workspace: str, task: str, files: list[UUID] | None = None) -> dict[str, Any]:
+def delegate_task_async(caller: Caller, workspace: str, task: str, files: list[str] | None = None) -> dict[str, Any]:
     """Give a task to another agent, and go on at once. `check_task_status` gives its answer later.
 
     Args:
@@ -78,7 +78,7 @@ def list_peers(caller: Caller) -> list[dict[str, Any]]:
 
 
 def delegate_and_wait(
-    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[UUID] | None = None
+    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[str] | None = None
 ) -> Any:
     """Outside a turn nothing can wait: an open child is described, and the same key later gives its answer."""
     with caller.transaction():
@@ -97,7 +97,7 @@ def delegate_and_wait(
 
 
 def _child(
-    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[UUID] | None = None
+    caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[str] | None = None
 ) -> Delegation:
     """The target is looked up only the first time: by the next turn, a name may mean another workspace."""
     child_id = caller.id_for("delegation")
