@@ -4,7 +4,6 @@ import asyncio
 import base64
 import json
 import logging
-import threading
 import time
 from collections.abc import Mapping
 from datetime import timedelta
@@ -24,6 +23,7 @@ from django.utils.crypto import salted_hmac
 from delegations.models import Webhook
 from molecule_runtime.text import clean, preview
 from workspaces import cipher, outbound
+from workspaces.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)
 
@@ -32,8 +32,6 @@ TIMEOUT_S = 10
 CLAIM = timedelta(seconds=3 * TIMEOUT_S)  # if its sender dies, a message is due again after this
 BATCH = 50
 LONGEST_PASS_S = 5
-
-_sending = threading.Lock()
 
 
 def secret() -> str:
@@ -54,19 +52,14 @@ def enqueue(
     )
 
 
+@one_at_a_time
 def send_due() -> None:
-    # One sender a process: receivers that never answer must not take the threads that the watchdog needs.
-    if not _sending.acquire(blocking=False):
-        return
-    try:
-        until = time.monotonic() + LONGEST_PASS_S
-        while time.monotonic() < until and (due := _claim()):
-            if not connection.in_atomic_block:
-                connection.close()
-            for webhook, error in zip(due, asyncio.run(_send_all(due)), strict=True):
-                _record(webhook, error)
-    finally:
-        _sending.release()
+    until = time.monotonic() + LONGEST_PASS_S
+    while time.monotonic() < until and (due := _claim()):
+        if not connection.in_atomic_block:
+            connection.close()
+        for webhook, error in zip(due, asyncio.run(_send_all(due)), strict=True):
+            _record(webhook, error)
 
 
 @transaction.atomic

@@ -5,7 +5,6 @@ import base64
 import itertools
 import logging
 import os
-import threading
 import time
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,6 +21,7 @@ from delegations.models import Delegation, Entry, Pulse
 from delegations.watchdog import each
 from molecule.monitoring.spans import Tracer, attributes
 from workspaces.models import Event
+from workspaces.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)
 
@@ -30,8 +30,6 @@ SPANS_A_REQUEST = 500
 TIMEOUT_S = 10
 LONGEST_PASS_S = 5
 HOPELESS = (400, 413)  # answers that the same spans would get again
-
-_exporting = threading.Lock()
 
 
 class Receiver(NamedTuple):
@@ -53,14 +51,10 @@ def receivers() -> Iterator[Receiver]:
         yield Receiver("langfuse", f"{host.rstrip('/')}/api/public/otel/v1/traces", {"Authorization": f"Basic {login}"})
 
 
+@one_at_a_time
 def export() -> None:
-    # One exporter a process: a receiver that never answers must not take the threads that the watchdog needs.
-    if _exporting.acquire(blocking=False):
-        try:
-            for receiver in receivers():
-                _catch_up(receiver)
-        finally:
-            _exporting.release()
+    for receiver in receivers():
+        _catch_up(receiver)
 
 
 def _catch_up(receiver: Receiver) -> None:

@@ -1,7 +1,6 @@
 """The periodic work: erasing what has expired, and making up for a server that was down."""
 
 import logging
-import threading
 import time
 
 from django.conf import settings
@@ -10,29 +9,24 @@ from django.db.models.functions import Now
 
 from workspaces.memory import plugin, vectors
 from workspaces.models import Memory
+from workspaces.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)
 
 BUDGET_S = 10.0
 BATCH = 500
 
-_running = threading.Lock()
 
-
+@one_at_a_time
 def tend() -> None:
-    """However slow the other server is, this takes one thread of the control worker, and no connection meanwhile."""
-    if not _running.acquire(blocking=False):
-        return
-    try:
-        stop_at = time.monotonic() + BUDGET_S
-        _erase_expired()
-        if settings.MEMORY_PLUGIN_URL:
-            _settle_with_plugin(stop_at)
-        else:
-            while vectors.catch_up() and time.monotonic() < stop_at:
-                pass
-    finally:
-        _running.release()
+    """However slow the other server is, this holds no connection meanwhile."""
+    stop_at = time.monotonic() + BUDGET_S
+    _erase_expired()
+    if settings.MEMORY_PLUGIN_URL:
+        _settle_with_plugin(stop_at)
+    else:
+        while vectors.catch_up() and time.monotonic() < stop_at:
+            pass
 
 
 @transaction.atomic
