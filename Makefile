@@ -7,13 +7,19 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
 EXTRAS_crewai := crewai
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
+# Or each pytest process would compile the project, and rewrite every test, all over again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench run test lint test-slow test-browser test-adapters test-adapters-slow chaos requirements
+.PHONY: bench run test lint test-fast test-slow test-browser install-adapters test-adapters test-adapters-slow chaos requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
 
-test: lint
+# Side by side, since the tests spend part of their time waiting for other processes.
+test: .venv/installed-dev
+	@$(MAKE) --no-print-directory --jobs 2 lint test-fast
+
+test-fast: .venv/installed-dev
 	$(PYTEST) -m "not slow"
 
 lint: .venv/installed-dev
@@ -30,7 +36,9 @@ test-slow: .venv/installed-dev
 test-browser: .venv/installed-dev
 	$(PYTEST) tests/browser
 
-test-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
+install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
+
+test-adapters: install-adapters
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
 	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py
 
