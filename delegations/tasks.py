@@ -8,12 +8,18 @@ from delegations.external import following
 from delegations.watchdog import recovery, sweeper
 from delegations.webhooks import outbox
 from delegations.worker import lifecycle
+from workspaces.periodic import one_at_a_time
 
 
 @shared_task(name="delegations.drain")
 def drain(workspace_id: str) -> None:
     assert lifecycle.node, "only a worker that runs turns consumes their queues"
     lifecycle.node.drain(UUID(workspace_id))
+
+
+@shared_task(name="delegations.probe")
+def probe() -> None:
+    """That it begins is all that a worker's sentry wants to know."""
 
 
 @shared_task(name="delegations.attend")
@@ -27,6 +33,7 @@ def follow() -> None:
 
 
 @shared_task(name="delegations.recover")
+@one_at_a_time
 def recover() -> None:
     recovery.recover()
 

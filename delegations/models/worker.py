@@ -9,17 +9,21 @@ from django.db.models.functions import Now
 
 class WorkerQuerySet(models.QuerySet["Worker"]):
     def live(self) -> Self:
-        return self.filter(seen_at__gt=Now() - timedelta(seconds=settings.LEASE_S))
+        return self.filter(seen_at__gt=Now() - timedelta(seconds=settings.LEASE_S), stalled_at=None)
+
+    def lately_stalled(self) -> Self:
+        return self.filter(stalled_at__gt=Now() - timedelta(hours=1))
 
 
 class Worker(models.Model):
-    """A process that runs turns, as it last described itself."""
+    """A process that runs turns, as it last described itself. The control worker has a row only if it stalled."""
 
     name = models.CharField(max_length=255, primary_key=True)
     runtimes = ArrayField(models.CharField(max_length=100))
     slots = models.PositiveIntegerField()
     started_at = models.DateTimeField(db_default=Now())
     seen_at = models.DateTimeField(db_default=Now())
+    stalled_at = models.DateTimeField(null=True, help_text="When it found that it took no messages, and exited.")
 
     objects = WorkerQuerySet.as_manager()
 

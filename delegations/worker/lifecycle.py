@@ -1,4 +1,4 @@
-"""Ties a `Node` to the life of a Celery worker, so that plain `celery -A molecule worker` needs no options."""
+"""Ties a `Node` and a `Sentry` to the life of a Celery worker, so that `celery -A molecule worker` needs no options."""
 
 import os
 from typing import Any
@@ -8,11 +8,13 @@ from celery.concurrency import get_implementation, thread
 
 from delegations import wakeups
 from delegations.worker.node import Node
+from delegations.worker.sentry import Sentry
 from molecule_runtime.adapters import registry
 
 LOOK_FOR_FREE_SLOTS_S = 0.025
 
 node: Node | None = None
+sentry: Sentry | None = None
 
 
 class WatchSlots(bootsteps.StartStopStep):
@@ -39,18 +41,27 @@ def declare_queues(instance: Any, **_: Any) -> None:
 
 @signals.celeryd_after_setup.connect
 def start(sender: str, instance: Any, **_: Any) -> None:
-    global node
+    global node, sentry
+    name = f"{sender}:{os.getpid()}"
     queues = instance.app.amqp.queues.consume_from
     runtimes = [name.removeprefix(wakeups.QUEUE_PREFIX) for name in queues if name.startswith(wakeups.QUEUE_PREFIX)]
-    if not runtimes:
-        return
-    if get_implementation(instance.pool_cls) is not thread.TaskPool:
-        raise SystemExit("A worker that runs turns needs `--pool threads`; agents get processes of their own.")
-    node = Node(f"{sender}:{os.getpid()}", runtimes, instance.concurrency)
+    if runtimes:
+        if get_implementation(instance.pool_cls) is not thread.TaskPool:
+            raise SystemExit("A worker that runs turns needs `--pool threads`; agents get processes of their own.")
+        node = Node(name, runtimes, instance.concurrency)
+    sentry = Sentry(instance.app, name, instance.concurrency, node)
+
+
+@signals.worker_ready.connect
+def watch_the_consumer(**_: Any) -> None:
+    if sentry:
+        sentry.start()
 
 
 @signals.worker_shutting_down.connect
 def hand_turns_on(**_: Any) -> None:
+    if sentry:
+        sentry.dismissed.set()
     if node:
         node.stopping.set()
 

@@ -66,6 +66,7 @@ class Console(UnfoldAdminSite):
             "passes": passes,
             "late": [job for job in passes if job.late],
             "workers": [(worker, busy.get(worker.name, 0)) for worker in Worker.objects.live().order_by("name")],
+            "stalled": Worker.objects.lately_stalled().order_by("-stalled_at")[:5],
             "open": in_flight,
             "running": sum(in_flight.get(status, 0) for status in RUNNING),
             "newcomer": not Workspace.objects.live().exists(),

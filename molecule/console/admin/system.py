@@ -19,6 +19,7 @@ class WorkerAdmin(Record):
         "slots",
         lists.ago("Started", "started_at"),
         lists.ago("Last seen", "seen_at"),
+        lists.ago("Stalled", "stalled_at"),
     ]
     ordering = ["-seen_at"]
 
