@@ -28,6 +28,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Needs the Debian packages postgresql and redis-server, on which the commands of docker-compose.yml are tried.
 test-slow: .venv/installed-dev
 	$(INSTALL) --constraints requirements-dev.txt --editable ".[slow-tests]"
 	$(PYTEST) -m slow
