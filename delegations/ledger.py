@@ -2,7 +2,7 @@
 
 import functools
 import uuid
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import nullcontext
 from datetime import timedelta
 from typing import Any
@@ -118,6 +118,18 @@ def cancel_descendants(delegation_id: UUID) -> None:
         level = list(children.values_list("id", flat=True))
     for done in Delegation.objects.filter(pk__in=tree, cancelling=True).values_list("id", flat=True):
         Delegation.objects.filter(pk=done).update(cancelling=False)
+
+
+def cancel_work_of(removed: Collection[UUID]) -> None:
+    """With its descendants in other workspaces, at once: after a purge, recovery could no longer find them."""
+    doomed = level = list(Delegation.objects.open().filter(target__in=removed).values_list("depth", "id", "target"))
+    while level:
+        children = Delegation.objects.filter(parent__in=[delegation_id for _, delegation_id, _ in level])
+        level = list(children.values_list("depth", "id", "target"))
+        doomed = doomed + level
+    for _, delegation_id, target_id in sorted(set(doomed), reverse=True):
+        whose = "its" if target_id in removed else "an ancestor's"
+        status.move(delegation_id, Outcome.CANCELLED, f"{whose} workspace was removed")
 
 
 @transaction.atomic

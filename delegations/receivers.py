@@ -5,8 +5,8 @@ from uuid import UUID
 
 from django.dispatch import receiver
 
-from delegations import ledger, signals, status, waits, wakeups
-from delegations.models import Delegation, Outcome, Status, Turn
+from delegations import ledger, signals, waits, wakeups
+from delegations.models import Delegation, Status, Turn
 from molecule_runtime.kernel.ending import Reason
 from workspaces import signals as workspace_signals
 from workspaces.models import Workspace
@@ -23,9 +23,7 @@ def pass_on(delegation: Delegation, **_: Any) -> None:
 @receiver(workspace_signals.status_changed)
 def follow_workspace(workspace_ids: list[UUID], **change: Any) -> None:
     if change["status"] == Workspace.Status.REMOVED:
-        doomed = Delegation.objects.open().filter(target__in=workspace_ids).order_by("-depth")
-        for delegation_id in doomed.values_list("id", flat=True):
-            status.move(delegation_id, Outcome.CANCELLED, "its workspace was removed")
+        ledger.cancel_work_of(workspace_ids)
     elif change["status"] != Workspace.Status.PAUSED:  # a worker's keeper sees a pause by itself
         queued = Delegation.objects.filter(target__in=workspace_ids, status=Status.QUEUED)
         for workspace_id in queued.values_list("target", flat=True).distinct():

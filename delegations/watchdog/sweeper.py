@@ -5,13 +5,14 @@ from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
-from django.db.models import F, Q
+from django.db.models import Exists, F, OuterRef, Q
 from django.db.models.functions import Now
 
-from delegations import status
+from delegations import ledger, status
 from delegations.models import Delegation, Outcome, Pulse, Status
 from delegations.models.delegation import RUNNING, DelegationQuerySet
 from delegations.watchdog import each
+from workspaces.models import Workspace
 
 PULSE = "sweep"
 BATCH = 10_000
@@ -21,7 +22,10 @@ def sweep() -> dict[str, int]:
     # Deadlines first: a row that is both late and silent is failed, not stuck.
     late = each(_ids(_late()), _fail)
     stuck = each(_ids(silent()), _mark_stuck)
-    report = {"deadline_failures": late.done, "stuck_marked": stuck.done, "errors": late.errors + stuck.errors}
+    # A submit can commit just after its target's removal has cancelled the rest.
+    strays = each(_removed_with_queued_work(), lambda workspace_id: ledger.cancel_work_of([workspace_id]))
+    errors = late.errors + stuck.errors + strays.errors
+    report = {"deadline_failures": late.done, "stuck_marked": stuck.done, "errors": errors}
     Pulse.beat(PULSE, **report)
     return report
 
@@ -37,6 +41,12 @@ def silent(seconds: float | None = None) -> DelegationQuerySet:
     # Until an external agent reports on the row itself, its workspace's heartbeats speak for it, if it sends any.
     vouched_for = Q(target__last_heartbeat__gte=since) | Q(target__last_heartbeat=None)
     return unheard.exclude(vouched_for, status=Status.DISPATCHED, external=True)
+
+
+def _removed_with_queued_work() -> list[UUID]:
+    queued = Delegation.objects.filter(target=OuterRef("pk"), status=Status.QUEUED)
+    removed = Workspace.objects.filter(Exists(queued), status=Workspace.Status.REMOVED)
+    return list(removed.values_list("id", flat=True)[:BATCH])
 
 
 def _ids(rows: DelegationQuerySet) -> list[UUID]:

@@ -18,6 +18,7 @@ from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Reply, Summary, Usage
 from tests.agents import submit
+from workspaces import lifecycle
 from workspaces.errors import Conflict, NotFound, Refused, TooMany
 from workspaces.models import Event
 
@@ -159,6 +160,14 @@ def test_cancelling_twice_is_harmless_and_a_completed_row_stays_completed(worksp
         assert ledger.cancel(row.id).outcome == "cancelled"
     with pytest.raises(Conflict, match="completed"):
         ledger.cancel(completed.id)
+
+
+def test_purging_a_workspace_cancels_what_its_work_asked_of_others(workspace, make_workspace):
+    child = submit(make_workspace(), parent_id=submit(workspace).id)
+    grandchild = submit(make_workspace(), parent_id=child.id)
+    lifecycle.delete(workspace.id, purge=True)
+    left = Delegation.objects.values_list("id", "status", "error")
+    assert set(left) == {(row.id, "cancelled", "an ancestor's workspace was removed") for row in (child, grandchild)}
 
 
 def test_retrying_a_final_row_makes_one_new_linked_row(workspace):

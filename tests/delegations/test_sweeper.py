@@ -14,7 +14,7 @@ from molecule import environment
 from molecule_runtime.scripted import Say, call
 from tests.agents import endings, reaches, submit
 from tests.harness import alive, wait_until
-from workspaces.models import Event
+from workspaces.models import Event, Workspace
 
 NOTHING = {"deadline_failures": 0, "stuck_marked": 0, "errors": 0}
 
@@ -147,3 +147,10 @@ def test_the_turn_of_a_row_past_its_deadline_is_stopped(platform, make_agent, ef
     wait_until(lambda: sweeper.sweep() and Delegation.objects.get().final)  # the platform's own sweep may come first
     wait_until(lambda: endings(delegation) == ["timeout"])
     assert not alive(runner)
+
+
+def test_work_that_was_accepted_as_its_workspace_was_removed_is_cancelled(workspace):
+    stray = submit(workspace)
+    Workspace.objects.filter(pk=workspace.id).update(status="removed")
+    assert sweeper.sweep() == NOTHING
+    assert state(stray) == ("cancelled", "its workspace was removed")
