@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 from uuid import UUID
 
+from django.db import transaction
 from django.db.models import Max
 
 from delegations.external import reports
@@ -36,14 +37,15 @@ def reply(
     receipt = uuid.uuid5(agent.id, f"{to} {message_id} {text}") if message_id else uuid.uuid4()
     if earlier := Activity.objects.filter(id=receipt).first():
         return earlier.delegation_id
-    if delegation_id := delegation_id or _oldest_awaited(agent, to):
-        reports.end(delegation_id, Ending(reason=Reason.OK, result=text), made=made)
-    if to:
-        text = secrets.masker(agent.id)(text)
-        sent = {"method": "reply", "source_id": agent.id, "target_id": to, "summary": preview(text)}
-        activity.log(agent.id, Activity.Type.A2A_SEND, id=receipt, delegation_id=delegation_id, **sent)
-        if to != agent.id:
-            _pass_on(agent, Workspace.objects.find(to), text, delegation_id)
+    text = secrets.masker(agent.id)(text)
+    with transaction.atomic():  # without its receipt, a repeated reply would end the next delegation too
+        if delegation_id := delegation_id or _oldest_awaited(agent, to):
+            reports.end(delegation_id, Ending(reason=Reason.OK, result=text), made=made)
+        if to:
+            sent = {"method": "reply", "source_id": agent.id, "target_id": to, "summary": preview(text)}
+            activity.log(agent.id, Activity.Type.A2A_SEND, id=receipt, delegation_id=delegation_id, **sent)
+    if to and to != agent.id:  # apart, or two agents that reply to each other would lock each other's logs
+        _pass_on(agent, Workspace.objects.find(to), text, delegation_id)
     return delegation_id
 
 

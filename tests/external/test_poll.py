@@ -1,18 +1,19 @@
 """Delivery through the inbox, and what an agent says of one delegation."""
 
 from datetime import timedelta
+from unittest.mock import Mock
 
 import pytest
 from django.db.models.functions import Now
 
 from delegations import ledger, wakeups
-from delegations.external import following
+from delegations.external import following, replies
 from delegations.models import Delegation
 from delegations.watchdog import sweeper
 from molecule_runtime.kernel.ending import Reason
 from tests.agents import endings, submit
 from tests.external.kit import beat, drain, external, now, polling, send
-from workspaces import status
+from workspaces import activity, status
 from workspaces.models import Event, Workspace
 
 pytestmark = pytest.mark.django_db
@@ -85,6 +86,17 @@ def test_an_agent_that_was_busy_with_our_work_gets_the_next_at_once(agent, own):
     beat(agent, active_tasks=1)
     report(own, first, "result", error="no model")
     assert (now(first).error, given(agent).status) == ("no model", "dispatched")
+
+
+def test_a_reply_that_was_cut_short_and_sent_again_ends_one_delegation(cast, monkeypatch):
+    agent = polling(parent=cast.boss, max_concurrent_tasks=2)
+    rows = [given(agent, source_id=cast.alice.id) for _ in range(2)]
+    with monkeypatch.context() as patch:
+        patch.setattr(activity, "log", Mock(side_effect=ConnectionError))
+        with pytest.raises(ConnectionError):
+            replies.reply(agent, cast.alice.id, "done", message_id="m")
+    replies.reply(agent, cast.alice.id, "done", message_id="m")
+    assert [now(row).status for row in rows] == ["completed", "dispatched"]
 
 
 def test_a_reply_ends_the_delegation_it_names_or_the_oldest_from_that_sender(cast, api_as):
