@@ -123,6 +123,7 @@ class Runner:
         self.leaving: set[object] = set()  # the supervisors that wait to kill it
         self.idle_since = time.monotonic()
         self._relayed = 0
+        self._held = ""
         self._log_lock = threading.Lock()
 
     def start(self, template: Template) -> None:
@@ -168,10 +169,12 @@ class Runner:
             if size <= self._relayed:
                 return
             printed = os.pread(self.log.fileno(), min(size - self._relayed, LOG_BYTES), self._relayed)
+            # A read may end inside a secret, so the tail that could be the start of one waits for the next read.
+            text, held = self.profile.mask.split(self._held + printed.decode(errors="replace"))
+            self._held = held if self._relayed + len(printed) == size else ""
             self._relayed = size
             if size > 16 * LOG_BYTES:
                 self._relayed = self.log.truncate(0)
-        text, _ = self.profile.mask.split(printed.decode(errors="replace"))  # a cut may fall inside a secret
         if text := text.strip():
             self.last_words = text[-500:]
             logger.info("%s printed: %s", self.profile.spec.name, text, extra={"event": "runner.output"})

@@ -127,6 +127,23 @@ def test_what_an_agent_prints_is_logged_with_its_secrets_masked(start, caplog):
     assert "sk-0123456789" not in caplog.text
 
 
+def test_a_secret_that_is_printed_in_two_parts_is_masked(start, caplog, tmp_path):
+    seen = tmp_path / "seen"
+    code = f"""
+print('key is', os.environ['KEY'][:5], end='')
+while not os.path.exists({str(seen)!r}):
+    await asyncio.sleep(0.01)
+print(os.environ['KEY'][5:])
+"""
+    with caplog.at_level(logging.INFO):
+        turn = start(code.strip(), secrets={"KEY": "sk-0123456789"})
+        wait_until(lambda: "key is" in caplog.text)
+        seen.touch()
+        turn.ending()
+    assert "[secret]" in caplog.text
+    assert "23456789" not in caplog.text
+
+
 @pytest.mark.parametrize(
     "hang",
     [
