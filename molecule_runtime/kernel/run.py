@@ -69,7 +69,8 @@ class Run:
             own = await self.agent.tools() if offer.own_tools else []
             own = [tool for tool in own if not self.focus.skill or tool.skill == self.focus.skill]
             offered = (*own, *self.agent.run_tools, *offer.tools)
-            tools = {tool.name: tool for tool in offered if not tool.needs_files or self.files}
+            has_files = self.files or any(tool.name == "delegate_task" for tool in offer.tools)
+            tools = {tool.name: tool for tool in offered if has_files or not tool.needs_files}
             self._tools = {n: t for n, t in tools.items() if self.focus.tools is None or n in self.focus.tools}
         return self._tools
 

@@ -28,15 +28,17 @@ async def _status(arguments: dict[str, Any]) -> dict[str, Any]:
 
 async def _read_attachment(arguments: dict[str, Any]) -> str:
     call, offset = current_call(), arguments.get("offset") or 0
-    file = next((file for file in call.files if file.id == arguments.get("file_id")), None)
-    if file is None:
-        raise Failure(f"file_id must be one of: {', '.join(f'{file.id} ({file.name})' for file in call.files)}.")
+    file_id, attached = str(arguments.get("file_id")), {file.id: file.name for file in call.files}
     if not isinstance(offset, int) or offset < 0:
         raise Failure("offset must be a whole number of characters, 0 or more.")
-    content = await call.aread_file(file.id)
+    try:
+        content = await call.aread_file(file_id)
+    except Failure as failure:
+        listed = ", ".join(f"{key} ({name})" for key, name in attached.items())
+        raise Failure(f"{failure} Your attachments: {listed or 'none'}.") from None
     text = content.decode(encoding_of(content), errors="replace").removeprefix("\ufeff")
     if "\0" in text or text.count("\ufffd") > len(text) / 10 or content.startswith(b"%PDF"):
-        raise Failure(f"{file.name} is not text ({file.media_type}, {len(content)} bytes); give its id to a tool.")
+        raise Failure(f"{attached.get(file_id, file_id)} is not text ({len(content)} bytes); give its id to a tool.")
     end = offset + PAGE
     return text[offset:end] + (f"\n[{len(text) - end} more characters; go on at offset {end}]" if text[end:] else "")
 
@@ -51,7 +53,7 @@ RUN_TOOLS = (
     ),
     Tool(
         name="read_attachment",
-        description="Read an attached text file by its id. A long one comes in parts.",
+        description="Read a text file by its id: an attachment, or one that your task made. A long one comes in parts.",
         parameters={
             "type": "object",
             "properties": {"file_id": {"type": "string"}, "offset": {"type": "integer", "minimum": 0}},

@@ -24,7 +24,7 @@ class Tool:
     timeout: float | None = None
     needs_approval: bool = False
     skill: str = ""
-    needs_files: bool = False  # offered only to a run that has attachments
+    needs_files: bool = False  # offered only to a run that has attachments, or may have children that make files
 
 
 class Pending(Exception):

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from molecule_runtime import current_call, tool
 from molecule_runtime.config import load_spec
-from molecule_runtime.kernel import Ports, Reason, Request
+from molecule_runtime.kernel import Failure, Ports, Reason, Request
 from molecule_runtime.kernel.transcript import FileRef
 from molecule_runtime.scripted import call
 from tests.skills.folders import skill, turn, write
@@ -122,6 +122,8 @@ class Shelf:
         self.request = Request(task="Read.", files=[FileRef(id=name, name=name) for name in files])
 
     async def read(self, file_id):
+        if file_id not in self.files:
+            raise Failure(f"There is no file {file_id}.")
         return self.files[file_id]
 
     async def artifact(self, name, content, media_type, key):
@@ -140,7 +142,7 @@ def test_attachments_are_read_by_id_in_parts():
 
     assert (start, end) == ("é" * 50_000 + "\n[3 more characters; go on at offset 50000]", "end")
     assert "is not text" in image
-    assert "must be one of: long" in other
+    assert "Your attachments: long" in other
 
 
 def test_sync_and_async_tools_open_files_and_add_artifacts():

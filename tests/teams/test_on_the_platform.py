@@ -18,6 +18,13 @@ def deploy(name: str) -> str:
     return f"deployed {name}"
 '''
 
+DRAFTS = """
+@tool
+def draft() -> str:
+    "Makes a file."
+    return current_call().add_artifact("plan.txt", "Step one.").name
+"""
+
 
 def calls_then_reports(*calls):
     return lambda asked: Say(calls=calls) if asked.step == 0 else "|".join(asked.results)
@@ -30,6 +37,19 @@ def test_fifty_delegations_to_a_one_slot_child_all_reach_the_parent(platform, ma
     assert settled(submit(parent)).result.split("|") == tasks
     assert "act" not in model.requests[0].tools
     assert '{"name": "child"}' in model.requests[0].system
+
+
+def test_a_coordinator_reads_the_file_that_its_member_made(platform, make_agent):
+    def lead(asked):
+        if asked.step == 0:
+            return Say(calls=[call("delegate_task", workspace="writer", task="draft it")])
+        if asked.step == 1:
+            return Say(calls=[call("read_attachment", file_id=asked.results[0].rpartition("(id ")[2].rstrip(")"))])
+        return asked.results[-1]
+
+    parent = make_agent(lead, "lead")
+    make_agent([Say(calls=[call("draft")]), "drafted"], "writer", parent, tools=DRAFTS)
+    assert settled(submit(parent)).result == "Step one."
 
 
 def test_a_to_b_to_a_is_refused_and_the_agent_reads_why(platform, make_agent):
