@@ -74,7 +74,10 @@ class Template:
 
     def _become_runner(self, control: int, log: int, home: str) -> NoReturn:
         try:
-            os.setsid()
+            # Busy runners must not starve the worker that renews their leases. Linux shares the processor among
+            # sessions first, so they get a process group each, but not a session.
+            os.setpgid(0, 0)
+            os.nice(5)
             lineage.die_with_parent()
             lineage.adopt_orphans()
             signal.set_wakeup_fd(-1)
