@@ -58,7 +58,7 @@ def rank(query: Query, limit: int) -> Ranking:
         for statement in (_RANK, _CONTAINING):
             cursor.execute(statement.format(where=query.where), {**query.params, **POOL, "limit": limit})
             if rows := cursor.fetchall():
-                return rows
+                return list(rows)
     return []
 
 
