@@ -12,13 +12,14 @@ from tests.agents import endings, settled, submit
 from tests.chaos import checker
 from tests.chaos.demand import Timetable
 from tests.harness import wait_until
+from workspaces import lifecycle
 from workspaces.models import Workspace
 
 
 def test_it_finds_repeated_steps_when_fencing_is_disabled(fleet, team):
     team.fault_rate = team.refusal_rate = 0
     team.gate = Gate()
-    clerk = team.clerks[0]
+    clerk = lifecycle.update(team.clerks[0].id, runtime_config={})  # or the critic would end the frozen turn
     fleet.env["MOLECULE_WARM_RUNTIMES"] = "builtin"
     sleeper = fleet.worker(DJANGO_SETTINGS_MODULE="tests.chaos.unfenced")
     fleet.beat(), fleet.control()
