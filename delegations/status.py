@@ -4,9 +4,9 @@ They are written by hand because they are the hot path: each is one round trip.
 """
 
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
 from django.conf import settings
@@ -29,7 +29,7 @@ EVENTS = {Status.COMPLETED: "DELEGATION_COMPLETE", Status.FAILED: "DELEGATION_FA
 LONGEST_ERROR = 4000
 
 # For a row that is named by its id. Given the bare column, a plan made while the table was small reads the index of
-# statuses in place of the primary key, and so the whole backlog.
+# statuses in place of the primary key, and so the whole backlog. Likewise, a join by id also says `id = ANY`.
 STATUS = "status || ''"
 
 # What receivers of `moved` and a turn look at. Any other field costs them a query.
@@ -42,11 +42,11 @@ _FOR_A_TURN = f"""
 """
 
 
-def event_from(rows: str, name: str, reason: str = "%(reason)s") -> str:
-    """SQL that records an event for each of `rows`, with the parameter `payload` added to what all such events say."""
+def event_from(rows: str, name: str, reason: str = "%(reason)s", payload: str = "%(payload)s") -> str:
+    """SQL that records an event for each of `rows`, with `payload` added to what all such events say."""
     return f"""
     INSERT INTO workspaces_event (name, workspace_id, delegation_id, reason, payload)
-    SELECT {name}, target_id, id, {reason}, %(payload)s::jsonb
+    SELECT {name}, target_id, id, {reason}, {payload}::jsonb
         || jsonb_build_object('delegation_id', id, 'source_id', source_id, 'target_id', target_id, 'status', status)
     FROM {rows}
     """
@@ -96,6 +96,8 @@ OR EXISTS (
 )
 """
 
+_STARTED_ON = "'turn ' || turns || ' started on ' || %(worker)s"
+
 # Rivals wait for the best row and do not skip it, or the second-best could win the only slot.
 # The unique index on (workspace, slot) is what holds the limit: the loser inserts nothing, and tries again.
 _START = f"""
@@ -103,44 +105,67 @@ WITH w AS MATERIALIZED (
     SELECT w.id, w.revision, w.status, w.budget_limit, w.max_concurrent_tasks, w.runtime = 'external' AS external,
         {BUSY_SLOTS} AS busy
     FROM workspaces_workspace w
-    WHERE w.id = %(workspace_id)s AND {TAKES_WORK} AND w.runtime <> ALL(%(unserved)s::text[])
+    WHERE w.id = ANY(%(workspaces)s::uuid[]) AND {TAKES_WORK} AND w.runtime <> ALL(%(unserved)s::text[])
 ), best AS (
-    SELECT ready.* FROM w, LATERAL ({READY} LIMIT 1 FOR NO KEY UPDATE OF d) ready
+    SELECT ready.id, ready.turns, ready.checkpoint, w.id AS workspace_id, w.busy
+    FROM w, LATERAL ({READY} LIMIT 1 FOR NO KEY UPDATE OF d) ready
     WHERE cardinality(w.busy) < w.max_concurrent_tasks
 ), turn AS (
     INSERT INTO delegations_turn (delegation_id, number, workspace_id, slot, worker, lease_until, steps_before)
-    SELECT best.id, best.turns + 1, w.id,
-        (SELECT min(slot) FROM generate_series(0, cardinality(w.busy)) slot WHERE slot <> ALL(w.busy)),
+    SELECT best.id, best.turns + 1, best.workspace_id,
+        (SELECT min(slot) FROM generate_series(0, cardinality(busy)) slot WHERE slot <> ALL(busy)),
         %(worker)s, statement_timestamp() + %(lease)s, coalesce((best.checkpoint ->> 'steps')::int, 0)
-    FROM best, w
+    FROM best
     ON CONFLICT DO NOTHING
-    RETURNING id, delegation_id
+    RETURNING id, delegation_id, workspace_id
 ), started AS (
     UPDATE delegations_delegation d SET status = CASE WHEN w.external THEN 'dispatched' ELSE 'in_progress' END,
         external = w.external, turns = turns + 1, rank = priority, not_before = NULL,
         started_at = coalesce(started_at, statement_timestamp()), last_heartbeat = statement_timestamp()
-    FROM turn, w WHERE d.id = turn.delegation_id AND d.{STATUS} = 'queued'
+    FROM turn JOIN w ON w.id = turn.workspace_id
+    WHERE d.id = turn.delegation_id AND d.id = ANY(ARRAY(SELECT delegation_id FROM turn)) AND d.{STATUS} = 'queued'
     RETURNING {_FOR_A_TURN}, turn.id AS turn_id
-), event AS ({event_from("started", "'DELEGATION_STATUS'", "'turn ' || turns || ' started on ' || %(worker)s")})
-SELECT started.*, w.revision, w.status AS workspace_status, ({BUDGETED}) AS budgeted
-FROM best CROSS JOIN w LEFT JOIN started ON true
+), event AS ({event_from("started", "'DELEGATION_STATUS'", _STARTED_ON, "'{}'")})
+SELECT started.*, best.workspace_id, w.revision, w.status AS workspace_status, ({BUDGETED}) AS budgeted
+FROM best JOIN w ON w.id = best.workspace_id LEFT JOIN started ON started.id = best.id
 """
 
 _MOVE = f"""
-WITH moved AS (
-    UPDATE delegations_delegation d SET status = %(to)s, outcome = %(outcome)s, result = %(result)s, error = %(error)s,
-        finished_at = CASE WHEN %(final)s THEN statement_timestamp() END,
-        checkpoint = CASE WHEN NOT %(final)s THEN checkpoint END,
-        cancelling = %(cancelled)s
-    WHERE id = %(id)s AND {STATUS} = ANY(%(expected)s::text[]) AND turns = coalesce(%(turn)s::int, turns)
-    RETURNING {_LIGHT}
+WITH m AS (
+    SELECT * FROM jsonb_to_recordset(%(moves)s::jsonb) AS m (
+        row_id uuid, expected text[], turn int, new_status text, new_outcome text, new_result text, new_error text,
+        final bool, ended text, detail text, event text, reason text, payload jsonb
+    )
+), moved AS (
+    UPDATE delegations_delegation d SET status = new_status, outcome = new_outcome, result = new_result,
+        error = new_error, finished_at = CASE WHEN final THEN statement_timestamp() END,
+        checkpoint = CASE WHEN NOT final THEN checkpoint END, cancelling = new_status = 'cancelled'
+    FROM m WHERE id = row_id AND id = ANY(ARRAY(SELECT row_id FROM m))
+        AND {STATUS} = ANY(expected) AND turns = coalesce(turn, turns)
+    RETURNING {_LIGHT}, m.turn, m.ended, m.detail, m.event, m.reason, m.payload
 ), ended AS (
-    UPDATE delegations_turn t SET ended_at = statement_timestamp(), reason = %(ended)s, detail = %(detail)s
+    UPDATE delegations_turn t SET ended_at = statement_timestamp(), reason = moved.ended, detail = moved.detail
     FROM moved WHERE t.delegation_id = moved.id AND t.number = moved.turns AND t.ended_at IS NULL
-        AND moved.status NOT IN ('dispatched', 'in_progress') AND (%(turn)s::int IS NOT NULL OR t.lease_until IS NULL)
-), event AS ({event_from("moved", "%(event)s")})
-SELECT * FROM moved
+        AND moved.status NOT IN ('dispatched', 'in_progress') AND (moved.turn IS NOT NULL OR t.lease_until IS NULL)
+), event AS ({event_from("moved", "event", "reason", "payload")})
+SELECT {_LIGHT}, reason FROM moved d
 """
+
+
+class Move(NamedTuple):
+    """Of a row to a status, or to the final one of an outcome.
+
+    With `turn`, only that turn may make it, and it ends for the reason `ended`. Without, a worker's turn stays open
+    until its supervisor has stopped it.
+    """
+
+    delegation_id: UUID
+    to: Status | Outcome
+    reason: str
+    expected: Collection[Status] = tuple(Status)
+    result: str = ""
+    turn: int | None = None
+    ended: str = ""
 
 
 def create(fields: Mapping[str, Any], reason: str, task_preview: str) -> Delegation | None:
@@ -150,52 +175,49 @@ def create(fields: Mapping[str, Any], reason: str, task_preview: str) -> Delegat
     return next(map(Delegation.from_row, sql.execute(_CREATE, params)), None)
 
 
-def start_next(workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Any:
-    """Open a turn on the workspace's best queued row. Returns that row and a few facts, or None if none can start."""
-    lease = timedelta(seconds=settings.LEASE_S)
-    params = {"workspace_id": workspace_id, "worker": worker, "unserved": list(unserved), "lease": lease}
-    while rows := sql.execute(_START, {**params, "payload": "{}"}):
-        if rows[0].id:
-            return rows[0]
-    return None
+def start_next(workspace_ids: Collection[UUID], worker: str, unserved: Collection[str] = ()) -> list[Any]:
+    """Open a turn on the best queued row of each workspace that can start one. Returns those rows and a few facts."""
+    params = {"worker": worker, "unserved": list(unserved), "lease": timedelta(seconds=settings.LEASE_S)}
+    started = []
+    while workspace_ids:
+        rows = sql.execute(_START, {**params, "workspaces": list(workspace_ids)})
+        started += [row for row in rows if row.id]
+        workspace_ids = [row.workspace_id for row in rows if not row.id]
+    return started
+
+
+def move(delegation_id: UUID, to: Status | Outcome, reason: str, **terms: Any) -> Delegation | None:
+    """Make one `Move`. None means that a rival came first."""
+    return next(iter(move_all([Move(delegation_id, to, reason, **terms)])), None)
 
 
 @transaction.atomic(savepoint=False)
-def move(
-    delegation_id: UUID,
-    to: Status | Outcome,
-    reason: str,
-    *,
-    expected: Collection[Status] = tuple(Status),
-    result: str = "",
-    turn: int | None = None,
-    ended: str = "",
-) -> Delegation | None:
-    """Move a row to a status, or to the final one of an outcome. None means that a rival came first.
+def move_all(moves: Iterable[Move]) -> list[Delegation]:
+    """Returns the rows that moved. They are locked in no order."""
+    rows = sql.execute(_MOVE, {"moves": json.dumps([_record(move) for move in moves], ensure_ascii=False)})
+    moved = [Delegation.from_row(row) for row in rows]
+    for row, delegation in zip(rows, moved, strict=True):
+        signals.moved.send(Delegation, delegation=delegation, reason=row.reason)
+    return moved
 
-    With `turn`, only that turn may do it, and it ends for the reason `ended`. Without, a worker's turn stays open
-    until its supervisor has stopped it.
-    """
-    outcome, status = (to.value, to.status) if isinstance(to, Outcome) else ("", to)
-    reason, result = preview(clean(reason), LONGEST_ERROR), clean(result)
+
+def _record(move: Move) -> dict[str, Any]:
+    outcome, status = (move.to.value, move.to.status) if isinstance(move.to, Outcome) else ("", move.to)
+    reason, result = preview(clean(move.reason), LONGEST_ERROR), clean(move.result)
     error = reason if status in (Status.FAILED, Status.CANCELLED, Status.STUCK) else ""
-    payload = {"outcome": outcome, "error": error, "response_preview": preview(result, 300), "cause": ended}
-    params = {
-        "id": delegation_id,
-        "to": status.value,
-        "expected": [s.value for s in expected if status in MOVES.get(s, ())],
+    payload = {"outcome": outcome, "error": error, "response_preview": preview(result, 300), "cause": move.ended}
+    return {
+        "row_id": str(move.delegation_id),
+        "expected": [s for s in move.expected if status in MOVES.get(s, ())],
+        "turn": move.turn,
+        "new_status": status,
+        "new_outcome": outcome,
+        "new_result": result,
+        "new_error": error,
         "final": status in FINAL,
-        "cancelled": status is Status.CANCELLED,
-        "outcome": outcome,
-        "result": result,
-        "error": error,
-        "turn": turn,
-        "ended": ended or outcome or status.value,
+        "ended": move.ended or outcome or status,
         "detail": "" if status is Status.COMPLETED else reason,
         "event": EVENTS.get(status, "DELEGATION_STATUS"),
         "reason": reason,
-        "payload": json.dumps({key: value for key, value in payload.items() if value}),
+        "payload": {key: value for key, value in payload.items() if value},
     }
-    if delegation := next(map(Delegation.from_row, sql.execute(_MOVE, params)), None):
-        signals.moved.send(Delegation, delegation=delegation, reason=reason)
-    return delegation

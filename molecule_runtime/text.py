@@ -61,6 +61,8 @@ def _overlap(text: str, secret: str) -> int:
 
 
 def _clean_string(text: str) -> str:
+    if text.isascii() and "\x00" not in text:  # far quicker than the search, and every step passes here
+        return text
     return _UNSTORABLE.sub("\ufffd", text)
 
 

@@ -1,10 +1,11 @@
 """Runs the few hand-written statements of the hot paths, prepared on the server."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any
 
 import psycopg
-from django.db import connection
+from django.db import connection, connections
 from psycopg.rows import namedtuple_row
 
 
@@ -21,3 +22,11 @@ def execute(statement: str, params: Mapping[str, Any] | None = None) -> list[Any
     with wrap(raw) as cursor:  # type: ignore[arg-type]
         cursor.execute(statement, params)
         return raw.fetchall() if raw.rownumber is not None else []
+
+
+def leave_the_pool() -> None:
+    """Give this thread a lasting connection of its own."""
+    own = connections.create_connection("default")
+    own.settings_dict = deepcopy(own.settings_dict) | {"CONN_MAX_AGE": None}
+    own.settings_dict["OPTIONS"].pop("pool", None)
+    connections["default"] = own

@@ -23,16 +23,19 @@ YIELDING = (Reason.CEILING, Reason.CHECKPOINT)
 
 def end_turn(delegation_id: UUID, number: int, ending: Ending) -> None:
     """Safe to repeat. If the row has moved on without this turn, only its slot is freed."""
-    if not (_finish if ending.reason.final else _interrupt)(delegation_id, number, ending):
+    if ending.reason.final:
+        moved: object = status.move_all([final_move(delegation_id, number, ending)])
+    else:
+        moved = _interrupt(delegation_id, number, ending)
+    if not moved:
         turn = Turn.objects.open().filter(delegation=delegation_id, number=number)
         turn.update(ended_at=Now(), reason=ending.reason, detail=clean(ending.detail))
 
 
-def _finish(delegation_id: UUID, number: int, ending: Ending) -> Delegation | None:
+def final_move(delegation_id: UUID, number: int, ending: Ending) -> status.Move:
     outcome = Outcome(ending.reason.value)
     reason = ending.detail or ("answered" if outcome is Outcome.OK else outcome.label.lower())
-    expected = [*RUNNING, Status.STUCK]
-    return status.move(delegation_id, outcome, reason, expected=expected, result=ending.result, turn=number)
+    return status.Move(delegation_id, outcome, reason, (*RUNNING, Status.STUCK), ending.result, number)
 
 
 @transaction.atomic

@@ -76,10 +76,16 @@ class Lease:
 
     @classmethod
     def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
-        if row := status.start_next(workspace_id, worker, unserved):
-            degraded = row.workspace_status == "degraded"
-            return cls(Delegation.from_row(row), row.turn_id, row.revision, degraded, row.budgeted)
-        return None
+        return cls.claim_each([workspace_id], worker, unserved).get(workspace_id)
+
+    @classmethod
+    def claim_each(cls, workspace_ids: Collection[UUID], worker: str, unserved: Collection[str]) -> dict[UUID, Self]:
+        return {
+            row.workspace_id: cls(
+                Delegation.from_row(row), row.turn_id, row.revision, row.workspace_status == "degraded", row.budgeted
+            )
+            for row in status.start_next(workspace_ids, worker, unserved)
+        }
 
     @property
     def number(self) -> int:

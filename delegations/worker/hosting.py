@@ -11,7 +11,6 @@ from django.db import connection
 
 from delegations.turns import health, operations
 from delegations.turns.assignment import assignment_for
-from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
 from delegations.turns.outage import persist
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
@@ -33,7 +32,8 @@ class TurnHost:
         self.delegation = lease.delegation
         self.context = {"delegation_id": str(self.delegation.id), "turn": lease.number}
 
-    def run(self) -> None:
+    def run(self) -> Ending:
+        """Its code has stopped on return, and the turn is still open."""
         try:
             ending = self._attempt()
         except Refused as refusal:
@@ -42,11 +42,11 @@ class TurnHost:
             logger.exception("A turn could not be supervised.", extra={"event": "turn.broken", **self.context})
             ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
         self._persist(lambda: health.judge(self.lease, ending))
-        self._persist(lambda: end_turn(self.delegation.id, self.lease.number, ending))
         level = logging.DEBUG if ending.reason in (Reason.OK, Reason.WAITING) else logging.INFO
         message = "Turn %s of %s ended: %s. %s"
         extra = {"event": "turn.ended", "reason": ending.reason.value, **self.context}
         logger.log(level, message, self.lease.number, self.delegation.id, ending.reason, ending.detail, extra=extra)
+        return ending
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         try:

@@ -5,11 +5,10 @@ import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from copy import deepcopy
 from datetime import timedelta
 
 from django.conf import settings
-from django.db import Error, connection, connections
+from django.db import Error, connection
 
 from delegations.models import Worker
 from delegations.status import STATUS
@@ -71,7 +70,7 @@ class Keeper(threading.Thread):
         self.join(5)
 
     def run(self) -> None:
-        _connect_outside_the_pool()
+        sql.leave_the_pool()  # in line behind hundreds of turns, it would let their leases lapse
         failing = False
         for count in itertools.count():
             try:
@@ -105,11 +104,3 @@ class Keeper(threading.Thread):
         if keys := self.pool.keys:
             current = Workspace.objects.live().filter(pk__in=keys).values_list("id", "revision")
             self.pool.reap(dict.fromkeys(keys) | {str(key): revision for key, revision in current})
-
-
-def _connect_outside_the_pool() -> None:
-    """For this thread only. Waiting in line behind hundreds of turns, it would let their leases lapse."""
-    own = connections.create_connection("default")
-    own.settings_dict = deepcopy(own.settings_dict)
-    own.settings_dict["OPTIONS"].pop("pool", None)
-    connections["default"] = own

@@ -1,30 +1,33 @@
 """The state of a worker process that runs turns, and the loop of its one task."""
 
-import logging
 import threading
 import time
 from collections.abc import Collection
 from uuid import UUID
 
+from celery.worker import state
 from django.conf import settings
 from django.db import connection
 
 from delegations import wakeups
 from delegations.external.handover import Courier
+from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
+from delegations.turns.outage import persist
 from delegations.worker.hosting import TurnHost
 from delegations.worker.keeper import Keeper
+from delegations.worker.relay import Relay
 from molecule_runtime.adapters import registry
 from molecule_runtime.runner.pool import Pool
 
-logger = logging.getLogger(__name__)
-
-FAIR_SHARE_S = 0.25  # a workspace with a backlog goes to the back of the broker's queue this often
+# A workspace with a backlog goes to the back of the broker's queue this often: when the worker is full, so that others
+# get a slot; and when it is not, so that the work spreads to workers that have joined since.
+FAIR_SHARE_S, UNCONTESTED_SHARE_S = 0.25, 10
 
 
 class Node:
     def __init__(self, name: str, runtimes: Collection[str], slots: int) -> None:
-        self.name = name
+        self.name, self.slots = name, slots
         self.unserved = {*registry.known(), wakeups.EXTERNAL} - set(runtimes)
         self.stopping = threading.Event()
         self.pool = Pool(
@@ -33,24 +36,43 @@ class Node:
             share_above=settings.SHARE_RUNNERS_ABOVE,
         )
         self.keeper = Keeper(name, list(runtimes), slots, self.pool)
+        self.relay = Relay(name, self.unserved)
         for runtime in set(settings.WARM_RUNTIMES) & set(runtimes):
             self.pool.warm(runtime)
         self.keeper.start()
+        self.relay.start()
 
     def drain(self, workspace_id: UUID) -> None:
         """Run the workspace's rows one after another. A spare message finds nothing to claim, and does nothing."""
-        until = time.monotonic() + FAIR_SHARE_S
-        while not self.stopping.is_set() and time.monotonic() < until:
-            if not (lease := Lease.claim(workspace_id, self.name, self.unserved)):
+        began, lease, backlog = time.monotonic(), None, False
+        while lease or self._may_go_on(began):
+            # The relay's claim may find nothing, and miss a row that came before its commit. So we look again.
+            if not (lease := lease or Lease.claim(workspace_id, self.name, self.unserved)):
                 return
             with self.keeper.keeping(lease):
-                if lease.delegation.external:
-                    Courier(lease, self.stopping).run()
-                else:
-                    TurnHost(lease, self.pool, self.stopping).run()
+                lease = self._take_turn(lease, began, backlog)
+            backlog = True
             connection.close()  # back to the pool, so that no thread waits for one through a whole backlog
         wakeups.wake(workspace_id)
 
     def close(self) -> None:
         self.keeper.stop()
         self.pool.close()
+
+    def _take_turn(self, lease: Lease, began: float, backlog: bool) -> Lease | None:
+        """Returns the next turn's lease, if that was claimed in the same commit."""
+        if lease.delegation.external:
+            Courier(lease, self.stopping).run()
+            return None
+        ending = TurnHost(lease, self.pool, self.stopping).run()
+        if backlog and ending.reason.final and self._may_go_on(began):
+            connection.close()
+            ended, successor = self.relay.pass_on(lease, ending)
+            if ended:
+                return successor
+        persist(lambda: end_turn(lease.delegation.id, lease.number, ending), self.stopping)
+        return None
+
+    def _may_go_on(self, began: float) -> bool:
+        share = FAIR_SHARE_S if len(state.active_requests) >= self.slots else UNCONTESTED_SHARE_S
+        return not self.stopping.is_set() and time.monotonic() - began < share

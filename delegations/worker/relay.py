@@ -1,0 +1,68 @@
+"""The thread that ends the turns of a backlog and claims the rows behind them, many in one commit.
+
+It is only ever a short cut. Whatever it does not do, be it for a held lock, one bad row or an outage, each turn's own
+thread does by itself.
+"""
+
+import logging
+import threading
+from collections.abc import Collection
+from queue import SimpleQueue
+from typing import NamedTuple
+
+from django.db import connection, transaction
+
+from delegations import status
+from delegations.turns.endings import final_move
+from delegations.turns.lease import Lease
+from molecule_runtime.kernel.ending import Ending
+from workspaces import sql
+
+logger = logging.getLogger(__name__)
+
+# A batch takes its locks in no order, and many turns wait for it.
+LOCK_TIMEOUT = "50ms"
+
+
+class Passed(NamedTuple):
+    ended: bool = False
+    successor: Lease | None = None
+
+
+class Baton(NamedTuple):
+    move: status.Move
+    answer: SimpleQueue[Passed]
+
+
+class Relay(threading.Thread):
+    def __init__(self, worker: str, unserved: Collection[str]) -> None:
+        super().__init__(name="relay", daemon=True)
+        self.worker, self.unserved = worker, unserved
+        self._batons = SimpleQueue[Baton]()
+
+    def pass_on(self, lease: Lease, ending: Ending) -> Passed:
+        """Returns after the commit. It waits for no other turn: a batch is what arrived during the one before."""
+        baton = Baton(final_move(lease.delegation.id, lease.number, ending), SimpleQueue())
+        self._batons.put(baton)
+        return baton.answer.get()
+
+    def run(self) -> None:
+        sql.leave_the_pool()
+        while True:
+            batch = [self._batons.get(), *(self._batons.get() for _ in range(self._batons.qsize()))]
+            try:
+                answers = self._commit([baton.move for baton in batch])
+            except Exception as error:
+                logger.debug("%d turns must end one by one: %s", len(batch), error, extra={"event": "relay.failed"})
+                answers = [Passed()] * len(batch)
+                connection.close_if_unusable_or_obsolete()
+            for baton, answer in zip(batch, answers, strict=True):
+                baton.answer.put(answer)
+
+    @transaction.atomic
+    def _commit(self, moves: list[status.Move]) -> list[Passed]:
+        sql.execute(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'")
+        ended = {(row.id, row.turns): row.target_id for row in status.move_all(moves)}
+        successors = Lease.claim_each(set(ended.values()), self.worker, self.unserved)
+        workspaces = [ended.get((move.delegation_id, move.turn or 0)) for move in moves]
+        return [Passed(True, successors.pop(workspace, None)) if workspace else Passed() for workspace in workspaces]
