@@ -48,6 +48,7 @@ class Supervisor:
         self.grace = self.profile.spec.runtime_config.stop_grace_seconds
         self.asked: Stop | None = None
         self.kill_at = math.inf
+        self.silent = False
         self.channel = runner.open_channel()
         self.poller = select.poll()
         self.poller.register(runner.lifeline, select.POLLIN)
@@ -88,10 +89,11 @@ class Supervisor:
 
     def _receive(self) -> list[dict[str, Any]]:
         self.poller.register(self.channel.socket, select.POLLIN | (select.POLLOUT if self.channel.unsent else 0))
-        if not (events := dict(self.poller.poll(BRIEF_MS))):
+        if self.silent or not (events := dict(self.poller.poll(BRIEF_MS))):
             self.host.rest()
             self.runner.relay_log()
             events = dict(self.poller.poll(TICK_MS))
+        self.silent = not events
         happened = events.get(self.channel.socket.fileno(), 0)
         try:
             if happened & ~select.POLLOUT:  # before the lifeline: what a dead runner had finished must be stored
