@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar, overload
 
 from django.db import transaction
+from django.utils.functional import cached_property
 
 from delegations.teams.directory import Standing
 from delegations.turns.lease import Lease
@@ -38,7 +39,7 @@ class Caller:
         """The id of what this call creates: the same however often it is repeated, and never another workspace's."""
         return uuid.uuid5(self.workspace_id, f"{kind}/{self.key}")
 
-    @functools.cached_property
+    @cached_property
     def standing(self) -> Standing:
         return Standing.of(self.workspace_id)
 
@@ -46,7 +47,7 @@ class Caller:
     def options(self) -> dict[str, Any]:
         return self.lease.delegation.options if self.lease else {}
 
-    @functools.cached_property
+    @cached_property
     def focus(self) -> Focus:
         return Focus.model_validate(self.options.get("focus", {}))
 
@@ -67,7 +68,7 @@ class PlatformTool:
     when: Callable[[Caller], bool] = always
     description: str = ""
 
-    @functools.cached_property
+    @cached_property
     def signature(self) -> Signature:
         def as_the_model_sees_it() -> None: ...
 
@@ -76,7 +77,7 @@ class PlatformTool:
         shown.__signature__ = whole.replace(parameters=list(whole.parameters.values())[1:])  # type: ignore[attr-defined]
         return Signature(shown)
 
-    @functools.cached_property
+    @cached_property
     def offered(self) -> OfferedTool:
         description = self.description or self.signature.description
         return OfferedTool(name=self.name, description=description, parameters=self.signature.schema, idempotent=True)

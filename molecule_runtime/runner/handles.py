@@ -13,7 +13,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property  # noqa: TID251 (neither of ours waits for anything)
 from pathlib import Path
 from typing import Any
 

@@ -24,6 +24,17 @@ def test_an_agent_calls_its_tools_and_answers(platform, make_agent, effects):
     assert kinds == ["reply", "started", "result"] * 2 + ["reply"]
 
 
+def test_far_more_turns_than_connections_reach_their_model_together(fleet, make_agent):
+    fleet.env |= {"MOLECULE_DB_POOL": 1, "MOLECULE_SHARE_RUNNERS_ABOVE": 1, "MOLECULE_WARM_RUNTIMES": "builtin"}
+    gate = Gate()
+    agent = make_agent([Say("done", gate=gate)], max_concurrent_tasks=40)
+    fleet.worker(40).wait_ready()
+    rows = [submit(agent) for _ in range(40)]
+    wait_until(lambda: gate.arrived == 40)
+    gate.open()
+    assert {(settled(row).result, row.turns) for row in rows} == {("done", 1)}
+
+
 def test_a_killed_runner_resumes_after_its_last_finished_step(platform, make_agent, effects, model):
     script = [
         uses("act", "1"),

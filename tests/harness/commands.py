@@ -6,10 +6,10 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
-from functools import cached_property
 
 import httpx
 import psutil
+from django.utils.functional import cached_property
 
 from molecule.stack.child import Child
 from molecule.stack.folder import DataFolder

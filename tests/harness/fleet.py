@@ -5,13 +5,13 @@ import os
 import signal
 import sys
 from contextlib import contextmanager, suppress
-from functools import cached_property
 from pathlib import Path
 
 import httpx
 import psutil
 import redis
 from django.db import connection
+from django.utils.functional import cached_property
 
 from molecule.stack import processes
 from molecule.stack.address import LOOPBACK_NETWORKS, Address

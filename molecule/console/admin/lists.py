@@ -1,7 +1,6 @@
 """The parts of a list that stays fast at any size: nothing here counts or searches a whole table."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from operator import attrgetter
 from typing import Any
 
@@ -9,6 +8,7 @@ from django.contrib import admin
 from django.core.paginator import Paginator
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
+from django.utils.functional import cached_property
 from django.utils.html import format_html
 
 from delegations.models import Delegation
