@@ -28,10 +28,10 @@ DEFAULT_PRIORITY = 50
 LONGEST_KEY = 255
 EXCUSED = Greatest("excused_until", Now()) - Now()  # the part of a deadline that `waits` may yet take back
 
-_TARGET = """
+_TARGET = f"""
 SELECT w.name, w.revision, w.runtime, w.capabilities -> 'dry_run' = 'true' AS runs_dry, (
     SELECT count(*) FROM (
-        SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.status = 'queued' LIMIT %(most)s
+        SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.{status.STATUS} = 'queued' LIMIT %(most)s
     ) queued
 ) AS queued
 FROM workspaces_workspace w WHERE w.id = %(id)s AND w.status <> 'removed'

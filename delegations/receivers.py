@@ -25,7 +25,7 @@ def follow_workspace(workspace_ids: list[UUID], **change: Any) -> None:
     if change["status"] == Workspace.Status.REMOVED:
         ledger.cancel_work_of(workspace_ids)
     elif change["status"] != Workspace.Status.PAUSED:  # a worker's keeper sees a pause by itself
-        queued = Delegation.objects.filter(target__in=workspace_ids, status=Status.QUEUED)
+        queued = Delegation.objects.queued().filter(target__in=workspace_ids)
         for workspace_id in queued.values_list("target", flat=True).distinct():
             wakeups.wake_on_commit(workspace_id)
 

@@ -28,8 +28,8 @@ MOVES: dict[Status, set[Status]] = {
 EVENTS = {Status.COMPLETED: "DELEGATION_COMPLETE", Status.FAILED: "DELEGATION_FAILED"}
 LONGEST_ERROR = 4000
 
-# For a row that is named by its id. Given the bare column, a plan made while the table was small reads the index of
-# statuses in place of the primary key, and so the whole backlog. Likewise, a join by id also says `id = ANY`.
+# As in `IN_QUEUE`. Given the bare column, a plan made while little was queued reads the index of statuses in place of
+# the queue or the primary key, and so the whole backlog. Likewise, a join by id also says `id = ANY`.
 STATUS = "status || ''"
 
 # What receivers of `moved` and a turn look at. Any other field costs them a query.
@@ -69,9 +69,9 @@ SELECT * FROM created
 """
 
 # The rows of workspace `w` that could start now, best first. A row whose last turn is still stopping is passed over.
-READY = """
+READY = f"""
 SELECT d.id, d.turns, d.checkpoint, d.queued_at FROM delegations_delegation d
-WHERE d.target_id = w.id AND d.status = 'queued' AND d.deadline > statement_timestamp()
+WHERE d.target_id = w.id AND d.{STATUS} = 'queued' AND d.deadline > statement_timestamp()
     AND (d.not_before IS NULL OR d.not_before <= statement_timestamp())
     AND (d.turns = 0 OR NOT EXISTS (
         SELECT FROM delegations_turn t WHERE t.delegation_id = d.id AND t.number = d.turns AND t.ended_at IS NULL
@@ -84,16 +84,17 @@ w.status IN ('online', 'degraded', 'failed') AND (w.backoff_until IS NULL OR w.b
 BUSY_SLOTS = "ARRAY(SELECT t.slot FROM delegations_turn t WHERE t.workspace_id = w.id AND t.ended_at IS NULL)"
 
 # Whether any budget could apply to the row `started` of workspace `w`. The steps of other work never ask.
+# The root is not sought with EXISTS, which the planner may answer by hashing the whole ledger.
 BUDGETED = """
 w.budget_limit IS NOT NULL
 OR EXISTS (SELECT FROM delegations_budget b WHERE b.workspace_id = w.id OR b.caller_id = started.source_id)
 OR started.options ? 'budget'
-OR EXISTS (
-    SELECT FROM delegations_delegation root WHERE root.id = started.root_id AND (root.options ? 'budget' OR EXISTS (
+OR (
+    SELECT root.options ? 'budget' OR EXISTS (
         SELECT FROM delegations_budget b
         WHERE b.period = 'tree' AND (b.workspace_id = root.target_id OR b.caller_id = root.source_id)
-    ))
-)
+    ) FROM delegations_delegation root WHERE root.id = started.root_id
+) IS TRUE
 """
 
 _STARTED_ON = "'turn ' || turns || ' started on ' || %(worker)s"

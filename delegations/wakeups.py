@@ -10,7 +10,7 @@ from django.db import transaction
 from kombu.exceptions import KombuError
 from redis import RedisError
 
-from delegations.status import BUSY_SLOTS, READY, TAKES_WORK
+from delegations.status import BUSY_SLOTS, READY, STATUS, TAKES_WORK
 from molecule_runtime.adapters import registry
 from workspaces import sql
 
@@ -28,9 +28,9 @@ _OF_ONE = f"SELECT w.runtime, ready.id FROM workspaces_workspace w, {_STARTABLE}
 # Hops through the queue's index from one workspace to the next, so the length of a backlog does not matter.
 _OF_ALL = f"""
 WITH RECURSIVE queues(id) AS (
-    (SELECT target_id FROM delegations_delegation WHERE status = 'queued' ORDER BY target_id LIMIT 1)
+    (SELECT target_id FROM delegations_delegation WHERE {STATUS} = 'queued' ORDER BY target_id LIMIT 1)
     UNION ALL
-    SELECT (SELECT target_id FROM delegations_delegation WHERE status = 'queued' AND target_id > queues.id
+    SELECT (SELECT target_id FROM delegations_delegation WHERE {STATUS} = 'queued' AND target_id > queues.id
             ORDER BY target_id LIMIT 1)
     FROM queues WHERE queues.id IS NOT NULL
 )

@@ -13,7 +13,7 @@ from rest_framework.response import Response
 from delegations.a2a import cards, lenient
 from delegations.a2a.sending import Line
 from delegations.api.delegations import LONGEST_DEADLINE_S
-from delegations.models import Delegation, Status
+from delegations.models import Delegation
 from workspaces import status
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
 from workspaces.api.shapes import a2a_url
@@ -87,7 +87,7 @@ class Endpoint(ApiView):
         return 0 if dialect and (polls or away) else settings.A2A_BLOCK_S
 
     def _receipt(self, task_id: str) -> dict[str, Any]:
-        depth = Delegation.objects.filter(target=self.workspace, status=Status.QUEUED).count()
+        depth = Delegation.objects.queued().filter(target=self.workspace).count()
         mode = {"delivery_mode": self.workspace.delivery_mode} if self.workspace.external else {}
         return {"queued": True, "status": "queued", "queue_id": task_id, "queue_depth": depth, **mode}
 

@@ -4,8 +4,9 @@ from contextlib import suppress
 from typing import Any, Self
 
 from django.db import models
-from django.db.models import Q
+from django.db.models import Func, Q
 from django.db.models.functions import Now
+from django.db.models.lookups import Exact
 
 from molecule_runtime.kernel.transcript import Head, Usage
 from workspaces.errors import NotFound
@@ -29,6 +30,10 @@ RUNNING = (Status.DISPATCHED, Status.IN_PROGRESS)
 IN_FLIGHT = (Status.QUEUED, *RUNNING, Status.WAITING)
 OPEN = (*IN_FLIGHT, Status.STUCK)
 FINAL = (Status.COMPLETED, Status.FAILED, Status.CANCELLED)
+
+# Spelt so that only the queue's own index matches. Statistics are mostly taken while little is queued, and the planner
+# would then sort every workspace's backlog for each claim.
+IN_QUEUE = Q(Exact(Func("status", template="(%(expressions)s || '')", output_field=models.TextField()), "queued"))
 
 
 class Outcome(models.TextChoices):
@@ -54,6 +59,9 @@ class Origin(models.TextChoices):
 
 
 class DelegationQuerySet(models.QuerySet["Delegation"]):
+    def queued(self) -> Self:
+        return self.filter(IN_QUEUE)
+
     def in_flight(self) -> Self:
         return self.filter(status__in=IN_FLIGHT)
 
@@ -130,9 +138,7 @@ class Delegation(models.Model):
     class Meta:
         # Each change of status writes to every index that holds the row, so those that can be are partial.
         indexes = [
-            models.Index(
-                fields=["target", "-rank", "queued_at"], condition=Q(status="queued"), name="delegation_queue"
-            ),
+            models.Index(fields=["target", "-rank", "queued_at"], condition=IN_QUEUE, name="delegation_queue"),
             models.Index(fields=["created_at"], name="delegation_by_age"),
             models.Index(fields=["status", "created_at"], name="delegation_by_status"),
             models.Index(fields=["target", "created_at"], name="delegation_of_target"),

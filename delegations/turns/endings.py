@@ -68,6 +68,6 @@ def _interrupt(delegation_id: UUID, number: int, ending: Ending) -> Delegation |
 
 def _behind_the_queue(delegation: Delegation) -> dict[str, Any]:
     """Behind all that waits now, whatever its priority."""
-    waiting = Delegation.objects.filter(target=delegation.target_id, status=Status.QUEUED)
+    waiting = Delegation.objects.queued().filter(target=delegation.target_id)
     lowest = waiting.aggregate(lowest=Min("rank", default=delegation.priority))["lowest"]
     return {"rank": min(lowest, delegation.priority), "queued_at": Now()}

@@ -44,7 +44,7 @@ def silent(seconds: float | None = None) -> DelegationQuerySet:
 
 
 def _removed_with_queued_work() -> list[UUID]:
-    queued = Delegation.objects.filter(target=OuterRef("pk"), status=Status.QUEUED)
+    queued = Delegation.objects.queued().filter(target=OuterRef("pk"))
     removed = Workspace.objects.filter(Exists(queued), status=Workspace.Status.REMOVED)
     return list(removed.values_list("id", flat=True)[:BATCH])
 
