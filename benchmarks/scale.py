@@ -39,12 +39,14 @@ def wait_beside_a_long_queue(team: Team) -> float:
 def main() -> None:
     with STACK.running(), platform():
         team = Team()
-        plain, tenfold = median_backlog(team), team.backlog_per_second(10 * JOBS)
+        rounds = [(median_backlog(team), team.backlog_per_second(10 * JOBS)) for _ in range(3)]
+        plain, tenfold = map(statistics.median, zip(*rounds, strict=True))
         long_ago = dict.fromkeys(["created_at", "finished_at"], f"now() - ({FINISHED} - n) * interval '0.1 second'")
         finished = Delegation.objects.filter(status="completed")[0]
         seeding.copy(finished, FINISHED, target_id=seeding.each_workspace_in_turn(), **long_ago)
         seeding.settle()
-        crowded, waited = median_backlog(team), wait_beside_a_long_queue(team)
+        crowded = statistics.median(median_backlog(team) for _ in range(3))
+        waited = wait_beside_a_long_queue(team)
 
     rates = {"1000": plain, "10000": tenfold, "1000_beside_a_million": crowded}
     figures = {

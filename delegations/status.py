@@ -124,7 +124,8 @@ WITH w AS MATERIALIZED (
         external = w.external, turns = turns + 1, rank = priority, not_before = NULL,
         started_at = coalesce(started_at, statement_timestamp()), last_heartbeat = statement_timestamp()
     FROM turn JOIN w ON w.id = turn.workspace_id
-    WHERE d.id = turn.delegation_id AND d.id = ANY(ARRAY(SELECT delegation_id FROM turn)) AND d.{STATUS} = 'queued'
+    WHERE d.id = turn.delegation_id AND d.id = ANY(ARRAY(SELECT delegation_id FROM turn))
+        AND d.status IS NOT DISTINCT FROM 'queued'  -- which no index can serve, so the row is found by its id
     RETURNING {_FOR_A_TURN}, turn.id AS turn_id
 ), event AS ({event_from("started", "'DELEGATION_STATUS'", _STARTED_ON, "'{}'")})
 SELECT started.*, best.workspace_id, w.revision, w.status AS workspace_status, ({BUDGETED}) AS budgeted
