@@ -19,6 +19,6 @@ WHEN (OLD.ended_at IS NULL AND NEW.ended_at IS NOT NULL) EXECUTE FUNCTION delega
 
 
 class Migration(migrations.Migration):
-    dependencies = [("delegations", "0003_budgets_and_approvals"), ("workspaces", "0005_budgets_and_approvals")]
+    dependencies = [("delegations", "0001_initial")]
 
     operations = [migrations.RunSQL(COUNT, "DROP FUNCTION delegations_count_turn CASCADE")]
