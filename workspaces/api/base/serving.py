@@ -5,10 +5,12 @@ import contextlib
 from collections.abc import Awaitable, Callable, Mapping
 from typing import IO, Any
 
+from asgiref.sync import sync_to_async
 from django.conf import settings
 from django.core.exceptions import RequestAborted
 from django.core.handlers.asgi import ASGIHandler
-from django.http import HttpResponseBase
+from django.db import close_old_connections
+from django.http import HttpRequest, HttpResponseBase
 from django.urls import Resolver404, ResolverMatch, get_resolver
 
 from workspaces.api.base import failures
@@ -70,6 +72,13 @@ class Handler(ASGIHandler):
                     await super().__call__(scope, receive, send)
             except Refused as refusal:
                 await self.send_response(failures.error(refusal.status_code, str(refusal)), send)
+
+    async def run_get_response(self, request: HttpRequest) -> HttpResponseBase:
+        """Django would keep the connection until the last byte is sent, and for good if the reader is dropped."""
+        try:
+            return await super().run_get_response(request)
+        finally:
+            await sync_to_async(close_old_connections)()
 
     async def _serve(self, scope: Scope, body: IO[bytes], match: ResolverMatch, send: Send) -> None:
         request, _ = self.create_request(scope, body)
