@@ -1,6 +1,7 @@
 """The only thing that goes through Redis: "this workspace has work". Any of these messages may be lost or doubled."""
 
 import logging
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 from uuid import UUID
@@ -19,6 +20,10 @@ logger = logging.getLogger(__name__)
 QUEUE_PREFIX = "turns."
 EXTERNAL = "external"
 OTHER = "other"  # runtimes that come as an `adapter_module`, which any worker can try
+
+# Each try at a Redis that does not answer takes seconds, in which its thread may hold a database connection.
+SHUN_S = 5
+_shunned_until = 0.0
 
 _STARTABLE = f"""
 LATERAL ({READY} LIMIT greatest(w.max_concurrent_tasks - cardinality({BUSY_SLOTS}), 0)) ready WHERE {TAKES_WORK}
@@ -68,11 +73,16 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None) -> None:
 
 
 def publish(subject: UUID, runtime: str, task: str = "delegations.drain") -> bool:
+    global _shunned_until
+    if (began := time.monotonic()) < _shunned_until:
+        return False
     try:
         # A Redis queue is a list, which needs no declaring.
         current_app.send_task(task, [str(subject)], queue=QUEUE_PREFIX + route(runtime), ignore_result=True, declare=())
     except (KombuError, RedisError, OSError) as error:
         logger.warning("Redis took no wake-up (%s); recovery will repeat it.", error, extra={"event": "wakeup.lost"})
+        if time.monotonic() - began > 1:
+            _shunned_until = time.monotonic() + SHUN_S
         return False
     return True
 

@@ -161,6 +161,10 @@ TEMPLATES = [
 DATABASES: dict[str, Any] = {"default": dj_database_url.parse(DATABASE_URL, conn_health_checks=True)}
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
+    # A connection that the network drops without a word would block its thread for a quarter of an hour.
+    "keepalives_idle": 15,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 30_000,
     "prepare_threshold": 0,  # only for workspaces.sql; the ORM binds on the client and prepares nothing
     # A process that freezes inside a transaction must not hold its row locks for ever.
     # A prepared statement keeps its plan, so one made while a table was small would read all of it through a burst.

@@ -10,7 +10,7 @@ from collections.abc import Collection
 from queue import SimpleQueue
 from typing import NamedTuple
 
-from django.db import connection, transaction
+from django.db import OperationalError, connection, transaction
 
 from delegations import status
 from delegations.turns.endings import final_move
@@ -20,8 +20,11 @@ from workspaces import sql
 
 logger = logging.getLogger(__name__)
 
-# A batch takes its locks in no order, and many turns wait for it.
-LOCK_TIMEOUT = "50ms"
+# A batch takes its locks in no order, and many turns wait for it. If its worker freezes, other workers' claims do too.
+_LIMITS = """
+SELECT set_config('lock_timeout', '50ms', true) AS waiting,
+    set_config('idle_in_transaction_session_timeout', '3s', true) AS holding
+"""
 
 
 class Passed(NamedTuple):
@@ -51,18 +54,25 @@ class Relay(threading.Thread):
         while True:
             batch = [self._batons.get(), *(self._batons.get() for _ in range(self._batons.qsize()))]
             try:
-                answers = self._commit([baton.move for baton in batch])
+                self._commit(batch)
             except Exception as error:
-                logger.debug("%d turns must end one by one: %s", len(batch), error, extra={"event": "relay.failed"})
-                answers = [Passed()] * len(batch)
+                level = logging.DEBUG if isinstance(error, OperationalError) else logging.WARNING
+                logger.log(level, "%d turns end one by one: %r", len(batch), error, extra={"event": "relay.failed"})
+                _answer(batch, [Passed()] * len(batch))
                 connection.close_if_unusable_or_obsolete()
-            for baton, answer in zip(batch, answers, strict=True):
-                baton.answer.put(answer)
 
     @transaction.atomic
-    def _commit(self, moves: list[status.Move]) -> list[Passed]:
-        sql.execute(f"SET LOCAL lock_timeout = '{LOCK_TIMEOUT}'")
-        ended = {(row.id, row.turns): row.target_id for row in status.move_all(moves)}
+    def _commit(self, batch: list[Baton]) -> None:
+        answers: list[Passed] = []
+        transaction.on_commit(lambda: _answer(batch, answers))  # before any wake-up, which may have to wait for Redis
+        sql.execute(_LIMITS)
+        ended = {(row.id, row.turns): row.target_id for row in status.move_all(baton.move for baton in batch)}
         successors = Lease.claim_each(set(ended.values()), self.worker, self.unserved)
-        workspaces = [ended.get((move.delegation_id, move.turn or 0)) for move in moves]
-        return [Passed(True, successors.pop(workspace, None)) if workspace else Passed() for workspace in workspaces]
+        for move, _ in batch:
+            workspace_id = ended.get((move.delegation_id, move.turn or 0))
+            answers.append(Passed(True, successors.pop(workspace_id, None)) if workspace_id else Passed())
+
+
+def _answer(batch: list[Baton], answers: list[Passed]) -> None:
+    for baton, answer in zip(batch, answers, strict=True):
+        baton.answer.put(answer)

@@ -1,10 +1,12 @@
 """Redis and Postgres that lose their data or go away."""
 
+import signal
 from datetime import timedelta
 
 import pytest
 from django.utils import timezone
 
+from delegations import wakeups
 from delegations.models import Pulse, Turn, Worker
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
@@ -28,6 +30,21 @@ def test_queued_work_survives_a_flush_and_restarts_of_redis(fleet, make_workspac
     fleet.restart_valkey(), fleet.restart_valkey()
     assert [endings(settled(row, 60)) for row in unannounced] == [["ok"]] * 20
     assert worker.running
+
+
+@pytest.mark.slow
+def test_a_silent_redis_is_not_waited_for_by_every_submit(fleet, make_workspace, caplog, monkeypatch):
+    monkeypatch.setattr(wakeups, "_shunned_until", 0.0)
+    workspaces = [make_workspace() for _ in range(5)]
+    fleet.servers.valkey.send(signal.SIGSTOP)
+    try:
+        rows = [submit(workspace) for workspace in workspaces]
+    finally:
+        fleet.servers.valkey.send(signal.SIGCONT)
+    assert caplog.text.count("Redis took no wake-up") == 1
+
+    fleet.beat(), fleet.control(), fleet.worker(MOLECULE_WARM_RUNTIMES="echo")
+    assert [endings(settled(row, 60)) for row in rows] == [["ok"]] * 5
 
 
 @pytest.mark.slow
