@@ -66,6 +66,8 @@ def progress(lease: Lease, text: str) -> None:
 
 def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iterable[File] = ()) -> Delegation:
     """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing."""
+    if ending.reason is Reason.OK or ending.reason.gentle:  # first: a workspace is locked before its delegations
+        recover(Delegation.objects.only("target").find(delegation_id).target_id, workspace_status.UNYIELDING)
     with transaction.atomic():
         delegation = _handed_over(delegation_id)
         mask = secrets.masker(delegation.target_id)
@@ -80,8 +82,6 @@ def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iter
             end_turn(delegation_id, number, ending)
         elif not _repeats(delegation, number, ending):
             raise Conflict(_too_late(delegation, turn))
-    if ending.reason is Reason.OK or ending.reason.gentle:
-        recover(delegation.target_id, workspace_status.UNYIELDING)
     return Delegation.objects.find(delegation_id)
 
 
