@@ -16,7 +16,7 @@ class WorkerQuerySet(models.QuerySet["Worker"]):
 
 
 class Worker(models.Model):
-    """A process that runs turns, as it last described itself. The control worker has a row only if it stalled."""
+    """A process that runs turns, as it last described itself. Or the record of a worker that stalled."""
 
     name = models.CharField(max_length=255, primary_key=True)
     runtimes = ArrayField(models.CharField(max_length=100))

@@ -55,7 +55,6 @@ class Keeper(threading.Thread):
         self.pool = pool
         self.leases: dict[int, Lease] = {}
         self._done = threading.Event()
-        self._announced = False
 
     @contextmanager
     def keeping(self, lease: Lease) -> Iterator[None]:
@@ -86,7 +85,7 @@ class Keeper(threading.Thread):
             if self._done.wait(EVERY_S):
                 break
         with suppress(Error):
-            Worker.objects.filter(name=self.row["name"], stalled_at=None).delete()
+            Worker.objects.filter(name=self.row["name"]).delete()
 
     def _renew(self) -> None:
         if leases := self.leases.copy():
@@ -96,9 +95,6 @@ class Keeper(threading.Thread):
                 lease.stop = why_stop(rows[turn_id]) if turn_id in rows else lost()
 
     def _keep_house(self) -> None:
-        if not self._announced:  # in a restarted container, it may have the name of one that stalled
-            Worker.objects.filter(name=self.row["name"]).delete()
-            self._announced = True
         row, updated = Worker(**self.row), ["runtimes", "slots", "seen_at"]
         Worker.objects.bulk_create([row], update_conflicts=True, unique_fields=["name"], update_fields=updated)
         if keys := self.pool.keys:

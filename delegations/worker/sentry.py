@@ -75,8 +75,8 @@ class Sentry(threading.Thread):
             os._exit(os.EX_SOFTWARE)
 
     def _report(self) -> None:
-        """The control worker has no row until now."""
-        row = Worker(name=self.worker, runtimes=[], slots=self.slots, stalled_at=Now())
+        """In a row of its own, since a restarted container has the same name again."""
+        row = Worker(name=f"{self.worker} (exited)", runtimes=[], slots=self.slots, stalled_at=Now())
         try:
             Worker.objects.bulk_create(
                 [row], update_conflicts=True, unique_fields=["name"], update_fields=["stalled_at"]
