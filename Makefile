@@ -48,7 +48,7 @@ test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow tests/adapters --ignore tests/adapters/test_crewai.py
 
 # Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
-BENCHMARKS := contest capacity scale heartbeats schedules sweep memory console
+BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console
 bench: .venv/installed .venv-peers/installed
 	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
 

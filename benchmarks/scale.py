@@ -7,15 +7,26 @@ import statistics
 
 from benchmarks.base import STACK, report, seeding, wait_until
 from benchmarks.base.running import Team, platform
-from benchmarks.course import JOBS
+from benchmarks.course import JOBS, SINGLE_JOBS
 from delegations.models import Delegation, Turn
 from workspaces import status
 
 FINISHED, LONG_QUEUE = 1_000_000, 10_000
+NEXT_TRANSACTION = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint"
 
 
 def median_backlog(team: Team) -> float:
     return statistics.median(team.backlog_per_second() for _ in range(3))
+
+
+def commits_per_job(team: Team) -> dict[str, float]:
+    """Transactions that write, the submit's and the periodic ones included."""
+    ids = [team.observer.ask(NEXT_TRANSACTION)]
+    team.observer.one_job_ms(team.submit)
+    ids.append(team.observer.ask(NEXT_TRANSACTION))
+    team.backlog_per_second()
+    ids.append(team.observer.ask(NEXT_TRANSACTION))
+    return {"alone": round((ids[1] - ids[0]) / SINGLE_JOBS, 1), "in_a_backlog": round((ids[2] - ids[1]) / JOBS, 1)}
 
 
 def wait_beside_a_long_queue(team: Team) -> float:
@@ -39,6 +50,7 @@ def wait_beside_a_long_queue(team: Team) -> float:
 def main() -> None:
     with STACK.running(), platform():
         team = Team()
+        commits = commits_per_job(team)
         rounds = [(median_backlog(team), team.backlog_per_second(10 * JOBS)) for _ in range(3)]
         plain, tenfold = map(statistics.median, zip(*rounds, strict=True))
         long_ago = dict.fromkeys(["created_at", "finished_at"], f"now() - ({FINISHED} - n) * interval '0.1 second'")
@@ -52,6 +64,7 @@ def main() -> None:
     figures = {
         "backlog_per_s": {name: round(rate) for name, rate in rates.items()},
         "wait_beside_10000_ms": round(waited),
+        "commits_per_job": commits,
     }
     report("scale", figures, met=min(tenfold, crowded) >= 0.85 * plain and waited <= 1000)
 

@@ -23,7 +23,7 @@ def draw(medians: dict[str, dict[str, float]]) -> str:
             parts += [
                 f'<text x="10" y="{y}">{name}</text>',
                 f'<rect x="{LABEL}" y="{y - 13}" width="{length}" height="16" fill="{colour}"/>',
-                f'<text x="{LABEL + length + 6}" y="{y}">{value:.3g}</text>',
+                f'<text x="{LABEL + length + 6}" y="{y}">{value:,.{0 if value >= 100 else 1}f}</text>',
             ]
     size = f'width="{WIDTH}" height="{y + 16}"'
     opening = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="13">'
