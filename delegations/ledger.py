@@ -33,7 +33,7 @@ SELECT w.name, w.revision, w.runtime, w.capabilities -> 'dry_run' = 'true' AS ru
     SELECT count(*) FROM (
         SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.{status.STATUS} = 'queued' LIMIT %(most)s
     ) queued
-) AS queued
+) AS queued, {status.TAKES_WORK} AND cardinality({status.BUSY_SLOTS}) < w.max_concurrent_tasks AS has_room
 FROM workspaces_workspace w WHERE w.id = %(id)s AND w.status <> 'removed'
 """
 
@@ -88,7 +88,10 @@ def submit(
         if delegation and files:
             store.attach_inputs(delegation.id, files)
     if delegation:
-        wakeups.wake_on_commit(target_id, delegation.id)
+        if targets[0].has_room and not targets[0].queued:  # no need to look again: at worst the message is a spare
+            transaction.on_commit(lambda: wakeups.publish(target_id, targets[0].runtime), robust=True)
+        else:
+            wakeups.wake_on_commit(target_id, delegation.id)
         return delegation, True
     if earlier := _earlier(fields):
         return earlier, False

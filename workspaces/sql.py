@@ -1,5 +1,6 @@
 """Runs the few hand-written statements of the hot paths, prepared on the server."""
 
+import functools
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
@@ -17,11 +18,16 @@ def execute(statement: str, params: Mapping[str, Any] | None = None) -> list[Any
     """
     connection.ensure_connection()
     with connection.wrap_database_errors:
-        raw = psycopg.Cursor(connection.connection, row_factory=namedtuple_row)
+        raw = _cursor(connection.connection, statement)
     wrap = connection.make_debug_cursor if connection.queries_logged else connection.make_cursor
-    with wrap(raw) as cursor:  # type: ignore[arg-type]
-        cursor.execute(statement, params)
-        return raw.fetchall() if raw.rownumber is not None else []
+    wrap(raw).execute(statement, params)  # type: ignore[arg-type]
+    return raw.fetchall() if raw.rownumber is not None else []
+
+
+@functools.lru_cache(maxsize=128)
+def _cursor(link: psycopg.Connection[Any], statement: str) -> psycopg.Cursor[Any]:
+    """One that repeats its statement keeps the adapters of its parameters and columns, which take long to look up."""
+    return psycopg.Cursor(link, row_factory=namedtuple_row)
 
 
 def leave_the_pool() -> None:

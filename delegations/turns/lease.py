@@ -92,21 +92,21 @@ class Lease:
         return self.delegation.turns
 
     def save(self, entry: transcript.Entry, head: Head) -> None:
-        """Append to the transcript. Safe to repeat, as after a commit whose answer was lost."""
-        usage = getattr(entry, "usage", Usage())
+        """Append clean text to the transcript. Safe to repeat, as after a commit whose answer was lost."""
+        usage = getattr(entry, "usage", None) or Usage()
         position = head.entries - 1
         params = {
             "id": self.delegation.id,
             "turn": self.number,
             "position": position,
-            "head": json.dumps(clean(head.model_dump())),
+            "head": head.model_dump_json(),
             "kind": entry.kind,
-            "data": json.dumps(clean(entry.model_dump(mode="json")), ensure_ascii=False, separators=(",", ":")),
+            "data": entry.model_dump_json(),
             "spent": bool(usage.input_tokens or usage.output_tokens),
-            "model": clean(getattr(entry, "model", "")),
+            "model": getattr(entry, "model", ""),
             "shown": entry.kind != "state",
-            "payload": json.dumps(clean({"turn": self.number, "position": position, **_glimpse(entry)})),
-            **dict(usage),
+            "payload": json.dumps({"turn": self.number, "position": position, **_glimpse(entry)}),
+            **usage.model_dump(),
         }
         if not sql.execute(_SAVE, params):
             with self.fenced():

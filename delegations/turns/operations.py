@@ -15,6 +15,7 @@ from delegations.tools import people
 from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.transcript import Call, Head, parse_entry
+from molecule_runtime.text import clean
 from workspaces.errors import Refused
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
@@ -49,7 +50,7 @@ def operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @operation
 def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> None:
-    lease.save(parse_entry(entry), Head.model_validate(head))
+    lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
 
 
 @operation
