@@ -4,7 +4,8 @@ Targets: 2 s for a runner, and 15 s for a worker.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 import psutil
 
@@ -20,8 +21,15 @@ from workspaces import lifecycle
 KILLS = 5
 
 
+def runners_under(parent: psutil.Process) -> Iterator[psutil.Process]:
+    for child in parent.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):  # it ended after it was listed
+            if child.name() == runner_name("victim"):
+                yield child
+
+
 def runner_in(worker: psutil.Process) -> psutil.Process:
-    [runner] = [child for child in worker.children(recursive=True) if child.name() == runner_name("victim")]
+    [runner] = runners_under(worker)
     return runner
 
 
@@ -39,7 +47,7 @@ def seconds_to_resume(victim_in: Callable[[psutil.Process], psutil.Process]) -> 
         gate.open()
         wait_until(lambda: workspace.delegations.filter(status="completed").exists())
     lifecycle.delete(workspace.id)
-    wait_until(lambda: all(p.name() != runner_name("victim") for p in psutil.Process().children(recursive=True)))
+    wait_until(lambda: not list(runners_under(psutil.Process())))
     return seconds
 
 
