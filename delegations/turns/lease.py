@@ -38,7 +38,7 @@ WITH saved AS (
             SELECT (input_per_million * %(input_tokens)s + output_per_million * %(output_tokens)s) / 1000000
             FROM delegations_price WHERE model = %(model)s
         ), 0)
-    FROM saved WHERE t.delegation_id = saved.id AND t.number = %(turn)s AND %(spent)s
+    FROM saved WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
 ), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
 SELECT id FROM saved
 """
