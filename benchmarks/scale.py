@@ -96,7 +96,7 @@ def main() -> None:
         commits = commits_per_job(team)
         with crowded_platform() as crowded_backlog:
             crowded = spread(ratios(team, crowded_backlog, 11))
-        tenfold = spread(ratios(team, lambda: team.backlog_per_second(10 * JOBS), 3))
+        tenfold = spread(ratios(team, lambda: team.backlog_per_second(10 * JOBS), 9))
         waited = wait_beside_a_long_queue(team)
 
     figures = {

@@ -2,11 +2,10 @@
 
 import json
 import os
-import time
 
 from dbos import DBOS, DBOSClient
 
-from benchmarks.course import JOBS, STEPS, WARM_UP, Observer, payload
+from benchmarks.course import JOBS, WARM_UP, Observer
 
 URL = os.environ["PEER_DATABASE_URL"]
 QUEUE = "jobs"
@@ -14,18 +13,12 @@ QUEUE = "jobs"
 
 @DBOS.step()
 def step(text: str) -> str:
-    return text or payload()
+    return text
 
 
 @DBOS.workflow()
 def job(text: str) -> str:
     return step(text)
-
-
-@DBOS.workflow()
-def long_run() -> None:
-    for _ in range(STEPS):
-        step("")
 
 
 def launch() -> None:
@@ -43,10 +36,6 @@ def main() -> None:
     observer = Observer(URL, "SELECT true FROM dbos.workflow_status WHERE status IN ('ENQUEUED', 'PENDING') LIMIT 1")
     observer.jobs_per_second(submit, WARM_UP)
     figures = {"jobs_per_s": observer.jobs_per_second(submit), "one_job_ms": observer.one_job_ms(submit)}
-
-    size, began = observer.megabytes("^dbos"), time.perf_counter()
-    long_run()
-    figures |= {"step_ms": (time.perf_counter() - began) * 1000 / STEPS, "steps_mb": observer.megabytes("^dbos") - size}
 
     DBOS.destroy()
     since = observer.ask("SELECT max(created_at) FROM dbos.workflow_status")

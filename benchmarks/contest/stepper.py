@@ -8,7 +8,7 @@ from molecule_runtime.kernel.transcript import Reply, Usage
 
 class Adapter(base.Adapter):
     async def run(self, run: Run) -> str:
-        for _ in range(STEPS if run.task == "long" else 1):
+        for _ in range(STEPS):
             await run.before_step()
             await run.reply(Reply(text=payload(), usage=Usage(input_tokens=1000, output_tokens=500)))
         return "done"
