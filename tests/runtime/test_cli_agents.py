@@ -8,7 +8,6 @@ import pytest
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.cli import CliAdapter, loopback
 from molecule_runtime.adapters.cli.dialects import ChatCompletions
-from molecule_runtime.adapters.openclaw import OpenClawAdapter
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import FileRef, Reply
@@ -78,15 +77,35 @@ def test_what_would_fail_every_turn_is_found_ahead(runtime, model, config, probl
     assert found.startswith(problem)
 
 
-def test_openclaw_is_served_only_where_it_is_found(monkeypatch, tmp_path):
-    monkeypatch.setattr(OpenClawAdapter, "requires", ())
+def program(path, script):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{script}\n")
+    path.chmod(0o755)
+
+
+@pytest.fixture
+def bare_environment(monkeypatch, tmp_path):
     monkeypatch.setattr("sys.prefix", str(tmp_path))
-    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("PATH", f"{tmp_path}/first:{tmp_path}/second")
+    return tmp_path
+
+
+def test_openclaw_is_served_only_where_it_is_found(bare_environment):
+    program(bare_environment / "node/bin/node", "echo v24.16.0")
     assert "openclaw" not in registry.installed()
     assert "npm install" in registry.install_command("openclaw")
 
-    (folder := tmp_path / "node_modules" / ".bin").mkdir(parents=True)
-    (folder / "openclaw").touch(0o755)
+    program(bare_environment / "node_modules/.bin/openclaw", "")
+    assert "openclaw" in registry.installed()
+
+
+@pytest.mark.parametrize("unfit", ["echo v20.20.2", "echo v24.15.9", "echo v25.3.0", "echo what", "exit 1"])
+def test_openclaw_passes_over_a_node_that_cannot_run_it(bare_environment, unfit):
+    program(bare_environment / "first/openclaw", "")
+    program(bare_environment / "first/node", unfit)
+    assert "openclaw" not in registry.installed()
+
+    program(bare_environment / "second/node", "echo v26.1.0")
     assert "openclaw" in registry.installed()
 
 
