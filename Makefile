@@ -4,8 +4,8 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself.
-EXTRAS_adapters := autogen,claude-code,codex,deepagents,langgraph,openclaw
-EXTRAS_crewai := crewai
+EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
+EXTRAS_crewai := bedrock,crewai,google
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 # Or each pytest process would compile the project, and rewrite every test, all over again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -68,7 +68,7 @@ requirements: | $(BIN)/uv
 	$(PIN) $(UPGRADE) --output-file requirements.txt
 	$(PIN) $(UPGRADE) --output-file requirements-dev.txt --extra dev,slow-tests --constraints requirements.txt
 	$(PIN) $(UPGRADE) --output-file requirements-adapters.txt --extra dev,$(EXTRAS_adapters)
-	$(PIN) $(UPGRADE) --output-file requirements-crewai.txt --extra dev,$(EXTRAS_crewai)
+	$(PIN) $(UPGRADE) --output-file requirements-crewai.txt --extra dev,$(EXTRAS_crewai) --no-universal
 
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv

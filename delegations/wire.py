@@ -4,13 +4,16 @@ from typing import Any
 
 from rest_framework import serializers
 
+from delegations import budgets
 from delegations.models import Delegation, Outcome, Status
 
 
 class UsageSerializer(serializers.Serializer[Any]):
-    input_tokens = serializers.IntegerField()
+    input_tokens = serializers.IntegerField(help_text="Includes those read from and written to the cache.")
     output_tokens = serializers.IntegerField(help_text="Includes thinking.")
     thinking_tokens = serializers.IntegerField()
+    cache_read_tokens = serializers.IntegerField()
+    cache_write_tokens = serializers.IntegerField()
 
 
 class DelegationSerializer(serializers.Serializer[Delegation]):
@@ -28,6 +31,10 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
     error = serializers.CharField(allow_null=True)
     turns = serializers.IntegerField()
     usage = UsageSerializer()
+    cost = serializers.FloatField(
+        allow_null=True, default=None, help_text="Of its own steps; null if one has no price."
+    )
+    unpriced_models = serializers.ListField(child=serializers.CharField(), default=list)
     deadline = serializers.DateTimeField()
     last_heartbeat = serializers.DateTimeField(allow_null=True)
     created_at = serializers.DateTimeField()
@@ -37,4 +44,7 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
     def to_representation(self, instance: Delegation) -> dict[str, Any]:
         result = instance.result if instance.result or instance.status == Status.COMPLETED else None
         absent_as_null = {"outcome": instance.outcome or None, "error": instance.error or None, "result": result}
-        return super().to_representation(instance) | absent_as_null
+        shown, bill = super().to_representation(instance), budgets.bill_of(instance)
+        shown["usage"] |= {"cache_read_tokens": bill.cache_read_tokens, "cache_write_tokens": bill.cache_write_tokens}
+        cost = None if bill.cost is None else float(bill.cost)
+        return shown | absent_as_null | {"cost": cost, "unpriced_models": list(bill.unpriced_models)}

@@ -9,6 +9,7 @@ from molecule_runtime.spec import AgentSpec, Skill
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.base import Tool
+from molecule_runtime.tools.schemas import with_plain_root
 from molecule_runtime.tools.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
 
@@ -38,7 +39,7 @@ class Agent:
         """Loaded within the first turn that asks, so an import that fails or hangs is that turn's to report."""
         async with self._loading:
             if self._tools is None:
-                self._tools = [*self._given, *await self._load()]
+                self._tools = [with_plain_root(tool) for tool in (*self._given, *await self._load())]
         return self._tools
 
     async def _load(self) -> list[Tool]:

@@ -10,6 +10,10 @@ T = TypeVar("T")
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 MASK = "[secret]"
 SHORTEST_SECRET = 6  # masking a value such as "1" or "true" would shred ordinary text
+# What the docs of local model servers say to give where a client insists on a key, in letters alone.
+PLACEHOLDERS = {"ollama", "empty", "none", "notneeded", "notrequired", "nokey", "nokeyrequired", "nokeyneeded"}
+PLACEHOLDERS |= {"lmstudio", "llamacpp", "localai", "litellm", "vllm", "dummy", "dummykey", "placeholder", "unused"}
+PLACEHOLDERS |= {"anything", "whatever", "ignored", "apikey", "noapikey", "apikeynotset", "local", "localhost"}
 
 
 def clean(value: T) -> T:
@@ -33,7 +37,7 @@ class Masker:
     """Cleans a value as `clean` does, and hides the given secret values in it."""
 
     def __init__(self, secrets: Iterable[str] = ()) -> None:
-        values = {s for s in secrets if len(s) >= SHORTEST_SECRET}
+        values = {s for s in secrets if len(s) >= SHORTEST_SECRET and not _is_placeholder(s)}
         quoted = {json.dumps(s, ensure_ascii=escape)[1:-1] for s in values for escape in (True, False)}
         self.secrets = sorted(values | quoted, key=len, reverse=True)
 
@@ -50,6 +54,10 @@ class Masker:
         for secret in self.secrets:
             text = text.replace(secret, MASK)
         return _clean_string(text)
+
+
+def _is_placeholder(secret: str) -> bool:
+    return re.sub(r"^sk-|[-_. \n]", "", secret.lower()) in PLACEHOLDERS
 
 
 def _overlap(text: str, secret: str) -> int:

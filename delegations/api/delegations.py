@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 from uuid import UUID
 
@@ -80,7 +81,9 @@ class Delegations(DelegationView):
         """Newest first."""
         query = self.query(DelegationQuery)
         filters = {name: query[name] for name in ("status", "target_id", "parent_id") if name in query}
-        return self.page(self.visible.filter(**filters), DelegationSerializer, "-created_at")
+        return self.page(
+            self.visible.filter(**filters).prefetch_related("turn_set"), DelegationSerializer, "-created_at"
+        )
 
     @extend_schema(request=NewDelegation, responses={202: DelegationSerializer, 200: DelegationSerializer})
     def post(self, request: Request) -> Response:
@@ -96,13 +99,14 @@ class Delegations(DelegationView):
 class OneDelegation(DelegationView):
     @extend_schema(parameters=[WaitQuery], responses=DelegationSerializer)
     async def get(self, request: Request, delegation_id: UUID) -> Response:
-        def settled() -> Delegation | None:
+        def shown(*, once_settled: bool = False) -> dict[str, Any] | None:
             delegation = self.visible.find(delegation_id)
-            return delegation if delegation.settled else None
+            return DelegationSerializer(delegation).data if delegation.settled or not once_settled else None
 
         wait = self.query(WaitQuery)["wait"]
+        settled = partial(shown, once_settled=True)
         found = await live.until(settled, [delegation_id], timeout=wait, names=CHANGES) if wait else None
-        return Response(DelegationSerializer(found or await in_thread(self.visible.find, delegation_id)).data)
+        return Response(found or await in_thread(shown))
 
 
 class DelegationEvents(DelegationView):

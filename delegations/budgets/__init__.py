@@ -5,6 +5,6 @@ itself to `Spending` in the statement that ends it, so whatever is retried, each
 """
 
 from delegations.budgets.checking import refusal, used_up
-from delegations.budgets.spending import Spent, spent_by_tree, spent_of
+from delegations.budgets.spending import Spent, bill_of, spent_by_tree, spent_of, unpriced_in_tree
 
-__all__ = ["Spent", "refusal", "spent_by_tree", "spent_of", "used_up"]
+__all__ = ["Spent", "bill_of", "refusal", "spent_by_tree", "spent_of", "unpriced_in_tree", "used_up"]

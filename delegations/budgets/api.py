@@ -24,6 +24,10 @@ class SpentSerializer(serializers.Serializer[Any]):
     cost = serializers.FloatField()
 
 
+class SpendingSerializer(SpentSerializer):
+    unpriced_models = serializers.ListField(child=serializers.CharField(), help_text="`cost` leaves their steps out.")
+
+
 class NewBudget(Limits):
     workspace_id = serializers.UUIDField(required=False, allow_null=True, help_text="Whose work is limited.")
     caller_id = serializers.UUIDField(required=False, allow_null=True, help_text="Whose requests are limited.")
@@ -88,19 +92,24 @@ class OneBudget(ApiView):
 
 
 class WorkspaceSpending(ApiView):
-    @extend_schema(parameters=[SpendingQuery], responses=SpentSerializer)
+    @extend_schema(parameters=[SpendingQuery], responses=SpendingSerializer)
     def get(self, request: Request, workspace_id: UUID) -> Response:
         """What its work has used in the present period, whether or not it has a budget."""
         scope = Budget(workspace=self.workspace, **self.query(SpendingQuery))
-        return Response(SpentSerializer(budgets.spent_of(scope)).data)
+        return _spending(budgets.spent_of(scope), setting.unpriced_models(self.workspace))
 
 
 class TreeSpending(ApiView):
-    @extend_schema(responses=SpentSerializer)
+    @extend_schema(responses=SpendingSerializer)
     def get(self, request: Request, delegation_id: UUID) -> Response:
         """What the whole tree that it belongs to has used."""
         delegation = Delegation.objects.only("root_id").find(delegation_id)
-        return Response(SpentSerializer(budgets.spent_by_tree(delegation.root_id or delegation.id)).data)
+        root_id = delegation.root_id or delegation.id
+        return _spending(budgets.spent_by_tree(root_id), budgets.unpriced_in_tree(root_id))
+
+
+def _spending(spent: budgets.Spent, unpriced_models: list[str]) -> Response:
+    return Response(SpendingSerializer(spent._asdict() | {"unpriced_models": unpriced_models}).data)
 
 
 class Prices(ApiView):
@@ -110,7 +119,7 @@ class Prices(ApiView):
 
     @extend_schema(request=PriceSerializer, responses=PriceSerializer)
     def put(self, request: Request) -> Response:
-        """Set one model's price, for the steps that are stored from now on."""
+        """Set one model's price in place of its list price, for the steps that are stored from now on."""
         return Response(PriceSerializer(setting.set_price(**self.body(PriceSerializer))).data)
 
 

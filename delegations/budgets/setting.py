@@ -1,5 +1,6 @@
 """How the operator sets budgets and prices. A running turn meets a first budget only when it is next resumed."""
 
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 from uuid import UUID
@@ -8,8 +9,12 @@ from django.core.exceptions import ValidationError
 from django.db import IntegrityError, transaction
 
 from delegations.models import Budget, Price
+from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.transcript import Usage
+from molecule_runtime.models import catalogue, providers
+from workspaces.cipher import Unreadable
 from workspaces.errors import Conflict, NotFound, Refused
-from workspaces.models import Workspace
+from workspaces.models import Secret, Workspace
 
 
 def find(budget_id: UUID) -> Budget:
@@ -42,9 +47,23 @@ def set_price(model: str, input_per_million: Decimal, output_per_million: Decima
 
 def warning(budget: Budget) -> str:
     """A limit on money cannot see the tokens of a model that has no price."""
-    model = budget.workspace.spec.get("model") if budget.workspace and budget.max_cost is not None else ""
-    unpriced = model and not Price.objects.filter(model=model).exists()
-    return f"The model {model} has no price, so its tokens cost nothing." if unpriced else ""
+    models = unpriced_models(budget.workspace) if budget.workspace and budget.max_cost is not None else []
+    return " ".join(f"The model {model} has no price, so its tokens do not count towards max_cost." for model in models)
+
+
+def unpriced_models(workspace: Workspace) -> list[str]:
+    """Those of its model and its fallback models that have neither the operator's price nor a list price."""
+    fallbacks = workspace.spec.get("runtime_config", {}).get("fallback_models")
+    models = [workspace.spec.get("model"), *(fallbacks if isinstance(fallbacks, list) else [])]
+    named = [model for model in models if model and isinstance(model, str)]
+    priced = set(Price.objects.filter(model__in=named).values_list("model", flat=True))
+    return [m for m in named if m not in priced and catalogue.cost(m, Usage(), _vendor(m, workspace)) is None]
+
+
+def _vendor(model: str, workspace: Workspace) -> str:
+    with suppress(Failure, Unreadable):
+        return providers.endpoint(model, Secret.objects.in_force(workspace.id).decrypted()).vendor
+    return ""
 
 
 def _store(budget: Budget) -> Budget:

@@ -1,10 +1,13 @@
 """What has been spent. Neither sum grows with history: one reads a period's days, the other one tree."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import NamedTuple
 from uuid import UUID
 
-from delegations.models import Budget
+from django.db.models import Q
+
+from delegations.models import Budget, Delegation, Turn
 from workspaces import sql
 
 _OF_TURN = """
@@ -49,3 +52,33 @@ def spent_of(budget: Budget) -> Spent:
 
 def spent_by_tree(root_id: UUID) -> Spent:
     return Spent._make(sql.execute(_BY_TREE, {"root_id": root_id})[0])
+
+
+class Bill(NamedTuple):
+    """What one delegation's own model calls came to."""
+
+    cost: Decimal | None = Decimal(0)  # None if a model had no price
+    unpriced_models: Sequence[str] = ()
+    cache_read_tokens: int = 0
+    cache_write_tokens: int = 0
+
+
+def bill_of(delegation: Delegation) -> Bill:
+    """Reads its turns, so prefetch `turn_set` for many."""
+    if not (delegation.input_tokens or delegation.output_tokens):
+        return Bill()
+    turns = list(delegation.turn_set.all())
+    unpriced = sorted({turn.unpriced_model for turn in turns} - {""})
+    return Bill(
+        None if unpriced else sum((turn.cost for turn in turns), Decimal(0)),
+        unpriced,
+        sum(turn.cache_read_tokens for turn in turns),
+        sum(turn.cache_write_tokens for turn in turns),
+    )
+
+
+def unpriced_in_tree(root_id: UUID) -> list[str]:
+    """The models whose steps the cost of this tree leaves out."""
+    tree = Delegation.objects.filter(Q(pk=root_id) | Q(root_id=root_id))
+    turns = Turn.objects.filter(delegation__in=tree).exclude(unpriced_model="")
+    return sorted(turns.values_list("unpriced_model", flat=True).distinct())

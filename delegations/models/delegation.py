@@ -199,4 +199,6 @@ class Delegation(models.Model):
 
     @property
     def usage(self) -> Usage:
-        return Usage(**{name: getattr(self, name) for name in Usage.model_fields})
+        return Usage(
+            input_tokens=self.input_tokens, output_tokens=self.output_tokens, thinking_tokens=self.thinking_tokens
+        )

@@ -34,7 +34,10 @@ class Turn(models.Model):
     steps_before = models.PositiveIntegerField(db_default=0)
     input_tokens = models.PositiveBigIntegerField(db_default=0)
     output_tokens = models.PositiveBigIntegerField(db_default=0)
+    cache_read_tokens = models.PositiveBigIntegerField(db_default=0)
+    cache_write_tokens = models.PositiveBigIntegerField(db_default=0)
     cost = models.DecimalField(max_digits=30, decimal_places=12, db_default=0)
+    unpriced_model = models.TextField(db_default="", help_text="A model with no price, whose steps `cost` leaves out.")
 
     reason = models.CharField(max_length=20, db_default="", help_text="Why it ended.")
     detail = models.TextField(db_default="")

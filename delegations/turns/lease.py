@@ -14,7 +14,8 @@ from delegations.models import Delegation, Entry, Status
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.ending import Reason, Stop
-from molecule_runtime.kernel.transcript import Head, Usage
+from molecule_runtime.kernel.transcript import Head
+from molecule_runtime.models import catalogue
 from molecule_runtime.text import clean, preview
 from workspaces import sql
 from workspaces.models import Workspace
@@ -34,16 +35,23 @@ WITH saved AS (
 ), spent AS (
     UPDATE delegations_turn t
     SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
-        cost = cost + coalesce((
+        cache_read_tokens = cache_read_tokens + %(cache_read_tokens)s,
+        cache_write_tokens = cache_write_tokens + %(cache_write_tokens)s,
+        cost = cost + coalesce(step.price, 0),
+        unpriced_model = CASE WHEN step.price IS NULL THEN %(model)s ELSE unpriced_model END
+    FROM saved, (
+        SELECT coalesce((
             SELECT (input_per_million * %(input_tokens)s + output_per_million * %(output_tokens)s) / 1000000
             FROM delegations_price WHERE model = %(model)s
-        ), 0)
-    FROM saved WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
+        ), %(list_price)s::numeric) AS price
+    ) step
+    WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
 ), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
 SELECT id FROM saved
 """
 
 _RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", "%(name)s")
+_FREE = transcript.Billed()
 
 
 def lost() -> Stop:
@@ -93,7 +101,8 @@ class Lease:
 
     def save(self, entry: transcript.Entry, head: Head) -> None:
         """Append clean text to the transcript. Safe to repeat, as after a commit whose answer was lost."""
-        usage = getattr(entry, "usage", None) or Usage()
+        billed = entry if isinstance(entry, transcript.Billed) else _FREE
+        spent = bool(billed.usage.input_tokens or billed.usage.output_tokens)
         position = head.entries - 1
         params = {
             "id": self.delegation.id,
@@ -102,11 +111,12 @@ class Lease:
             "head": head.model_dump_json(),
             "kind": entry.kind,
             "data": entry.model_dump_json(),
-            "spent": bool(usage.input_tokens or usage.output_tokens),
-            "model": getattr(entry, "model", ""),
+            "spent": spent,
+            "model": billed.model or "unnamed",
+            "list_price": catalogue.cost(billed.model, billed.usage, billed.vendor) if spent else None,
             "shown": entry.kind != "state",
             "payload": json.dumps({"turn": self.number, "position": position, **_glimpse(entry)}),
-            **usage.model_dump(),
+            **billed.usage.model_dump(),
         }
         if not sql.execute(_SAVE, params):
             with self.fenced():

@@ -1,3 +1,3 @@
 name: Assistant
-model: openai:gpt-5-mini
+model: openai:gpt-6-luna
 system_prompt: You answer briefly.

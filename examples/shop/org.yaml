@@ -3,7 +3,7 @@
 name: Tea shop
 
 defaults:
-  model: ${MODEL:-openai:gpt-5-mini}
+  model: ${MODEL:-openai:gpt-6-luna}
   secrets:  # for an anthropic: model, ANTHROPIC_API_KEY instead
     OPENAI_API_KEY: ${OPENAI_API_KEY}
     OPENAI_BASE_URL: ${OPENAI_BASE_URL:-https://api.openai.com/v1}

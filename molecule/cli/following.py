@@ -59,6 +59,9 @@ def show(event: Event) -> None:
     if event["event"] == "DELEGATION_STEP":
         words = (payload.get("kind"), payload.get("name"), payload.get("preview"))
         note("  " + "  ".join(one_line(word, 100) for word in words if word), style="")
+    elif event["event"] == "DELEGATION_NOTE" and payload.get("why"):
+        words = (event["reason"].replace("_", " "), payload.get("how") or payload.get("model"), payload["why"])
+        note("  " + "  ".join(one_line(word, 200) for word in words if word), "yellow")
     elif event["event"] == "DELEGATION_STATUS" and not _may_settle(event):
         reason = one_line(event.get("reason"))
         note(payload["status"].replace("_", " ") + (f": {reason}" if reason else ""))

@@ -8,8 +8,8 @@ from pathlib import Path
 from molecule.cli.client import Client, Refused
 from molecule.demo.script import Script
 from molecule.stack.folder import DataFolder, write_private
-from molecule_runtime.adapters import providers
 from molecule_runtime.kernel import Failure
+from molecule_runtime.models import providers
 from molecule_runtime.scripted import ScriptedModel
 
 SCRIPTED = "openai:scripted"
@@ -23,8 +23,11 @@ def secrets_for(model: str, env: Mapping[str, str] = os.environ) -> dict[str, st
         endpoint = providers.endpoint(model, env)
     except Failure as failure:
         raise Refused(f"{failure} --model takes keys and addresses from the environment.") from None
-    prefix = endpoint.provider.upper()
-    return {f"{prefix}_API_KEY": endpoint.api_key, f"{prefix}_BASE_URL": endpoint.base_url}
+    if (known := providers.PROVIDERS.get(endpoint.provider)) is None:
+        raise Refused(f"--model takes a model of one of these providers: {', '.join(providers.PROVIDERS)}.")
+    given = {name: env[name] for name in providers.secret_names(endpoint.provider) if env.get(name)}
+    found = {known.key_names[0]: endpoint.api_key, known.address_name: endpoint.base_url}
+    return given | {name: value for name, value in found.items() if value}
 
 
 def install(client: Client, model: str, secrets: dict[str, str]) -> dict[str, str]:

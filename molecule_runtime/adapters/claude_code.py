@@ -10,6 +10,7 @@ from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, TOKEN, CliAdapter,
 from molecule_runtime.adapters.cli.dialects import Messages
 from molecule_runtime.adapters.program import Program
 from molecule_runtime.kernel import Failure
+from molecule_runtime.models.providers import Protocol
 
 # Its sub-agents, schedules and questions are left out: the platform has its own, which outlive the process.
 OWN_TOOLS = "Bash,Read,Write,Edit,Glob,Grep,NotebookEdit,WebFetch,WebSearch"
@@ -44,7 +45,7 @@ SETTINGS = {
 class ClaudeCodeAdapter(CliAdapter):
     title = "Claude Code"
     requires = ("claude_agent_sdk",)
-    dialects = {"anthropic": Messages()}
+    dialects = {Protocol.MESSAGES: Messages()}
     tool_prefix = f"mcp__{SERVER}__"
     start_timeout_seconds = 55  # just short of the SDK's own limit for `initialize`
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, TOKEN, CliAdapter, Launch
 from molecule_runtime.adapters.cli.dialects import Responses
 from molecule_runtime.kernel import Failure
+from molecule_runtime.models.providers import Protocol
 
 SETTINGS = {
     "check_for_update_on_startup": False,
@@ -49,7 +50,7 @@ WITHOUT_OWN_TOOLS = {
 class CodexAdapter(CliAdapter):
     title = "Codex"
     requires = ("codex_cli_bin",)
-    dialects = {"openai": Responses()}
+    dialects = {Protocol.RESPONSES: Responses()}
     tool_prefix = f"mcp__{SERVER}__"
 
     def command(self) -> list[str]:

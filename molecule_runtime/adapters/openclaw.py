@@ -12,12 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, CliAdapter, Launch
-from molecule_runtime.adapters.cli.dialects import ChatCompletions, Messages
+from molecule_runtime.adapters.cli.dialects import ChatCompletions, Messages, Responses
 from molecule_runtime.kernel import Failure
+from molecule_runtime.models.providers import Protocol
 
 VERSION = "2026.9.6"
 NODE = "nodejs>=24.16,<25"
-APIS = {"openai": "openai-completions", "anthropic": "anthropic-messages"}
+APIS = {
+    Protocol.CHAT: "openai-completions",
+    Protocol.RESPONSES: "openai-responses",
+    Protocol.MESSAGES: "anthropic-messages",
+}
 # Its channels, sub-agents and schedules need a gateway process of its own, and the platform has their like.
 OWN_TOOLS = ["group:fs", "group:runtime", "web_fetch"]
 SWITCHED_ON = ("OPENCLAW_NO_AUTO_UPDATE", "OPENCLAW_DISABLE_BONJOUR", "OPENCLAW_DISABLE_BUNDLED_PLUGINS")
@@ -25,7 +30,7 @@ SWITCHED_ON = ("OPENCLAW_NO_AUTO_UPDATE", "OPENCLAW_DISABLE_BONJOUR", "OPENCLAW_
 
 class OpenClawAdapter(CliAdapter):
     title = "OpenClaw"
-    dialects = {"openai": ChatCompletions(), "anthropic": Messages()}
+    dialects = {Protocol.CHAT: ChatCompletions(), Protocol.RESPONSES: Responses(), Protocol.MESSAGES: Messages()}
     tool_prefix = f"{SERVER}__"
     start_timeout_seconds = 180
 
@@ -83,7 +88,7 @@ def _runs_openclaw(node: str) -> bool:
 
 def _config(launch: Launch) -> dict[str, Any]:
     provider = {
-        "api": APIS[launch.provider],
+        "api": APIS[launch.endpoint.protocol],
         "baseUrl": launch.url,
         "apiKey": launch.token,
         "timeoutSeconds": NO_LIMIT_S,

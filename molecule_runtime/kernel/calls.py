@@ -50,6 +50,10 @@ class Calls:
     def unsettled(self) -> bool:
         return any(call_id not in self.journal.results for call_id in self.tasks)
 
+    def forget_stopped(self) -> None:
+        """Let the calls that ended without a result be made again in this turn, as a later one would."""
+        self.tasks = {key: task for key, task in self.tasks.items() if key in self.journal.results or not task.done()}
+
     def cancel(self) -> list[asyncio.Task[Any]]:
         """Returns the tasks that were still running."""
         return [task for task in self.tasks.values() if task.cancel()]

@@ -64,6 +64,10 @@ class Failure(Exception):
     """An error whose message says it all. Raised by an adapter it fails the run; by a tool, that call."""
 
 
+class Mendable(Failure):
+    """A fault that lasts until a person mends it: a refused key, no credit, a retired model."""
+
+
 class Ending(BaseModel):
     reason: Reason
     result: str = ""

@@ -13,6 +13,7 @@ from molecule_runtime.kernel.ports import Checkpoints, Critic, Ports
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import (
     FORMAT,
+    Billed,
     Call,
     Entry,
     Head,
@@ -21,7 +22,6 @@ from molecule_runtime.kernel.transcript import (
     Result,
     Started,
     State,
-    Summary,
     Usage,
     parse_entry,
 )
@@ -31,7 +31,14 @@ from molecule_runtime.tools.base import Pending
 logger = logging.getLogger(__name__)
 E = TypeVar("E", bound=Entry)
 
-NAMES = {"kind", "status", "id", "name", "model"}  # entries are matched by these, so masking must not change them
+NAMES = {
+    "kind",
+    "status",
+    "id",
+    "name",
+    "model",
+    "vendor",
+}  # entries are matched by these, so masking must not change them
 
 
 class Journal:
@@ -120,7 +127,7 @@ class Journal:
                 if self.ports.audit:
                     with self.auditing():
                         await self.ports.audit.step(entry)
-                if self.ports.budget and isinstance(entry, Reply | Summary):
+                if self.ports.budget and isinstance(entry, Billed) and (entry.model or entry.kind != "state"):
                     with self.needing("record what it spent"):
                         await self.ports.budget.spend(entry.model, entry.usage)
             except Stop as stop:
@@ -149,12 +156,11 @@ class Journal:
 
     def _index(self, entry: Entry) -> None:
         self.entries.append(entry)
+        if isinstance(entry, Billed):
+            self.usage += entry.usage
         match entry:
             case Reply():
                 self.calls.update({call.id: call for call in entry.calls})
-                self.usage += entry.usage
-            case Summary():
-                self.usage += entry.usage
             case Started():
                 self.started.add(entry.id)
             case Result():

@@ -10,7 +10,7 @@ from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.kernel.journal import Journal
 from molecule_runtime.kernel.ports import Offer
 from molecule_runtime.kernel.request import Focus, Request
-from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State
+from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State, Usage
 from molecule_runtime.text import clean
 from molecule_runtime.tools.base import Tool
 
@@ -122,6 +122,11 @@ class Run:
         if session_id:
             self.journal.head = self.journal.head.model_copy(update={"session_id": session_id})
         await self.journal.add(State(data=data, step=step))
+
+    async def spend(self, model: str, usage: Usage, *, vendor: str = "") -> None:
+        """Record the tokens of a model call whose reply is not kept."""
+        if usage.input_tokens or usage.output_tokens:
+            await self.journal.add(State(data={}, model=model, vendor=vendor, usage=usage))
 
     def output(self, text: str = "") -> None:
         """Stream text to those who follow. It counts as progress, even when empty (as for thinking)."""

@@ -1,4 +1,7 @@
-"""The entries of a transcript, and the checkpoint's head. Both are stored, so a change needs a new FORMAT."""
+"""The entries of a transcript, and the checkpoint's head.
+
+Both are stored, so any change but a new field with a default needs a new FORMAT.
+"""
 
 import json
 import math
@@ -13,9 +16,12 @@ FORMAT = 1
 
 
 class Usage(BaseModel):
-    input_tokens: int = 0
+    input_tokens: int = 0  # includes those read from and written to the cache
     output_tokens: int = 0  # includes thinking
     thinking_tokens: int = 0
+    cache_read_tokens: int = 0
+    cache_write_tokens: int = 0
+    cache_write_1h_tokens: int = 0  # those of them that are kept for an hour, which costs more
 
     def __add__(self, other: Self) -> Self:
         return type(self)(**{name: count + getattr(other, name) for name, count in self})
@@ -65,14 +71,20 @@ class Input(BaseModel):
     files: list[FileRef] = []
 
 
-class Reply(BaseModel):
+class Billed(BaseModel):
+    """An entry that may have cost tokens."""
+
+    model: str = ""
+    vendor: str = ""  # whose prices apply, if not those of the provider in `model`
+    usage: Usage = Usage()
+
+
+class Reply(Billed):
     """A finished model call."""
 
     kind: Literal["reply"] = "reply"
     text: str = ""
     calls: list[Call] = []
-    model: str = ""
-    usage: Usage = Usage()
     seconds: float = 0
     native: dict[str, Any] = {}  # what only its provider or framework understands, such as thinking blocks
 
@@ -101,18 +113,19 @@ class Nudge(BaseModel):
     text: str
 
 
-class Summary(BaseModel):
+class Summary(Billed):
     """Stands for the conversation before it, except for the last `keep` entries."""
 
     kind: Literal["summary"] = "summary"
     text: str
     keep: int = 0
-    model: str = ""
-    usage: Usage = Usage()
 
 
-class State(BaseModel):
-    """What a step added to a framework's own state. Never the whole state: storage must grow linearly."""
+class State(Billed):
+    """What a step added to a framework's own state, or what a call cost that left no reply.
+
+    Never the whole state: storage must grow linearly.
+    """
 
     kind: Literal["state"] = "state"
     data: dict[str, Any]

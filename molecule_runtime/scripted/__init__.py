@@ -12,6 +12,7 @@ indexed by `Asked.step` (the last item repeats), or a function of `Asked`. A rep
     model.scripts["critic"] = lambda asked: f"You said {asked.task}"  # for the model name "critic" only
     Say("Done", thinking="Hmm", tokens=(100, 20), delay=0.5)
     Say("Half a sent", cut_off=True)                                  # by the token limit
+    Say("Let me look", stop="pause_turn")                             # any reason, in the protocol's own word
     Say("Done", gate=(gate := Gate()))                                # held, and counted in gate.arrived, until open()
     Say("Done", faults=[Fault(429, retry_after=1), Fault.BREAK_OFF])  # the third try at this step succeeds
     Fault(401)                                                        # every try fails

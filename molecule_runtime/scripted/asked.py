@@ -1,5 +1,6 @@
 """A request to the scripted model, in a form that is the same for every protocol."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +13,13 @@ class Refused(Exception):
     def __init__(self, message: str, status: int = 400, code: str | None = None) -> None:
         super().__init__(message)
         self.status, self.code = status, code
+
+
+def check_tool(name: str, schema: dict[str, Any], longest_name: int = 64) -> None:
+    if not re.fullmatch(rf"[a-zA-Z0-9_-]{{1,{longest_name}}}", name):
+        raise Refused(f"Invalid tool name {name!r}: it does not match the pattern '^[a-zA-Z0-9_-]+$'.")
+    if schema.get("type", "object") != "object" or schema.keys() & {"anyOf", "oneOf", "allOf"}:
+        raise Refused(f"Invalid schema for {name!r}: its top level must be an object, with no oneOf, allOf or anyOf.")
 
 
 @dataclass

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call
-from molecule_runtime.scripted.asked import Asked, Message, Refused
+from molecule_runtime.scripted.asked import Asked, Message, Refused, check_tool
 from molecule_runtime.scripted.script import Answer, event, pieces
 
 PATH = "/chat/completions"
@@ -15,8 +15,12 @@ def read(body: dict[str, Any]) -> Asked:
     if body.get("tools") == []:
         raise Refused("Invalid 'tools': empty array.")
     tools = [tool["function"]["name"] for tool in body.get("tools") or []]
-    if bad := [name for name in tools if not re.fullmatch(r"[a-zA-Z0-9_-]{1,64}", name)]:
-        raise Refused(f"Invalid tool name {bad[0]!r}: it does not match the pattern '^[a-zA-Z0-9_-]+$'.")
+    for tool in body.get("tools") or []:
+        check_tool(tool["function"]["name"], tool["function"].get("parameters", {}))
+    if not tools and body.get("parallel_tool_calls") is not None:
+        raise Refused("'parallel_tool_calls' is only allowed when 'tools' are specified.")
+    if tools and re.match(r"gpt-(5\.6|6)", body["model"]) and body.get("reasoning_effort") != "none":
+        raise Refused(f"{body['model']} takes no function tools in /v1/chat/completions. Use /v1/responses.")
     messages = [_message(message) for message in body["messages"]]
     system = "\n\n".join(message.text for message in messages if message.role == "system")
     return Asked("openai", body["model"], system, [m for m in messages if m.role != "system"], tools, body)
@@ -93,6 +97,8 @@ def _call(call: Call, arguments: str) -> dict[str, Any]:
 
 
 def _finish_reason(answer: Answer) -> str:
+    if answer.say.stop:
+        return answer.say.stop
     if answer.say.refused:
         return "content_filter"
     return "length" if answer.say.cut_off else "tool_calls" if answer.calls else "stop"
@@ -103,5 +109,6 @@ def _usage(answer: Answer) -> dict[str, Any]:
         "prompt_tokens": answer.input_tokens,
         "completion_tokens": answer.output_tokens,
         "total_tokens": answer.input_tokens + answer.output_tokens,
+        "prompt_tokens_details": {"cached_tokens": answer.say.cached},
         "completion_tokens_details": {"reasoning_tokens": answer.thinking_tokens},
     }

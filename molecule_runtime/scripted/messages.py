@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call
-from molecule_runtime.scripted.asked import Asked, Message, Refused
+from molecule_runtime.scripted.asked import Asked, Message, Refused, check_tool
 from molecule_runtime.scripted.script import Answer, event, pieces
 
 PATH = "/messages"
 NAME = re.compile(r"[a-zA-Z0-9_-]{1,128}")
 ERRORS = {401: "authentication_error", 403: "permission_error", 404: "not_found_error", 429: "rate_limit_error"}
+BINDING = ("claude-fable-5-", "claude-mythos-5-")
 Block = dict[str, Any]
 
 
@@ -20,8 +21,16 @@ def read(body: dict[str, Any]) -> Asked:
     if not isinstance(body.get("max_tokens"), int):
         raise Refused("max_tokens: Field required")
     tools = [tool["name"] for tool in body.get("tools") or []]
-    if not all(map(NAME.fullmatch, tools)) or len(set(tools)) < len(tools):
-        raise Refused(f"tools: names must be unique and match {NAME.pattern}")
+    if len(set(tools)) < len(tools):
+        raise Refused("tools: names must be unique")
+    for tool in body.get("tools") or []:
+        check_tool(tool["name"], tool.get("input_schema", {}), longest_name=128)
+    if (body.get("thinking") or {}).get("budget_tokens", 0) >= body["max_tokens"]:
+        raise Refused("`max_tokens` must be greater than `thinking.budget_tokens`.")
+    for at, message in enumerate(body["messages"]):
+        for block in _blocks(message["content"]):
+            if block["type"] == "thinking" and block.get("signature") != _signature(block["thinking"], body, at):
+                raise Refused(f"messages.{at}: Invalid `signature` in `thinking` block.")
     system = _blocks(body.get("system") or [])
     turns = [(message["role"], _blocks(message["content"])) for message in body["messages"]]
     everything = [*system, *(body.get("tools") or []), *(block for _, blocks in turns for block in blocks)]
@@ -56,8 +65,6 @@ def _messages(role: str, blocks: list[Block]) -> Iterator[Message]:
             case "text" if not block["text"].strip():
                 raise Refused("messages: text content blocks must contain non-whitespace text")
             case "thinking":
-                if block.get("signature") != _signature(block["thinking"]):
-                    raise Refused("Invalid `signature` in `thinking` block")
                 message.thinking += block["thinking"]
             case "tool_use":
                 if not NAME.fullmatch(block["id"]) or not isinstance(block["input"], dict):
@@ -71,8 +78,19 @@ def _messages(role: str, blocks: list[Block]) -> Iterator[Message]:
         yield message
 
 
-def _signature(thinking: str) -> str:
+def _signature(thinking: str, body: dict[str, Any], at: int) -> str:
+    """The newest models sign all that came before a block too, but for thinking and cache marks."""
+    if body["model"].startswith(BINDING):
+        thinking += json.dumps(_bare([body.get("system"), body.get("tools"), body["messages"][:at]]), sort_keys=True)
     return hashlib.sha256(thinking.encode(errors="surrogatepass")).hexdigest()
+
+
+def _bare(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _bare(item) for key, item in value.items() if key != "cache_control"}
+    if isinstance(value, list):
+        return [_bare(item) for item in value if not (isinstance(item, dict) and item.get("type") == "thinking")]
+    return value
 
 
 def overflow(tokens: int, window: int) -> Refused:
@@ -92,7 +110,8 @@ def whole(answer: Answer) -> dict[str, Any]:
     say = answer.say
     content: list[Block] = []
     if say.thinking:
-        content.append({"type": "thinking", "thinking": say.thinking, "signature": _signature(say.thinking)})
+        signature = _signature(say.thinking, answer.asked.body, len(answer.asked.body["messages"]))
+        content.append({"type": "thinking", "thinking": say.thinking, "signature": signature})
     if say.text:
         content.append({"type": "text", "text": say.text})
     content += [{"type": "tool_use", "id": c.id, "name": c.name, "input": _input(c)} for c in answer.calls]
@@ -103,10 +122,11 @@ def whole(answer: Answer) -> dict[str, Any]:
         "role": "assistant",
         "model": answer.asked.model,
         "content": content,
-        "stop_reason": reason,
+        "stop_reason": say.stop or reason,
         "stop_sequence": None,
         "usage": {
-            "input_tokens": answer.input_tokens,
+            "input_tokens": answer.input_tokens - say.cached,
+            "cache_read_input_tokens": say.cached,
             "output_tokens": answer.output_tokens,
             "output_tokens_details": {"thinking_tokens": answer.thinking_tokens},
         },
@@ -125,7 +145,7 @@ def stream(answer: Answer) -> Iterator[str]:
         return event({"type": kind, **fields}, kind)
 
     message = whole(answer)
-    usage = {"input_tokens": answer.input_tokens, "output_tokens": 1}
+    usage = message["usage"] | {"output_tokens": 1, "output_tokens_details": None}
     yield send("message_start", message=message | {"content": [], "stop_reason": None, "usage": usage})
     arguments = (call.arguments for call in answer.calls)
     for index, block in enumerate(message["content"]):

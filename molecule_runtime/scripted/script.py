@@ -68,6 +68,8 @@ class Say:
     pace: float = 0  # between the events of a stream
     gate: Gate | None = None
     faults: Sequence[Fault] = ()  # one for each of the first tries at this step of a task
+    stop: str = ""  # the protocol's reason for stopping, in place of the fitting one
+    cached: int = 0  # of the input tokens
 
 
 Line = Say | Fault | str

@@ -15,7 +15,7 @@ def server(monkeypatch):
         yield server
 
 
-@pytest.fixture(params=["openai:scripted", "anthropic:scripted"])
+@pytest.fixture(params=["openai:scripted", "openai-responses:scripted", "anthropic:scripted"])
 def name(request):
     """A model's name, once for each protocol."""
     return request.param

@@ -4,16 +4,17 @@ from email.utils import formatdate
 
 import pytest
 
-from molecule_runtime.adapters.builtin import client
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Input, Reply, Summary
+from molecule_runtime.models import retrying
+from molecule_runtime.models.providers import provider_of
 from molecule_runtime.scripted import Fault, Say, call
 from tests.runtime.kit import Work, builtin, tool, until
 
 
 @pytest.fixture(autouse=True)
 def _short_waits(monkeypatch):
-    monkeypatch.setattr(client, "FIRST_WAIT_S", 0.001)
+    monkeypatch.setattr(retrying, "FIRST_WAIT_S", 0.001)
 
 
 @pytest.mark.parametrize(
@@ -25,7 +26,7 @@ def test_a_passing_fault_is_ridden_out_and_half_a_reply_is_not_kept(server, name
     work = Work(builtin(server, name, tool("pay", lambda: paid.append(1))))
 
     assert (work.run().result, paid) == ("Paid.", [1])
-    assert work.store.entries[0].text == "I will pay that now."
+    assert [entry.text for entry in work.store.entries if isinstance(entry, Reply)] == ["I will pay that now.", "Paid."]
     assert [event for event, _ in work.audit.events] == ["back_off"]
 
 
@@ -90,7 +91,7 @@ def test_a_wrong_key_fails_at_once_and_names_the_secret(server, name):
     ending = Work(agent).run()
 
     assert (ending.reason, len(server.refusals)) == (Reason.ERROR, 1)
-    assert f"401: Incorrect API key provided. Check the secret {name.split(':')[0].upper()}_API_KEY" in ending.detail
+    assert f"401: Incorrect API key provided. Check the secret {provider_of(name).upper()}_API_KEY" in ending.detail
 
 
 @pytest.mark.parametrize(
@@ -102,7 +103,8 @@ def test_an_error_that_will_not_pass_fails_at_once_in_the_providers_words(server
 
     ending = Work(builtin(server, name)).run()
 
-    assert (ending.reason, ending.detail.endswith(": Why."), len(server.requests)) == (Reason.ERROR, True, 1)
+    assert (ending.reason, ending.detail.endswith(": Why.")) == (Reason.ERROR, True)
+    assert [asked.task for asked in server.requests].count("Do it.") == 1
 
 
 @pytest.mark.parametrize(
@@ -166,7 +168,7 @@ def test_a_long_task_is_compacted_as_it_goes_and_keeps_its_wording(server, name)
     assert len(summaries) > 1
     assert all(summary.usage.input_tokens for summary in summaries)
     assert server.requests[-1].task.endswith("Read it all.")
-    assert all("too long" in refusal or "maximum context" in refusal for refusal in server.refusals)
+    assert all("too long" in refusal or "context" in refusal for refusal in server.refusals)
 
 
 def test_a_stated_window_is_kept_to_without_being_told(server):

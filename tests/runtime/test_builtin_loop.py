@@ -4,10 +4,10 @@ import json
 
 import pytest
 
-from molecule_runtime.adapters.builtin import BuiltinAdapter, chat_completions, messages
+from molecule_runtime.adapters.builtin import BuiltinAdapter
 from molecule_runtime.kernel import Focus, Reason, Request, Turn
 from molecule_runtime.kernel.transcript import Call, FileRef, Usage
-from molecule_runtime.scripted import Fault, Gate, Say, call
+from molecule_runtime.scripted import Gate, Say, call
 from molecule_runtime.spec import AgentSpec, Phase
 from tests.runtime.kit import Files, Work, builtin, forever, tool, until
 
@@ -91,26 +91,7 @@ def test_anthropic_is_told_to_cache_tools_prompt_and_conversation(server):
 
     body = server.requests[-1].body
     assert ("cache_control" in body["tools"][-1], "cache_control" in body["system"][-1]) == (True, True)
-    assert [n for n, message in enumerate(body["messages"]) if "cache_control" in message["content"][-1]] == [4, 6]
-
-
-def test_cached_tokens_count_as_input():
-    reader = messages.Reader()
-    usage = {"input_tokens": 3, "cache_creation_input_tokens": 20, "cache_read_input_tokens": 100, "output_tokens": 1}
-    reader.feed({"type": "message_start", "message": {"usage": usage}})
-    reader.feed({"type": "message_delta", "delta": {}, "usage": {"input_tokens": None, "output_tokens": 9}})
-
-    assert reader.reply().usage == Usage(input_tokens=123, output_tokens=9)
-
-
-@pytest.mark.parametrize("index", [{}, {"index": 0}])
-def test_calls_that_a_server_does_not_number_are_told_apart_by_id(index):
-    reader = chat_completions.Reader()
-    for call_id in "ab":
-        piece = {"id": call_id, "function": {"name": "add", "arguments": "{}"}, **index}
-        reader.feed({"choices": [{"delta": {"tool_calls": [piece]}}]})
-
-    assert reader.reply().calls == [Call(id="a", name="add"), Call(id="b", name="add")]
+    assert [n for n, message in enumerate(body["messages"]) if "cache_control" in message["content"][-1]] == [6]
 
 
 def test_model_options_are_sent_only_to_their_own_provider(server):
@@ -213,14 +194,13 @@ def test_attachments_are_listed_by_id_and_images_are_shown(server, name):
     assert all(f"{file.name} (id {file.id}," in asked.text for file in files)
 
 
-@pytest.mark.parametrize("kept", [Files(), Files(f1=PNG)])
-def test_an_earlier_image_that_is_gone_or_refused_does_not_fail_the_conversation(server, kept):
-    server.script = lambda asked: Fault(400, "No images, please.") if asked.messages[0].images else "Hello."
+def test_an_earlier_image_that_is_gone_does_not_fail_the_conversation(server):
+    server.script = ["Hello."]
     files = [FileRef(id="f1", name="cat.png", media_type="image/png")]
     earlier = Work(builtin(server, GPT), files=files, ports={"files": Files(f1=PNG)})
-    assert "No images, please." in earlier.run().detail
+    earlier.run()
 
-    assert Work(builtin(server, GPT), history=earlier.history, ports={"files": kept}).run().result == "Hello."
+    assert Work(builtin(server, GPT), history=earlier.history, ports={"files": Files()}).run().result == "Hello."
 
 
 def test_a_pipeline_gives_each_phase_its_model_its_tools_and_the_earlier_outputs(server):
@@ -270,8 +250,8 @@ def test_a_local_server_needs_no_key(server, name):
     ("fields", "env", "problem"),
     [
         ({}, {}, "No model is set"),
-        ({"model": "gpt-5"}, {}, "'gpt-5' is not openai:NAME or anthropic:NAME"),
-        ({"model": "ollama:llama3"}, {}, "use openai:NAME and set OPENAI_BASE_URL"),
+        ({"model": "gpt-5"}, {}, "'gpt-5' is not provider:name"),
+        ({"model": "llama3:8b"}, {}, "use openai:NAME and set OPENAI_BASE_URL"),
         ({"model": CLAUDE}, {"OPENAI_API_KEY": "k"}, "needs the secret ANTHROPIC_API_KEY"),
         ({"model": GPT}, {"OPENAI_API_KEY": "sk-…"}, "OPENAI_API_KEY holds a character"),
         ({"model": GPT}, {"OPENAI_BASE_URL": "localhost:11434"}, "OPENAI_BASE_URL must be an address"),

@@ -11,6 +11,7 @@ from molecule_runtime.adapters.cli.dialects import ChatCompletions
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import FileRef, Reply
+from molecule_runtime.models.providers import Protocol
 from molecule_runtime.scripted import Say, call
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 from molecule_runtime.tools.base import Pending
@@ -22,7 +23,7 @@ KEYS = {"OPENAI_API_KEY": "a-dummy-key", "ANTHROPIC_API_KEY": "a-dummy-key"}
 class Played(CliAdapter):
     """The program is a coroutine, which is given ways to ask the model and to call our tools."""
 
-    title, dialects, tool_prefix = "The program", {"openai": ChatCompletions()}, "our__"
+    title, dialects, tool_prefix = "The program", {Protocol.CHAT: ChatCompletions()}, "our__"
 
     def command(self):
         return []

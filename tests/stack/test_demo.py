@@ -28,7 +28,7 @@ def test_the_single_agent_has_its_tool():
     ("arguments", "cause"),
     [
         ("--demo --model openai:gpt-5", "OPENAI_API_KEY"),
-        ("--demo --model gpt-5", "is not openai:NAME"),
+        ("--demo --model gpt-5", "is not provider:name"),
         ("--demo --workers 0", "needs a turn worker"),
         ("--model openai:gpt-5", "is for --demo"),
     ],

@@ -18,6 +18,7 @@ Vector = list[float]
 LONGEST_INPUT = 8000
 SHORTEST_CUT = 200
 REST_S = 15.0
+BUSY = (429, 502, 503, 504)
 
 _resting_until = 0.0
 
@@ -27,7 +28,7 @@ class Unavailable(Exception):
 
 
 class Rejected(Unavailable):
-    """The endpoint blames the request."""
+    """A fault that may be that of one text. Servers give it any status: llama.cpp answers 500 to a long one."""
 
 
 class _Item(BaseModel):
@@ -54,7 +55,7 @@ def embed(texts: list[str], timeout: float = 0) -> list[Vector | None]:
         try:
             return _ask([text[:LONGEST_INPUT] for text in texts], timeout)
         except Rejected:
-            _ask(["test"], timeout)  # an unknown model is a 400 too, and no fault of these texts
+            _ask(["test"], timeout)  # if this fails too, it is no fault of these texts
             return [_shortened(text[:LONGEST_INPUT], timeout) for text in texts]
     except Unavailable as error:
         _resting_until = time.monotonic() + REST_S
@@ -72,7 +73,10 @@ def _shortened(text: str, timeout: float) -> Vector | None:
     try:
         return _ask([text], timeout)[0]
     except Rejected:
-        return _shortened(text[: len(text) // 2], timeout) if len(text) > SHORTEST_CUT else None
+        if len(text) > SHORTEST_CUT:
+            return _shortened(text[: len(text) // 2], timeout)
+        _ask(["test"], timeout)  # a text is given up for good, which an outage must not cause
+        return None
 
 
 def _ask(texts: list[str], timeout: float) -> list[Vector | None]:
@@ -83,13 +87,15 @@ def _ask(texts: list[str], timeout: float) -> list[Vector | None]:
             "POST", f"{settings.EMBEDDING_URL}/embeddings", json=body, headers=headers, timeout=timeout
         )
         if not answer.is_success:
-            fault = Rejected if answer.status_code in (400, 413, 422) else Unavailable
+            fault = Unavailable if answer.status_code in BUSY else Rejected
             raise fault(f"HTTP {answer.status_code}: {answer.text}")
         items = sorted(_Answer.model_validate_json(answer.content).data, key=lambda item: item.index)
-    except (httpx.HTTPError, httpx.InvalidURL, ValidationError) as error:
+    except (httpx.RemoteProtocolError, httpx.ReadError, ValidationError) as error:  # it crashed, or gave NaN
+        raise Rejected(f"{type(error).__name__}: {error}") from None
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise Unavailable(f"{type(error).__name__}: {error}") from None
     if len(items) != len(texts) or len({len(item.embedding) for item in items}) != 1:
-        raise Unavailable("It did not give one vector for each text, all of one size.")
+        raise Rejected("It did not give one vector for each text, all of one size.")
     return [_unit(item.embedding) for item in items]
 
 

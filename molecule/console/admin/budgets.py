@@ -66,7 +66,7 @@ class BudgetForm(ModelForm[Budget]):
             "workspace": "Limits the work that it does.",
             "caller": "Limits the work that it asks of others; with a workspace too, what it asks of that one.",
             "period": "A calendar period in UTC, or each tree of delegations.",
-            "max_cost": "In the currency of your prices. Set at least one of the three limits.",
+            "max_cost": "In the currency of the prices: US dollars. Set at least one of the three limits.",
         }
 
 
@@ -94,7 +94,7 @@ class BudgetAdmin(Setting):
 
 @admin.register(Price, site=site)
 class PriceAdmin(Setting):
-    empty = "No prices, so every cost is zero. Add what a million tokens of each model cost you."
+    empty = "List prices apply, in US dollars. Add a price for a model that has none, or that costs you another."
     list_display = [
         lists.text("Model", "model"),
         lists.column("Input, a million", display.number, "input_per_million"),

@@ -129,6 +129,7 @@ class DelegationAdmin(Record):
             "streamed": timeline.streamed([row]).get(row.id, ""),
             "family": family,
             "spent": budgets.spent_by_tree(row.root_id or row.id),
+            "unpriced": budgets.unpriced_in_tree(row.root_id or row.id),
             "approvals": row.approvals.pending(),
             "questions": row.questions.open(),
             "attachments": row.attachments.select_related("file").order_by("id"),

@@ -6,14 +6,14 @@ from django import forms
 from unfold import widgets
 
 from molecule.console.admin.base import changes
-from molecule_runtime.adapters import providers, registry
+from molecule_runtime.adapters import registry
+from molecule_runtime.models import providers
 from workspaces import lifecycle
 from workspaces.errors import Refused
 from workspaces.models import Workspace
 
 OF_THE_SPEC = ("runtime", "model", "system_prompt")
 OF_THE_FILE = ("name", "role", *OF_THE_SPEC)  # left empty, config.yaml decides
-SECRETS = {"api_key": "API_KEY", "base_url": "BASE_URL"}
 
 
 def _runtimes() -> list[tuple[str, str]]:
@@ -28,7 +28,9 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
         help_text="echo needs no model and repeats what it is sent. external is an agent that runs elsewhere.",
     )
     model = forms.CharField(
-        required=False, widget=widgets.UnfoldAdminTextInputWidget, help_text="openai:NAME or anthropic:NAME."
+        required=False,
+        widget=widgets.UnfoldAdminTextInputWidget,
+        help_text="As provider:name, such as openai:NAME, anthropic:NAME, google:NAME or ollama:NAME.",
     )
     api_key = forms.CharField(
         label="API key",
@@ -40,7 +42,7 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
         label="Model server",
         required=False,
         widget=widgets.UnfoldAdminTextInputWidget,
-        help_text="Only for a server other than the provider's, such as http://localhost:11434/v1 for Ollama.",
+        help_text="Only for a server other than the provider's, such as http://localhost:8000/v1 for vLLM.",
     )
     system_prompt = forms.CharField(required=False, widget=widgets.UnfoldAdminTextareaWidget({"rows": 4}))
 
@@ -73,9 +75,10 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
         if "parent" in fields:
             parent = fields.pop("parent")
             fields["parent_id"] = parent and parent.id
-        if given := {suffix: fields.pop(name) for name, suffix in SECRETS.items() if name in fields}:
-            provider = self.cleaned_data["model"].partition(":")[0]
-            if provider not in providers.ADDRESSES:
-                raise Refused("model: Give openai:NAME or anthropic:NAME, so that it is known whose key this is.")
-            fields["secrets"] = {f"{provider.upper()}_{suffix}": value for suffix, value in given.items()}
+        if given := {name: fields.pop(name) for name in ("api_key", "base_url") if name in fields}:
+            if (known := providers.PROVIDERS.get(providers.provider_of(self.cleaned_data["model"]))) is None:
+                prefixes = ", ".join(providers.PROVIDERS)
+                raise Refused(f"model: Give provider:name, so that it is known whose key this is: {prefixes}.")
+            secrets = {"api_key": known.key_names[0], "base_url": known.address_name}
+            fields["secrets"] = {secrets[name]: value for name, value in given.items()}
         return fields

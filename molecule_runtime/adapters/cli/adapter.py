@@ -10,45 +10,41 @@ from contextlib import aclosing
 from pathlib import Path
 from typing import Any, ClassVar
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from molecule_runtime import runtime_wedge
-from molecule_runtime.adapters import providers
 from molecule_runtime.adapters.base import Adapter
-from molecule_runtime.adapters.builtin import LATE_IMPORTS, loop
-from molecule_runtime.adapters.builtin.client import Client, tls_context
-from molecule_runtime.adapters.builtin.compaction import compact
-from molecule_runtime.adapters.builtin.conversation import Conversation
-from molecule_runtime.adapters.builtin.faults import Overflow
-from molecule_runtime.adapters.builtin.images import Images
-from molecule_runtime.adapters.builtin.prompt import Prompt
 from molecule_runtime.adapters.cli import loopback
 from molecule_runtime.adapters.cli.dialects import Dialect
 from molecule_runtime.adapters.cli.gateway import Gateway, StartOver
 from molecule_runtime.adapters.cli.launch import Launch
 from molecule_runtime.adapters.cli.splice import Splice
 from molecule_runtime.adapters.cli.toolbox import Toolbox
+from molecule_runtime.adapters.cli.upstream import Upstream
 from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.models import stops
+from molecule_runtime.models.fallback import reachable
+from molecule_runtime.models.faults import Denied, Rejected
+from molecule_runtime.models.healing import Healer
+from molecule_runtime.models.options import Options as ModelOptions
+from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.providers import Protocol
+from molecule_runtime.models.session import Session
 from molecule_runtime.spec import AgentSpec
 
 
-class Options(loop.Options):
+class Options(ModelOptions):
     """These runtimes' own keys in `runtime_config`."""
 
     own_tools: bool = True
     working_directory: str = ""
     start_timeout_seconds: float | None = Field(default=None, gt=0)
 
-    @property
-    def window(self) -> int | None:
-        """In characters."""
-        return self.context_window and self.context_window * loop.CHARACTERS_A_TOKEN
-
 
 class CliAdapter(Adapter):
     unwinds = True
     title: ClassVar[str]
-    dialects: ClassVar[Mapping[str, Dialect]]  # by provider
+    dialects: ClassVar[Mapping[Protocol, Dialect]]
     tool_prefix: ClassVar[str]  # what the program puts before the names of our tools
     start_timeout_seconds: ClassVar[float] = 60
 
@@ -62,50 +58,45 @@ class CliAdapter(Adapter):
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-        problems = providers.model_problems(spec, env)
-        try:
-            for model in [] if problems else [phase.model or spec.model for phase in spec.phases] or [spec.model]:
-                cls._dialect(providers.endpoint(model, env))
-            Options.of(spec)
-        except Failure as failure:
-            problems.append(str(failure))
-        except ValidationError as invalid:
-            problems += [f"runtime_config.{error['loc'][0]}: {error['msg']}." for error in invalid.errors()]
-        return problems
+        return Options.problems(spec, env, lambda endpoint: reachable(endpoint, cls.dialects, cls.title))
 
     @classmethod
     def preload(cls) -> None:
-        for module in (*LATE_IMPORTS, *cls.dialects, *cls.requires):
+        from molecule_runtime.adapters.warm_up import warm_up
+
+        warm_up()
+        for module in cls.requires:
             importlib.import_module(module)
-        tls_context()
 
     async def run(self, run: Run) -> str:
-        endpoint = providers.endpoint(run.model, os.environ)
-        options = Options.of(self.spec)
-        extra = options.model_options if self.spec.model.startswith(endpoint.provider) else {}
-        tls = tls_context(os.environ["SSL_CERT_FILE"]) if os.environ.get("SSL_CERT_FILE") else tls_context()
         toolbox = Toolbox(run, await run.tools(), self.tool_prefix)
-        async with aclosing(Client(endpoint, extra, tls, self._dialect(endpoint).wire)) as client:
-            while (answer := loop.answer_in(run.entries)) is None:
-                await toolbox.catch_up()
-                await run.check()
-                try:
-                    await self._start(run, client, toolbox, options)
-                except StartOver:
-                    continue
-                except Overflow as overflow:
-                    if not await compact(run, client, Conversation(run.conversation), options.window):
-                        raise Failure(f"The task, prompt and tools alone are too long. {overflow}") from None
-                finally:
-                    toolbox.forget()
+        async with aclosing(Session(run, os.environ, self.dialects)) as models:
+            while (answer := stops.answer_in(run.entries)) is None:
+                await models.call(lambda healer, tries: self._attempt(healer, toolbox, tries))
         return answer
 
-    async def _start(self, run: Run, client: Client, toolbox: Toolbox, options: Options) -> None:
-        config = self.spec.runtime_config
-        dialect, conversation, images = self._dialect(client.endpoint), Conversation(run.conversation), Images(run)
-        await images.load(run.request.files)
-        prompt = Prompt(run.model, await run.system_prompt(), [], images=images.shown)
-        gateway = Gateway(run, client, Splice(dialect, prompt, conversation, toolbox.as_sent), toolbox, options.window)
+    async def _attempt(self, healer: Healer, toolbox: Toolbox, tries: int) -> None:
+        """Start the program once. If the model's server refuses the conversation, mend that for the next start."""
+        run, endpoint = healer.run, healer.client.endpoint
+        await toolbox.catch_up()
+        await run.check()
+        system = await run.system_prompt()
+        prompt = await healer.prompt(system)
+        try:
+            async with aclosing(Upstream(endpoint, self.dialects[endpoint.protocol].wire, os.environ)) as upstream:
+                await self._start(healer, upstream, prompt, toolbox, tries)
+        except StartOver:
+            pass
+        except (Rejected, Denied) as fault:
+            await healer.heal(fault, await healer.prompt(system))
+        finally:
+            toolbox.forget()
+
+    async def _start(self, healer: Healer, upstream: Upstream, prompt: Prompt, toolbox: Toolbox, tries: int) -> None:
+        run, endpoint, conversation = healer.run, upstream.endpoint, healer.conversation
+        config, options = self.spec.runtime_config, Options.of(self.spec)
+        splice = Splice(self.dialects[endpoint.protocol], endpoint.model, prompt, conversation, toolbox.as_sent)
+        gateway = Gateway(healer, upstream, splice, toolbox, tries)
         cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else Path.cwd()
         if not cwd.is_dir():
             raise Failure(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
@@ -115,8 +106,7 @@ class CliAdapter(Adapter):
                     command=[config.command] if config.command else self.command(),
                     args=config.args,
                     task=conversation.task.text,
-                    provider=client.endpoint.provider,
-                    model=client.endpoint.name,
+                    endpoint=endpoint,
                     own_tools=options.own_tools and (await run.offer()).own_tools and run.focus.tools is None,
                     our_tools=bool(toolbox.tools),
                     url=address.url,
@@ -143,17 +133,10 @@ class CliAdapter(Adapter):
             failed = None if driving.cancelled() else driving.exception()
         if gateway.broken.done():
             raise gateway.broken.result()
-        if (
-            loop.answer_in(run.entries) is not None
-        ):  # it is stored, so a program that stumbles on its way out loses nothing
+        # It is stored, so a program that stumbles on its way out loses nothing.
+        if stops.answer_in(run.entries) is not None:
             runtime_wedge.clear_wedge()
             return
         if gateway.rejections:
             raise gateway.rejections[-1]
         raise failed or Failure(f"{self.title} ended before the model had answered.")
-
-    @classmethod
-    def _dialect(cls, endpoint: providers.Endpoint) -> Dialect:
-        if endpoint.provider not in cls.dialects:
-            raise Failure(f"{cls.title} needs a model named {' or '.join(f'{p}:NAME' for p in cls.dialects)}.")
-        return cls.dialects[endpoint.provider]

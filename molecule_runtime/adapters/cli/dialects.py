@@ -3,13 +3,10 @@
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
-from molecule_runtime.adapters.builtin import chat_completions, messages
-from molecule_runtime.adapters.builtin.prompt import Prompt
-from molecule_runtime.adapters.cli import responses
+from molecule_runtime.adapters.cli.wire import chat_completions, messages, responses
 
 Json = dict[str, Any]
 
@@ -25,9 +22,6 @@ class Outcome(NamedTuple):
 class Dialect(ABC):
     wire: ModuleType
     conversation = "messages"  # the field of a request that holds its items
-
-    def items(self, prompt: Prompt) -> list[Json]:
-        return list(self.wire.request("", prompt, {})[self.conversation])
 
     def from_model(self, item: Json) -> bool:
         return item.get("role") == "assistant"
@@ -45,13 +39,6 @@ class Dialect(ABC):
 
 class Messages(Dialect):
     wire = messages
-
-    def items(self, prompt: Prompt) -> list[Json]:
-        """Without thinking, which was signed under another opening, or cache marks, which the program uses up."""
-        items = super().items(replace(prompt, model=""))
-        for item in items:
-            item["content"][-1].pop("cache_control", None)
-        return items
 
     def instruct(self, body: Json, prompt: str) -> Json:
         return body | {"system": [*_blocks(body.get("system")), *_blocks(prompt)]}

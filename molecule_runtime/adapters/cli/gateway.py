@@ -2,17 +2,22 @@
 
 import asyncio
 import json
+from collections.abc import Callable
 from itertools import takewhile
 
-from molecule_runtime.adapters.builtin.client import Client
-from molecule_runtime.adapters.builtin.faults import Overflow, Rejected
-from molecule_runtime.adapters.builtin.loop import without_broken_calls
 from molecule_runtime.adapters.cli.dialects import Json
 from molecule_runtime.adapters.cli.loopback import Post, Response, error
 from molecule_runtime.adapters.cli.splice import Splice
 from molecule_runtime.adapters.cli.toolbox import Toolbox
-from molecule_runtime.kernel import Run, Stop
-from molecule_runtime.kernel.transcript import Usage
+from molecule_runtime.adapters.cli.upstream import Upstream
+from molecule_runtime.kernel import Stop
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models import stops
+from molecule_runtime.models.faults import BadCall, Overflow, Rejected
+from molecule_runtime.models.healing import Healer
+from molecule_runtime.models.options import request_fields
+from molecule_runtime.models.prompt import BYTES_A_TOKEN
+from molecule_runtime.models.retrying import retrying
 
 MCP_PATH = "/mcp"
 REJECTIONS = 3  # passed on in a row, since a program may drop what the provider does not know and ask again
@@ -24,16 +29,15 @@ class StartOver(Exception):
 
 
 class Gateway:
-    def __init__(self, run: Run, client: Client, splice: Splice, toolbox: Toolbox, window: int | None) -> None:
-        self.run, self.client, self.splice, self.toolbox, self.window = run, client, splice, toolbox, window
-        self.dialect = splice.dialect
+    def __init__(self, healer: Healer, upstream: Upstream, splice: Splice, toolbox: Toolbox, tries: int) -> None:
+        self.healer, self.upstream, self.splice, self.toolbox, self.tries = healer, upstream, splice, toolbox, tries
+        self.run, self.dialect = healer.run, splice.dialect
         loop = asyncio.get_running_loop()
         self.asked: asyncio.Future[None] = loop.create_future()
         self.broken: asyncio.Future[BaseException] = loop.create_future()
         self.rejections: list[Rejected] = []
         self._one_step = asyncio.Lock()
         self._tools: object = None
-        self._unreported = Usage()
 
     async def handle(self, post: Post) -> Response:
         try:
@@ -64,15 +68,18 @@ class Gateway:
         if nudge := await run.before_step():
             self.splice.nudge(body, nudge)
         try:
-            reply, events = await self.client.send(run, self._completed(body), run.output, headers)
+            reply, events = await self._send(self._completed(body), headers, run.output)
+        except BadCall as bad:
+            reply, events = stops.bad_call(Reply(), str(bad)), []
+        except Overflow:
+            raise
         except Rejected as rejected:
             self.rejections.append(rejected)
             if len(self.rejections) > REJECTIONS:
                 raise
             return error(400, run.journal.mask(str(rejected)))
         self.rejections.clear()
-        reply.usage, self._unreported = reply.usage + self._unreported, Usage()
-        stored = await run.reply(self.toolbox.as_stored(without_broken_calls(reply)))
+        stored = await run.reply(self.toolbox.as_stored(await self.healer.accepted(reply)))
         if "stop" in stored.native:
             raise StartOver
         if stored.calls:
@@ -84,16 +91,23 @@ class Gateway:
         """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
         field = self.dialect.conversation
         items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
-        body = self.splice.into(body | self.client.options | {field: items})
-        if self.window and len(json.dumps(body, ensure_ascii=False)) > self.window:
+        body = self.splice.into(body | request_fields(self.run.spec, self.upstream.endpoint) | {field: items})
+        room = self.healer.stated_window and self.healer.room  # not a known one: an image is large only as JSON
+        if room and len(json.dumps(body, ensure_ascii=False)) > room * BYTES_A_TOKEN:
             raise Overflow("The request is larger than runtime_config.context_window.")
         return body
 
     async def _ask_for_a_tool(self, post: Post, headers: dict[str, str]) -> Response:
-        """One of the program's own tools asks a model, as to read a web page. Its tokens go with the next step."""
+        """One of the program's own tools asks a model, as to read a web page."""
         try:
-            reply, events = await self.client.send(self.run, post.body, lambda _: self.run.output(), headers)
+            reply, events = await self._send(post.body, headers, lambda _: self.run.output())
         except Rejected as rejected:
             return error(400, self.run.journal.mask(str(rejected)))
-        self._unreported += reply.usage
+        await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
         return Response(200, self.dialect.stream(events), "text/event-stream")
+
+    async def _send(
+        self, body: Json, headers: dict[str, str], output: Callable[[str], None]
+    ) -> tuple[Reply, list[Json]]:
+        upstream = self.upstream
+        return await retrying(self.run, upstream.endpoint, lambda: upstream.send(body, headers, output), self.tries)

@@ -6,12 +6,12 @@ from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from molecule_runtime.adapters import program, providers
+from molecule_runtime.adapters import program
 from molecule_runtime.adapters.cli.gateway import MCP_PATH
+from molecule_runtime.models import providers
 
 TOKEN = "MOLECULE_GATEWAY_TOKEN"
 NO_LIMIT_S = 2_000_000  # for a program's own time limits, since the critic keeps ours; more overflows a JS timer
-WITHHELD = [f"{provider.upper()}_{name}" for provider in providers.ADDRESSES for name in ("API_KEY", "BASE_URL")]
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,7 @@ class Launch:
     command: Sequence[str]
     args: Sequence[str]  # the user's own
     task: str
-    provider: str
-    model: str
+    endpoint: providers.Endpoint
     own_tools: bool
     our_tools: bool
     url: str
@@ -29,12 +28,19 @@ class Launch:
     cwd: Path
 
     @property
+    def model(self) -> str:
+        return self.endpoint.name
+
+    @property
     def mcp_url(self) -> str:
         return self.url + MCP_PATH
 
     def start(self, args: Sequence[str], env: Mapping[str, str]) -> AbstractAsyncContextManager[program.Program]:
         """The program gets the workspace's secrets, except the model's: its only way to a model is the gateway."""
-        inherited = {name: value for name, value in os.environ.items() if name not in WITHHELD}
+        withheld = {
+            name for each in ("openai", "anthropic", self.endpoint.provider) for name in providers.secret_names(each)
+        }
+        inherited = {name: value for name, value in os.environ.items() if name not in withheld}
         direct = ",".join(filter(None, ["127.0.0.1", os.environ.get("NO_PROXY") or os.environ.get("no_proxy")]))
         ours = {"HOME": str(self.home), "NO_PROXY": direct, "no_proxy": direct, "DO_NOT_TRACK": "1", TOKEN: self.token}
         return program.start([*self.command, *args, *self.args], env={**inherited, **ours, **env}, cwd=self.cwd)

@@ -4,17 +4,22 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from molecule_runtime.adapters.builtin.conversation import Conversation, Message, Said, Told
-from molecule_runtime.adapters.builtin.prompt import Prompt
 from molecule_runtime.adapters.cli.dialects import Dialect, Json
 from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models.conversation import Conversation, Message, Said, Told
+from molecule_runtime.models.prompt import Prompt
 
 
 class Splice:
     def __init__(
-        self, dialect: Dialect, prompt: Prompt, conversation: Conversation, as_sent: Callable[[Reply], Reply]
+        self,
+        dialect: Dialect,
+        model: str,
+        prompt: Prompt,
+        conversation: Conversation,
+        as_sent: Callable[[Reply], Reply],
     ) -> None:
-        self.dialect, self.prompt = dialect, prompt
+        self.dialect, self.model, self.prompt = dialect, model, prompt
         messages = [replace(m, reply=as_sent(m.reply)) if isinstance(m, Said) else m for m in conversation.messages]
         task = max(n for n, message in enumerate(messages) if message == conversation.task)
         images = [Told("The attached images:", conversation.task.files)] if prompt.images_of(conversation.task) else []
@@ -43,7 +48,7 @@ class Splice:
         return body | {self.dialect.conversation: items}
 
     def _items(self, messages: Sequence[Message]) -> list[Json]:
-        return self.dialect.items(replace(self.prompt, system="", messages=messages))
+        return list(self.dialect.wire.items(replace(self.prompt, messages=messages), self.model))
 
 
 def _append(items: list[Json], more: list[Json]) -> None:

@@ -1,16 +1,24 @@
 """Adapters for the Python agent frameworks. Each has a driver, which imports its framework: only runners load it."""
 
+import functools
 import importlib
 import os
 import re
 from collections.abc import Mapping
 from typing import ClassVar
 
-from molecule_runtime.adapters import providers
 from molecule_runtime.adapters.base import Adapter, Capabilities
+from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Steps
-from molecule_runtime.kernel import Run
+from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.models import providers
+from molecule_runtime.models.fallback import Fallback, reachable, unavailable
+from molecule_runtime.models.faults import Passing, Rejected
+from molecule_runtime.models.options import Options
+from molecule_runtime.models.providers import Endpoint, Protocol
+from molecule_runtime.models.retrying import TRIES
 from molecule_runtime.spec import AgentSpec
 
 # A secret of the same name wins, so a workspace can turn tracing on.
@@ -30,6 +38,7 @@ QUIET = {
 
 class FrameworkAdapter(Adapter):
     driver: ClassVar[str]  # a module with `async def answer(steps, entrypoint) -> str`
+    protocols: ClassVar[tuple[Protocol, ...]] = tuple(Protocol)
 
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__(spec)
@@ -38,7 +47,7 @@ class FrameworkAdapter(Adapter):
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
         if not (entrypoint := spec.runtime_config.entrypoint):
-            return providers.model_problems(spec, env)
+            return Options.problems(spec, env, lambda endpoint: reachable(endpoint, cls.protocols))
         if not re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", entrypoint):
             return [f"runtime_config.entrypoint must be module:attribute, such as agent:graph, not {entrypoint!r}."]
         return []  # the user's code may bring a model of its own
@@ -51,8 +60,32 @@ class FrameworkAdapter(Adapter):
 
     async def run(self, run: Run) -> str:
         self.preload()
-        steps = await Steps.of(run)
-        return await steps.drive(importlib.import_module(f"{__name__}.{self.driver}").answer(steps, self.entrypoint))
+        try:
+            if self.entrypoint and not _has_model(run):
+                return await self._drive(run, None, TRIES)
+            return await Fallback(run, os.environ, self.protocols).call(functools.partial(self._drive, run))
+        except Rejected:
+            await history.mark_refused(run)
+            raise
+
+    async def _drive(self, run: Run, endpoint: Endpoint | None, tries: int) -> str:
+        """Run the framework on one model. Each model goes on from the steps of those before it."""
+        run.calls.forget_stopped()
+        steps = await Steps.of(run, endpoint, tries)
+        driver = importlib.import_module(f"{__name__}.{self.driver}")
+        try:
+            return await steps.drive(driver.answer(steps, self.entrypoint))
+        except (Passing, Mendable) as fault:
+            if steps.model_taken:
+                raise
+            raise unavailable(fault) if isinstance(fault, Passing) else Failure(str(fault)) from None
+
+
+def _has_model(run: Run) -> bool:
+    try:
+        return bool(providers.endpoint(run.model, os.environ))
+    except Mendable:
+        return False
 
 
 class LangGraphAdapter(FrameworkAdapter):
@@ -74,3 +107,4 @@ class CrewAIAdapter(FrameworkAdapter):
 class AutoGenAdapter(FrameworkAdapter):
     requires = ("autogen_agentchat", "autogen_ext", "tiktoken")
     driver = "autogen"
+    protocols = (Protocol.CHAT, Protocol.MESSAGES)

@@ -2,9 +2,9 @@
 
 import functools
 import json
-import os
 from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from anthropic.resources.messages import AsyncMessages
@@ -23,18 +23,18 @@ from autogen_core.models import (
     UserMessage,
 )
 from autogen_core.tools import BaseTool
-from autogen_ext.models.anthropic import AnthropicChatCompletionClient
-from autogen_ext.models.openai import OpenAIChatCompletionClient
+from autogen_ext.models.anthropic import AnthropicChatCompletionClient, _anthropic_client
+from autogen_ext.models.openai import OpenAIChatCompletionClient, _openai_client
 from pydantic import BaseModel
 
-from molecule_runtime.adapters import providers
-from molecule_runtime.adapters.frameworks import history
+from molecule_runtime.adapters.frameworks import history, replies
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on
 from molecule_runtime.adapters.frameworks.patching import around, hook
 from molecule_runtime.adapters.frameworks.steps import Steps, active, as_json
 from molecule_runtime.kernel import Failure, Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
+from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.text import cut
 from molecule_runtime.tools.base import Tool
 
@@ -43,11 +43,12 @@ UNLIMITED = 1_000_000  # the critic counts steps
 LONGEST_OUTPUT = 15_000  # characters, so that even escaped as JSON the kernel does not cut it
 # AutoGen refuses a model that it has never heard of, unless it is told this.
 ABILITIES = dict.fromkeys(("vision", "function_calling", "json_output", "structured_output"), True)
+_reasons: ContextVar[list[str]] = ContextVar("reasons")
 
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: _model(steps.run.model),
+        "model": lambda: _client(steps.take_model()),
         "tools": lambda: [PlatformTool(tool) for tool in steps.tools.values()],
         "system_prompt": lambda: steps.system_prompt or None,
     }
@@ -77,15 +78,11 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     return next(filter(None, reversed(texts)), "")
 
 
-def _model(name: str) -> Any:
-    return _client(providers.endpoint(name, os.environ))
-
-
 @functools.cache
-def _client(endpoint: providers.Endpoint) -> Any:
+def _client(endpoint: Endpoint) -> Any:
     place = {"model": endpoint.name, "base_url": endpoint.base_url, "api_key": endpoint.api_key}
     info = ABILITIES | {"family": "unknown"}
-    if endpoint.provider == "openai":
+    if endpoint.protocol is Protocol.CHAT:
         return OpenAIChatCompletionClient(**place, model_info=info)
     return AnthropicChatCompletionClient(**place, model_info=info)
 
@@ -125,6 +122,14 @@ def _sample(original: Any, *args: Any, **kwargs: Any) -> Any:
     return original(*args, **kwargs | {"extra_body": sampling | (kwargs.get("extra_body") or {})})
 
 
+@around(_anthropic_client, "normalize_stop_reason")
+@around(_openai_client, "normalize_stop_reason")
+def _note_reason(original: Any, reason: str | None) -> Any:
+    """AutoGen would call "unknown" both a reply that is broken and one that has finished in other words."""
+    _reasons.get([]).append(reason or "")
+    return original(reason)
+
+
 @hook(ChatCompletionClient, "create", overrides=True)
 async def _create(steps: Steps, original: Any, client: Any, messages: Sequence[Any], **kwargs: Any) -> CreateResult:
     return await _ask(steps, client, messages, lambda nudged: original(client, nudged, **kwargs))
@@ -148,6 +153,7 @@ async def _ask(
 ) -> CreateResult:
     async def ask(nudge: str) -> Reply:
         nudges = [UserMessage(content=nudge, source="user")] if nudge else []
+        _reasons.set(reasons := list[str]())
         made = await on(framework_loop(), create([*messages, *nudges]))
         calls = [] if isinstance(made.content, str) else [Call(**vars(call)) for call in made.content]
         return Reply(
@@ -155,7 +161,7 @@ async def _ask(
             calls=calls,
             model=_name(client),
             usage=Usage(input_tokens=made.usage.prompt_tokens, output_tokens=made.usage.completion_tokens),
-            native={"finish_reason": made.finish_reason},
+            native={"finish_reason": made.finish_reason, replies.REASON: reasons[-1] if reasons else None},
         )
 
     reply = await _hop(steps, steps.ask(_lane(), [str(message.content) for message in messages], ask))

@@ -24,18 +24,23 @@ from crewai.utilities.pydantic_schema_utils import create_model_from_schema
 from crewai.utilities.string_utils import sanitize_tool_name
 from pydantic import BaseModel
 
-from molecule_runtime.adapters import providers
-from molecule_runtime.adapters.frameworks import history
+from molecule_runtime.adapters.frameworks import history, replies
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.loops import looped, threaded
 from molecule_runtime.adapters.frameworks.patching import around, hook
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
-from molecule_runtime.kernel import Failure, Run, Stop
+from molecule_runtime.kernel import Failure, Stop
+from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
+from molecule_runtime.models import catalogue, providers
+from molecule_runtime.models.fallback import reachable
+from molecule_runtime.models.options import Options
+from molecule_runtime.models.providers import Protocol
 from molecule_runtime.tools.threads import on_own_thread
 
 UNLIMITED = 1_000_000  # the critic counts steps
 _spent: ContextVar[list[Usage]] = ContextVar("spent")
+_reasons: ContextVar[list[str]] = ContextVar("reasons")
 
 # CrewAI imports these at its first model call, which would cost every new runner a second.
 for _late in ("crewai.llms.providers.anthropic.completion", "httpcore", "openai.resources.chat"):
@@ -46,7 +51,7 @@ logging.getLogger("crewai.llms.base_llm").setLevel(logging.ERROR)  # it warns at
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: _model(steps.run),
+        "model": lambda: _model(steps),
         "tools": lambda: [
             PlatformTool(name=tool.name, description=tool.description, args_schema=_schema(tool.parameters))
             for tool in steps.tools.values()
@@ -70,15 +75,24 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     return str((await on_own_thread(lambda: subject.kickoff(_inputs(steps, subject)))).raw)
 
 
-def _model(run: Run) -> Any:
-    endpoint = providers.endpoint(run.model, os.environ)
-    return LLM(
-        model=endpoint.name,
-        provider=endpoint.provider,
-        base_url=endpoint.base_url,
-        api_key=endpoint.api_key,
-        context_window_size=getattr(run.spec.runtime_config, "context_window", None),
-    )
+def _model(steps: Steps) -> Any:
+    endpoint = steps.take_model()
+    if endpoint.provider == "mistral":
+        endpoint = reachable(endpoint, [Protocol.CHAT])
+    providers.require_sdk(endpoint)
+    place = {"base_url": endpoint.base_url, "api_key": endpoint.api_key}
+    clients: dict[str, dict[str, Any]] = {
+        Protocol.CHAT: {"provider": "openai", **place},
+        Protocol.RESPONSES: {"provider": "openai", "api": "responses", "store": False, **place},
+        Protocol.MESSAGES: {"provider": "anthropic", **place},
+        # These two find the rest of their secrets in the environment.
+        "google": {"provider": "gemini", "api_key": endpoint.api_key},
+        "bedrock": {"provider": "bedrock", "region_name": providers.aws_region(os.environ)},
+    }
+    if (client := clients.get(endpoint.protocol) or clients.get(endpoint.provider)) is None:
+        raise Mendable(f"CrewAI cannot call {endpoint.model}. Make its LLM for it in an entrypoint.")
+    window = Options.of(steps.run.spec).context_window or catalogue.window(endpoint.model, endpoint.vendor)
+    return LLM(model=endpoint.name, context_window_size=window, **client)
 
 
 def _schema(parameters: dict[str, Any]) -> Any:
@@ -132,8 +146,10 @@ async def _ask(
     async def ask(nudge: str) -> Reply:
         spent: list[Usage] = []
         _spent.set(spent)
+        _reasons.set(reasons := list[str]())
         nudged = [*said, {"role": "user", "content": nudge}] if nudge else messages
         reply = _reply(await original(llm, nudged, tools, *args, **kwargs), names)
+        reply.native[replies.REASON] = reasons[-1] if reasons else None
         return reply.model_copy(update={"model": f"{llm.provider}:{llm.model}", "usage": sum(spent, Usage())})
 
     task, agent, shape = (kwargs.get(name) for name in ("from_task", "from_agent", "response_model"))
@@ -170,9 +186,23 @@ def _read(tool_call: Any) -> Call:
 @around(BaseLLM, "_track_token_usage_internal")
 def _count(original: Any, llm: Any, usage: dict[str, Any]) -> None:
     if (spent := _spent.get(None)) is not None and (tokens := UsageMetrics.from_provider_dict(usage)):
-        counts = (tokens.prompt_tokens, tokens.completion_tokens, tokens.reasoning_tokens)
-        spent.append(Usage(input_tokens=counts[0], output_tokens=counts[1], thinking_tokens=counts[2]))
+        spent.append(
+            Usage(
+                input_tokens=tokens.prompt_tokens,
+                output_tokens=max(tokens.completion_tokens, (usage.get("total_tokens") or 0) - tokens.prompt_tokens),
+                thinking_tokens=tokens.reasoning_tokens,
+                cache_read_tokens=tokens.cached_prompt_tokens,
+                cache_write_tokens=tokens.cache_creation_tokens,
+            )
+        )
     original(llm, usage)
+
+
+@around(BaseLLM, "_emit_call_completed_event")
+def _note_reason(original: Any, *args: Any, **kwargs: Any) -> None:
+    if reason := kwargs.get("finish_reason"):
+        _reasons.get([]).append(str(reason))
+    original(*args, **kwargs)
 
 
 @around(OpenAICompletion, "_convert_tools_for_interference")

@@ -3,14 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
-from molecule_runtime.adapters.builtin.conversation import NO_TEXT, Conversation, Told
 from molecule_runtime.kernel import Run
-from molecule_runtime.kernel.transcript import Entry, Input, Nudge, Reply
+from molecule_runtime.kernel.transcript import Entry, Input, Nudge, Reply, State
+from molecule_runtime.models.conversation import NO_TEXT, Conversation, Told
+
+REFUSED = "refused"  # in a `State`
+
+
+async def mark_refused(run: Run) -> None:
+    """Keep a task whose request was refused out of later messages, which would be refused with it."""
+    await run.save_state({REFUSED: True})
 
 
 def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str, Any]]:
     """As OpenAI's chat messages, ending with the task. What sub-agents said inside tools is left out."""
-    entries = [*(run.history if history is None else history), Input(text=run.task, files=run.request.files)]
+    entries = [*_accepted(run.history if history is None else history), Input(text=run.task, files=run.request.files)]
     outer = [e for e in entries if not (isinstance(e, Nudge) or (isinstance(e, Reply) and e.native.get("within")))]
     rendered: list[dict[str, Any]] = []
     for message in Conversation(outer).messages:
@@ -43,3 +50,12 @@ def briefing(run: Run) -> str:
         if message["role"] == "user" or (message["role"], following["role"]) == ("assistant", "user")
     ]
     return "\n\n".join(["The conversation so far:", *lines, "Now:", task["content"]] if lines else [task["content"]])
+
+
+def _accepted(history: Sequence[Entry]) -> list[Entry]:
+    exchanges: list[list[Entry]] = [[]]
+    for entry in history:
+        exchanges += [[]] if isinstance(entry, Input) else []
+        exchanges[-1].append(entry)
+    kept = [each for each in exchanges if not any(isinstance(e, State) and REFUSED in e.data for e in each)]
+    return [entry for each in kept for entry in each]

@@ -6,16 +6,22 @@ Hooks are installed once for a process, and find their turn in `active`. Outside
 import asyncio
 import hashlib
 import json
+import os
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import Any, Self, TypeVar
 
-from molecule_runtime.adapters.frameworks.faults import explain
+from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on
 from molecule_runtime.kernel import Failure, Reason, Run, Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
+from molecule_runtime.models import providers
+from molecule_runtime.models.fallback import unavailable
+from molecule_runtime.models.faults import Passing, explain
+from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.retrying import TRIES, retrying
 from molecule_runtime.tools.base import Tool
 
 T = TypeVar("T")
@@ -31,8 +37,12 @@ class Steps:
     A lane names one strand of the framework's work (a node, a task, an agent), the same in every turn.
     """
 
-    def __init__(self, run: Run, tools: dict[str, Tool], system_prompt: str) -> None:
+    def __init__(
+        self, run: Run, tools: dict[str, Tool], system_prompt: str, endpoint: Endpoint | None, tries: int
+    ) -> None:
         self.run, self.tools, self.system_prompt = run, tools, system_prompt
+        self._endpoint, self._tries = endpoint, tries
+        self.model_taken = False  # whether the framework calls the workspace's model, and not only its own
         self.loop, self._context = asyncio.get_running_loop(), copy_context()
         self._recorded: defaultdict[str, list[Reply]] = defaultdict(list)
         for entry in run.entries:
@@ -43,11 +53,17 @@ class Steps:
         self._failed: set[str] = set()
         self._stops: dict[str, Stop] = {}  # this and the next by `_within`
         self._model_errors: dict[str, Exception] = {}
+        self._away: Passing | None = None  # the fault that stopped an agent inside a tool
         self._ended = False
 
     @classmethod
-    async def of(cls, run: Run) -> Self:
-        return cls(run, await run.tools(), await run.system_prompt())
+    async def of(cls, run: Run, endpoint: Endpoint | None, tries: int = TRIES) -> Self:
+        return cls(run, await run.tools(), await run.system_prompt(), endpoint, tries)
+
+    def take_model(self) -> Endpoint:
+        """Where the workspace's model is, for the framework to make its client."""
+        self.model_taken = True
+        return self._endpoint or providers.endpoint(self.run.model, os.environ)
 
     async def drive(self, work: Coroutine[Any, Any, str]) -> str:
         """Run the framework to its answer. A stop counts even if the framework wrapped or swallowed it."""
@@ -56,16 +72,15 @@ class Steps:
             answer = await on(framework_loop(), work)
         except (Exception, Stop) as error:
             await self.run.calls.wait()
-            raise self._stops.get("") or self._model_fault("") or error from None
+            raise self._stop() or self._model_fault("") or error from None
         else:
             await self.run.calls.wait()
         finally:
             self._ended = True
             active.reset(token)
-        if stop := self._stops.get(""):
+        if stop := self._stop():
             raise stop
-        if not answer.strip():
-            raise Failure("The agent ended without an answer.")
+        replies.check_whole(answer, self.run.entries)
         for call in open_calls(self.run.entries):
             await self.run.journal.add(Result(id=call.id, name=call.name, content=HANDLED))
         return answer
@@ -97,7 +112,7 @@ class Steps:
             rival["raced"] = True
         try:
             with self._noting_stops():
-                reply = await model(await self.run.before_step())
+                reply = await self._whole_reply(model, await self.run.before_step())
                 self._model_errors.pop(_within.get(), None)
                 return await self.run.reply(reply.model_copy(update={"native": reply.native | place}))
         except Exception as error:
@@ -126,6 +141,8 @@ class Steps:
             finally:
                 # An agent inside the tool was stopped, or lost its model, so the call is not finished.
                 cause = self._stops.get(call.id) or (options.get("idempotent") and self._model_fault(call.id))
+                if isinstance(cause, Passing):
+                    self._away, cause = cause, unavailable(cause)
                 if isinstance(cause, Stop):
                     raise cause
 
@@ -133,8 +150,29 @@ class Steps:
         with self._noting_stops(call):
             return (await self.run.call_tools([call], tools, halt=False))[0]
 
-    def _model_fault(self, within: str) -> BaseException | None:
-        return explain(self._model_errors.get(within), self.run.model)
+    async def _whole_reply(self, model: Callable[[str], Awaitable[Reply]], nudge: str) -> Reply:
+        """Ask again for a reply that is broken. The framework's client retries an error by itself."""
+
+        async def ask() -> Reply:
+            reply = await model(nudge)
+            # A framework names the protocol that it speaks, and not the provider.
+            ours = self.model_taken and self._endpoint and reply.model.partition(":")[2] in ("", self._endpoint.name)
+            return replies.judged(reply.model_copy(update=self._called.signature) if ours else reply)
+
+        return await retrying(self.run, self._called, ask, self._tries)
+
+    @property
+    def _called(self) -> Endpoint:
+        if self.model_taken and self._endpoint:
+            return self._endpoint
+        return Endpoint(self.run.model, "", self.run.model.partition(":")[2] or "of this agent")
+
+    def _stop(self) -> BaseException | None:
+        stop = self._stops.get("")
+        return self._away if self._away and stop and stop.reason is Reason.UNAVAILABLE else stop
+
+    def _model_fault(self, within: str) -> Failure | None:
+        return explain(error, self._called) if (error := self._model_errors.get(within)) else None
 
     def _recall(self, lane: str, prompt: str) -> Reply | None:
         """A prompt may hold the time of day, so order decides when none is equal, except among calls that raced."""

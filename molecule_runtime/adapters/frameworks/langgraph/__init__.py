@@ -1,25 +1,21 @@
 """Drives a LangGraph graph: LangChain's standard agent, or the user's own."""
 
 import json
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from langchain.agents import create_agent
-from langchain_anthropic import ChatAnthropic
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import convert_to_messages
-from langchain_openai import ChatOpenAI
 from langgraph.graph import StateGraph
 from langgraph.pregel import Pregel
 from langgraph.types import Command
 from pydantic_core import to_json
 
-from molecule_runtime.adapters import providers
 from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.langgraph import hooks
+from molecule_runtime.adapters.frameworks.langgraph import hooks, models
 from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
 from molecule_runtime.adapters.frameworks.steps import Steps
 
@@ -28,7 +24,7 @@ ANSWER_KEYS = ("structured_response", "answer", "output", "result")
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable[..., Any] = create_agent) -> str:
     offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: _model(steps.run.model),
+        "model": lambda: models.client_for(steps.take_model()),
         "tools": lambda: [
             hooks.PlatformTool(name=tool.name, description=tool.description, args_schema=tool.parameters)
             for tool in steps.tools.values()
@@ -49,13 +45,6 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable
     questions = state.get("__interrupt__", ()) if isinstance(state, dict) else ()
     await steps.hop(saver.store({"interrupted": bool(questions)}))
     return "\n\n".join(_text(question.value) for question in questions) or _answer(state)
-
-
-def _model(name: str) -> Any:
-    endpoint = providers.endpoint(name, os.environ)
-    kind = ChatOpenAI if endpoint.provider == "openai" else ChatAnthropic
-    place = {"model": endpoint.name, "base_url": endpoint.base_url, "api_key": endpoint.api_key}
-    return kind(**place, streaming=True, stream_usage=True)
 
 
 def _input(steps: Steps, graph: Any, saver: Saver) -> Any:

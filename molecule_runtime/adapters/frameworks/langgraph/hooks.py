@@ -14,12 +14,14 @@ from langgraph.errors import GraphBubbleUp
 from langgraph.pregel import _runner
 from pydantic_core import to_jsonable_python
 
+from molecule_runtime.adapters.frameworks import replies
+from molecule_runtime.adapters.frameworks.langgraph import models
 from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
 from molecule_runtime.adapters.frameworks.loops import Awaited, looped, threaded
 from molecule_runtime.adapters.frameworks.patching import hook
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
 from molecule_runtime.kernel import Stop
-from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
+from molecule_runtime.kernel.transcript import Call, Reply, Result
 
 saver: ContextVar[Saver] = ContextVar("saver")
 
@@ -78,7 +80,7 @@ async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any],
     live: list[ChatResult] = []
 
     async def generate(nudge: str) -> Reply:
-        live.append(await original(model, [*messages, HumanMessage(nudge)] if nudge else messages, **kwargs))
+        live[:] = [await original(model, [*messages, HumanMessage(nudge)] if nudge else messages, **kwargs)]
         return _reply(live[0].generations[0].message, model._get_ls_params())
 
     reply = await steps.ask(_lane(), [message.content for message in messages], generate)
@@ -91,19 +93,17 @@ async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any],
 
 
 def _reply(message: Any, model: dict[str, Any]) -> Reply:
-    tokens = message.usage_metadata or {}
     stored_anyway = {"type", "tool_calls", *(["content"] if isinstance(message.content, str) else [])}
     rest = {name: value for name, value in message if value and name not in stored_anyway}
     return Reply(
         text=message.text,
         calls=[Call(id=c["id"] or "", name=c["name"], arguments=as_json(c["args"])) for c in message.tool_calls],
         model=f"{model.get('ls_provider')}:{model['ls_model_name']}" if model.get("ls_model_name") else "",
-        usage=Usage(
-            input_tokens=tokens.get("input_tokens", 0),
-            output_tokens=tokens.get("output_tokens", 0),
-            thinking_tokens=tokens.get("output_token_details", {}).get("reasoning", 0),
-        ),
-        native={"message": to_jsonable_python(rest, bytes_mode="base64", fallback=str)},
+        usage=models.usage(message),
+        native={
+            "message": to_jsonable_python(rest, bytes_mode="base64", fallback=str),
+            replies.REASON: models.stop_reason(message, model.get("ls_provider", "")),
+        },
     )
 
 

@@ -1,11 +1,13 @@
 """Replaces the older part of a conversation with a summary, when the whole no longer fits the model's window."""
 
-from molecule_runtime.adapters.builtin.client import Client
-from molecule_runtime.adapters.builtin.conversation import Conversation, Part, Told
-from molecule_runtime.adapters.builtin.faults import Overflow
-from molecule_runtime.adapters.builtin.prompt import Prompt
+from collections.abc import Awaitable, Callable
+
 from molecule_runtime.kernel import Run
-from molecule_runtime.kernel.transcript import Summary
+from molecule_runtime.kernel.transcript import Reply, Summary
+from molecule_runtime.models import stops
+from molecule_runtime.models.conversation import Conversation, Part, Told
+from molecule_runtime.models.faults import Rejected
+from molecule_runtime.models.prompt import BYTES_A_TOKEN, Prompt
 from molecule_runtime.text import cut
 
 SHARE = 0.7  # of a conversation that one summary stands for
@@ -17,36 +19,46 @@ INSTRUCTIONS = (
 )
 
 
-async def compact(run: Run, client: Client, conversation: Conversation, window: int | None) -> bool:
-    """Store one more summary. False when there is nothing left to summarise. `window` is in characters."""
+async def compact(
+    run: Run, ask: Callable[[Prompt], Awaitable[Reply]], conversation: Conversation, room_tokens: int | None
+) -> bool:
+    """Store one more summary. False when there is nothing left to summarise.
+
+    No request is larger than `room_tokens`. Raises `Rejected` if even the smallest is refused.
+    """
     parts = [part for part in conversation.parts if part.position != conversation.asked_at]
     if not parts:
         return False
-    room = int(sum(len(str(part)) for part in parts) * SHARE) + len(conversation.summary)
-    room = max(min(room, window // 2) if window else room, SMALLEST)
+    whole = "".join(map(str, parts))
+    room = max(int(len(whole) * SHARE) + len(conversation.summary), SMALLEST)
+    if room_tokens:  # half of it, since the task and the earlier summary come on top
+        room = min(room, room_tokens * BYTES_A_TOKEN * len(whole) // len(whole.encode(errors="replace")) // 2)
     while True:
         await run.check()
         oldest = _oldest(parts, room)
         text = cut("\n\n".join(map(str, oldest)), room)
         sections = {
             "The present task": cut(conversation.task.text, room // 4),
-            "An earlier summary, which yours replaces": cut(conversation.summary, room),
+            "An earlier summary, which yours replaces": cut(conversation.summary, room // 2 if room_tokens else room),
             "The conversation": text,
         }
         told = Told("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
         try:
-            reply = await client.ask(run, Prompt(run.model, INSTRUCTIONS, [told]), lambda _: run.output())
-        except Overflow:
+            reply = await ask(Prompt(INSTRUCTIONS, [told]))
+        except Rejected:
             if (room := room // 2) < SMALLEST:
                 raise
         else:
             break
+    written = reply.text.strip() if reply.native.get("stop") in (None, stops.CUT_OFF) else ""
+    summary = written or f"{conversation.summary}\n{cut(text, SMALLEST)}"
     kept = parts[len(oldest) :]
     await run.journal.add(
         Summary(
-            text=reply.text.strip() or f"{conversation.summary}\n{cut(text, SMALLEST)}",
+            text=cut(summary, room_tokens * BYTES_A_TOKEN // 4) if room_tokens else summary,
             keep=conversation.length - kept[0].position if kept else 0,
-            model=run.model,
+            model=reply.model,
+            vendor=reply.vendor,
             usage=reply.usage,
         )
     )

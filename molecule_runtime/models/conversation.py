@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from molecule_runtime.kernel.transcript import Entry, FileRef, Input, Nudge, Reply, Result, Summary, unknown_result
+from molecule_runtime.models import stops
 
-CUT_OFF = "Your reply was cut off by the token limit. Go on from exactly where it stopped, and repeat nothing."
-CALLS_CUT_OFF = "Your reply was cut off by the token limit, so none of its tool calls ran. Make smaller ones."
 NO_TEXT = "(empty)"  # providers refuse an empty message
 
 
@@ -78,11 +77,12 @@ class Conversation:
         return [*summary, *(message for part in self.parts for message in part.messages)]
 
 
-def wire_id(call_id: str) -> str:
-    """An id that every provider takes, whichever of them made it."""
-    if re.fullmatch(r"[a-zA-Z0-9_-]{1,40}", call_id):
+def wire_id(call_id: str, vendor: str = "") -> str:
+    """An id that the provider takes, whichever one made it."""
+    if re.fullmatch(r"[a-zA-Z0-9]{9}" if vendor == "mistral" else r"[a-zA-Z0-9_-]{1,40}", call_id):
         return call_id
-    return f"call_{hashlib.sha256(call_id.encode()).hexdigest()[:24]}"
+    digest = hashlib.sha256(call_id.encode()).hexdigest()
+    return digest[:9] if vendor == "mistral" else f"call_{digest[:24]}"
 
 
 def _told(asked: Input) -> Told:
@@ -93,5 +93,4 @@ def _told(asked: Input) -> Told:
 
 def _said(reply: Reply, results: dict[str, Result]) -> list[Message]:
     said = Said(reply, [results.get(call.id) or unknown_result(call) for call in reply.calls])
-    go_on = {"cut_off": CUT_OFF, "calls_cut_off": CALLS_CUT_OFF}.get(reply.native.get("stop", ""))
-    return [said, Told(go_on)] if go_on else [said]
+    return [said, Told(go_on)] if (go_on := stops.go_on(reply)) else [said]

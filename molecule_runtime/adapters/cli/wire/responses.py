@@ -4,22 +4,18 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from molecule_runtime.adapters.builtin.conversation import NO_TEXT, Said, Told, wire_id
-from molecule_runtime.adapters.builtin.prompt import Prompt
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
+from molecule_runtime.models.conversation import NO_TEXT, Said, Told, wire_id
+from molecule_runtime.models.prompt import Prompt
 
-CLIENT = "AsyncOpenAI"
-PATH = "/responses"
+SDK, CLIENT, PATH = "openai", "AsyncOpenAI", "/responses"
 CALLS = ("function_call", "custom_tool_call")
 Item = dict[str, Any]
 
 
-def request(name: str, prompt: Prompt, options: dict[str, Any]) -> dict[str, Any]:
-    """With no tools: those are the program's to offer."""
-    items: list[Item] = []
+def items(prompt: Prompt, model: str) -> Iterator[Item]:
     for message in prompt.messages:
-        items += [_user(message, prompt)] if isinstance(message, Told) else _assistant(message, prompt)
-    return {**options, "model": name, "instructions": prompt.system, "input": items, "store": False, "stream": True}
+        yield from [_user(message, prompt)] if isinstance(message, Told) else _assistant(message, model)
 
 
 def _user(told: Told, prompt: Prompt) -> Item:
@@ -30,10 +26,10 @@ def _user(told: Told, prompt: Prompt) -> Item:
     return {"role": "user", "content": [{"type": "input_text", "text": told.text}, *images]}
 
 
-def _assistant(said: Said, prompt: Prompt) -> Iterator[Item]:
+def _assistant(said: Said, model: str) -> Iterator[Item]:
     reply = said.reply
-    if reply.model == prompt.model:
-        yield from reply.native.get("reasoning", [])
+    if reply.model == model and isinstance(reasoning := reply.native.get("reasoning"), list):
+        yield from reasoning
     if reply.text or not reply.calls:
         yield {"role": "assistant", "content": reply.text or NO_TEXT}
     outputs = []
@@ -59,9 +55,13 @@ class Reader:
             case "response.output_text.delta":
                 return str(event["delta"])
             case "response.output_item.done":
-                self.items.append(event["item"])
+                self.items.append(item := event["item"])
+                if any(part.get("type") == "refusal" for part in item.get("content") or ()):
+                    self.stop = "refusal"
             case "response.completed" | "response.incomplete":
-                self.stop, self.response = event["type"], event["response"]
+                self.response = event["response"]
+                cut_by = (self.response.get("incomplete_details") or {}).get("reason")
+                self.stop = self.stop or cut_by or self.response.get("status") or event["type"].partition(".")[2]
         return ""
 
     def reply(self) -> Reply:
@@ -72,9 +72,8 @@ class Reader:
             thoughts = [item for item in self.items if item["type"] == "reasoning" and item.get("encrypted_content")]
             native["reasoning"] = [_only(item, "type", "summary", "encrypted_content") for item in thoughts]
             native["heads"] = {_name(item): _only(item, "type", "namespace", "name") for item in calls}
-        if cut_by := self.response.get("incomplete_details"):
-            native["stop"] = "refused" if cut_by.get("reason") == "content_filter" else "cut_off"
         usage = self.response.get("usage") or {}
+        cache = usage.get("input_tokens_details") or {}
         return Reply(
             text="\n\n".join(part.get("text") or part.get("refusal") or "" for part in parts),
             calls=[Call(id=item["call_id"], name=_name(item), arguments=_arguments(item)) for item in calls],
@@ -82,6 +81,8 @@ class Reader:
                 input_tokens=usage.get("input_tokens") or 0,
                 output_tokens=usage.get("output_tokens") or 0,
                 thinking_tokens=(usage.get("output_tokens_details") or {}).get("reasoning_tokens") or 0,
+                cache_read_tokens=cache.get("cached_tokens") or 0,
+                cache_write_tokens=cache.get("cache_write_tokens") or 0,
             ),
             native=native,
         )

@@ -37,13 +37,6 @@ class Images:
                 if kinds and len(content) <= LARGEST:
                     self.shown[file.id] = Image(kinds[0], base64.b64encode(content).decode())
 
-    def drop_earlier(self) -> bool:
-        """An image that the model refuses must not fail every later task of its conversation."""
-        earlier = self.shown.keys() - {file.id for file in self.run.request.files}
-        for file_id in earlier:
-            del self.shown[file_id]
-        return bool(earlier)
-
     async def _read(self, file: FileRef) -> bytes:
         try:
             return await self.run.read_file(file.id)

@@ -1,0 +1,56 @@
+"""Sends a program's request to the model, and reads the reply as it passes."""
+
+import importlib
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import aclosing
+from types import ModuleType
+from typing import Any
+
+from molecule_runtime.kernel.ending import describe
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models import stops
+from molecule_runtime.models.faults import Passing, explain, fault
+from molecule_runtime.models.http import sdk_arguments
+from molecule_runtime.models.providers import Endpoint
+
+Json = dict[str, Any]
+
+
+class Upstream:
+    def __init__(self, endpoint: Endpoint, wire: ModuleType, env: Mapping[str, str]) -> None:
+        self.endpoint, self.wire = endpoint, wire
+        self.module = importlib.import_module(wire.SDK)
+        self.sdk = getattr(self.module, wire.CLIENT)(**sdk_arguments(self.module, endpoint, env))
+
+    async def aclose(self) -> None:
+        await self.sdk.close()
+
+    async def send(
+        self, body: Json, headers: Mapping[str, str], output: Callable[[str], None]
+    ) -> tuple[Reply, list[Json]]:
+        """The reply as `stops` judges it, and the events that it came in. Raises a `Fault`."""
+        reader, seen = self.wire.Reader(), []
+        async with aclosing(self._events(body, headers)) as events:
+            async for event in events:
+                seen.append(event)
+                output(reader.feed(event))
+        return stops.judged(reader.reply().model_copy(update=self.endpoint.signature), reader.stop), seen
+
+    async def _events(self, body: Json, headers: Mapping[str, str]) -> AsyncGenerator[Json]:
+        try:
+            stream = await self.sdk.post(
+                self.wire.PATH,
+                body=body,
+                options={"headers": headers},
+                cast_to=object,
+                stream=True,
+                stream_cls=self.module.AsyncStream[object],
+            )
+            async with stream:
+                async for event in stream:
+                    if event.get("type") in ("error", "response.failed"):  # which OpenAI's client does not raise
+                        raise fault(self.endpoint, 200, event.get("response", event), {})
+                    yield event
+        except Exception as error:
+            unread = Passing(f"The reply of the model {self.endpoint.name} could not be read: {describe(error)}")
+            raise explain(error, self.endpoint) or unread from None

@@ -1,0 +1,36 @@
+"""Holds a framework's model calls to the rule of `stops`: only a reply that has finished is acted on."""
+
+from collections.abc import Sequence
+
+from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.transcript import Entry, Reply
+from molecule_runtime.models import stops
+from molecule_runtime.models.faults import Fault, Passing, Rejected
+
+REASON = "finish"  # in `Reply.native`: why it stopped, where the framework tells
+CUT_OFF = "cut_off"  # there too
+
+
+def judged(reply: Reply) -> Reply:
+    """Raises `Passing` for a reply to ask for again. A text that was cut off stands, for code that asks for little."""
+    if (reason := reply.native.get(REASON)) is None:
+        return reply
+    match stops.judged(reply.model_copy(update={"native": {}}), reason).native:
+        case {"stop": stops.CUT_OFF}:
+            return reply.model_copy(update={"native": reply.native | {CUT_OFF: True}})
+        case {"stop": stops.REFUSED}:
+            raise Rejected(f"The model refused to answer. {reply.text}".strip(), usage=reply.usage)
+        case {"why": why}:
+            raise Passing(f"The reply of the model {reply.model} did not finish: {why}.", usage=reply.usage)
+        case {"stop": _}:
+            raise Fault("The model's tool call was cut off by its token limit, so it did not run.", usage=reply.usage)
+    return reply
+
+
+def check_whole(answer: str, entries: Sequence[Entry]) -> None:
+    """Raise unless the framework's answer is a whole one."""
+    if not answer.strip():
+        raise Failure("The agent ended without an answer.")
+    last = next((entry for entry in reversed(entries) if isinstance(entry, Reply)), None)
+    if last and last.native.get(CUT_OFF) and last.text.strip().endswith(answer.strip()):
+        raise Failure(f"The model's answer was cut off by its token limit: {answer}")

@@ -1,0 +1,73 @@
+"""Evens out how the many servers of chat completions differ from OpenAI's, where the model library does not.
+
+The library knows a server's habits by its provider, and `openai:` with an address does not say which that is.
+"""
+
+from typing import Any
+
+from molecule_runtime.kernel.transcript import Usage
+
+Json = dict[str, Any]
+
+
+class Chunks:
+    """Reads one stream, and gives each chunk back as OpenAI would have sent it."""
+
+    def __init__(self) -> None:
+        self.usage = Usage()
+        self.stop = ""
+        self.reasoning_details: list[Json] = []  # OpenRouter's, which must go back with the reply
+        self._call_ids: list[str] = []
+        self._place_by_index: dict[int | None, int] = {}
+
+    def even(self, chunk: Json) -> Json:
+        if usage := chunk.get("usage") or (chunk.get("x_groq") or {}).get("usage"):
+            self.usage = _usage(usage)  # some servers repeat their running total
+        choices = [self._choice(choice) for choice in (chunk.get("choices") or [])[:1]]
+        return chunk | {"usage": None, "choices": choices}
+
+    def _choice(self, choice: Json) -> Json:
+        delta = dict(choice.get("delta") or {})
+        if self.stop != "refusal":
+            self.stop = "refusal" if delta.get("refusal") else choice.get("finish_reason") or self.stop
+        content = delta.get("content") or delta.get("refusal")
+        if isinstance(content, list):  # Mistral's thinking and text
+            content = "".join(part.get("text") or "" for part in content if part.get("type") == "text")
+        for detail in delta.pop("reasoning_details", None) or ():
+            self._add_detail(detail)
+        calls = [call | {"index": self._place(call)} for call in delta.get("tool_calls") or ()]
+        return choice | {"delta": delta | {"content": content, "refusal": None, "tool_calls": calls}}
+
+    def _place(self, call: Json) -> int:
+        """Some servers give every call the same index, or none, and tell them apart by id alone."""
+        index, call_id = call.get("index"), call.get("id") or ""
+        place = self._place_by_index.get(index)
+        if place is None or call_id not in ("", self._call_ids[place]):
+            place = self._place_by_index[index] = len(self._call_ids)
+            self._call_ids.append(call_id)
+        return place
+
+    def _add_detail(self, detail: Json) -> None:
+        """A text comes in pieces, with its signature last."""
+        last = self.reasoning_details[-1] if self.reasoning_details else {}
+        same = all(last.get(key) == detail.get(key) for key in ("type", "index"))
+        if not (last and same) or "data" in detail or last.get("signature"):
+            self.reasoning_details.append(dict(detail))
+            return
+        for key, value in detail.items():
+            if value:
+                last[key] = (last.get(key) or "") + value if key in ("text", "summary") else value
+
+
+def _usage(usage: Json) -> Usage:
+    given, written = usage.get("prompt_tokens") or 0, usage.get("completion_tokens") or 0
+    cache = usage.get("prompt_tokens_details") or {}
+    # Gemini and xAI bill their thinking, and count it in the total alone.
+    unlisted = max((usage.get("total_tokens") or 0) - given - written, 0)
+    return Usage(
+        input_tokens=given,
+        output_tokens=written + unlisted,
+        thinking_tokens=(usage.get("completion_tokens_details") or {}).get("reasoning_tokens") or unlisted,
+        cache_read_tokens=cache.get("cached_tokens") or usage.get("prompt_cache_hit_tokens") or 0,
+        cache_write_tokens=cache.get("cache_write_tokens") or 0,
+    )

@@ -1,0 +1,79 @@
+"""Gives work to the first of an agent's models that can take it."""
+
+import time
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from typing import TypeVar
+
+from molecule_runtime.kernel import Failure, Reason, Run, Stop
+from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.models import providers
+from molecule_runtime.models.faults import Passing, Rejected, WrongProtocol
+from molecule_runtime.models.options import Options
+from molecule_runtime.models.providers import Endpoint, Protocol
+from molecule_runtime.models.retrying import LONGEST_WAIT_S, TRIES
+
+T = TypeVar("T")
+Attempt = Callable[[Endpoint, int], Awaitable[T]]  # is given a model, and how many tries a request to it is worth
+
+REST_S = 30  # before a model that failed is tried again
+
+
+class Fallback:
+    """The models of one turn: its own, and then `fallback_models`."""
+
+    def __init__(self, run: Run, env: Mapping[str, str], protocols: Collection[Protocol] = tuple(Protocol)) -> None:
+        self.run, self.env, self.protocols = run, env, protocols
+        self.models = list(dict.fromkeys([run.model, *Options.of(run.spec).fallback_models]))
+        self._resting_until: dict[str, float] = {}
+        self._switched: dict[str, Endpoint] = {}
+
+    async def call(self, attempt: Attempt[T]) -> T:
+        """What the first model gives that meets no passing or mendable fault. If all do, the turn ends."""
+        models = sorted(self.models, key=lambda model: self._resting_until.get(model, 0) > time.monotonic())
+        faults: dict[str, Failure] = {}
+        for model, following in zip(models, [*models[1:], ""], strict=True):
+            self.run.model = model
+            try:
+                return await self._attempt(attempt, model, 1 if following else TRIES)
+            except (Passing, Mendable, Rejected) as fault:
+                if isinstance(fault, Rejected) and model == self.models[0]:
+                    raise
+                faults[model] = fault
+                self._resting_until[model] = time.monotonic() + max(getattr(fault, "retry_after", 0), REST_S)
+                if following:
+                    await self.run.event("fallback", model=following, after=model, why=str(fault))
+                    await self.run.check()
+        raise _ending([faults[model] for model in self.models])
+
+    async def _attempt(self, attempt: Attempt[T], model: str, tries: int) -> T:
+        endpoint = self._switched.get(model) or reachable(providers.endpoint(model, self.env), self.protocols)
+        try:
+            return await attempt(endpoint, tries)
+        except WrongProtocol as fault:
+            if (other := endpoint.switched()).protocol not in self.protocols:
+                raise
+            await self.run.event("protocol_changed", model=model, to=other.protocol, why=str(fault))
+        self._switched[model] = other
+        return await attempt(other, tries)
+
+
+def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str = "This runtime") -> Endpoint:
+    """The endpoint over one of the protocols that a runtime speaks."""
+    if found := endpoint.over(protocols):
+        return found
+    wanted = dict.fromkeys("anthropic:NAME" if each is Protocol.MESSAGES else "openai:NAME" for each in protocols)
+    raise Mendable(f"{runtime} needs a model named {' or '.join(wanted)}. It cannot call {endpoint.model}.")
+
+
+def unavailable(fault: Passing, detail: str = "") -> Stop:
+    """The ending of a turn whose model is away for now."""
+    wait = fault.retry_after if fault.retry_after > LONGEST_WAIT_S else REST_S
+    return Stop(Reason.UNAVAILABLE, detail or str(fault), retry_after=wait)
+
+
+def _ending(faults: list[Failure]) -> BaseException:
+    """The work waits for as long as any of its models may come back by itself."""
+    detail = " ".join(dict.fromkeys(map(str, faults)))
+    if passing := [fault for fault in faults if isinstance(fault, Passing)]:
+        return unavailable(min(passing, key=lambda fault: fault.retry_after), detail)
+    return Mendable(detail)

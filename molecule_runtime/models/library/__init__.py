@@ -1,0 +1,108 @@
+"""The model layer of Pydantic AI, as a `Client`. Nothing else imports it.
+
+Beside CrewAI only an old release of it installs, so this uses nothing that 2.31 lacks.
+"""
+
+from collections.abc import Callable, Mapping
+from contextlib import AsyncExitStack
+from typing import Any
+
+from pydantic_ai.direct import model_request_stream
+from pydantic_ai.exceptions import UserError
+from pydantic_ai.messages import ModelResponse, PartDeltaEvent, PartStartEvent, TextPart, TextPartDelta
+from pydantic_ai.models import ModelRequestParameters
+from pydantic_ai.tools import ToolDefinition
+
+from molecule_runtime.kernel.ending import Mendable, describe
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models import stops
+from molecule_runtime.models.chat_servers import Chunks
+from molecule_runtime.models.faults import BadCall, Passing, Rejected, explain, fault
+from molecule_runtime.models.library import connections, messages
+from molecule_runtime.models.library.chat_sdk import ChatSdk
+from molecule_runtime.models.library.settings import settings_for
+from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.providers import Endpoint
+
+# For a reason of stopping that `stops` does not list. That a reply has finished is not left to the library.
+REASONS = {"length": "length", "content_filter": "content_filter"}
+
+
+class LibraryClient:
+    def __init__(self, endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str]) -> None:
+        self.endpoint, self.fields = endpoint, fields
+        self._open = AsyncExitStack()
+        try:
+            self.model = connections.connect(endpoint, fields, env, self._open)
+        except (ImportError, UserError, ValueError, OSError) as error:
+            raise Mendable(f"The model {endpoint.model} cannot be called: {error}") from None
+        sdk = getattr(self.model, "client", None)
+        self._chat = sdk if isinstance(sdk, ChatSdk) else None
+        self.notice = _notice(endpoint, dict(self.model.profile).get("deprecation"))
+
+    async def aclose(self) -> None:
+        await self._open.aclose()
+
+    async def ask(self, prompt: Prompt, output: Callable[[str], None]) -> Reply:
+        endpoint = self.endpoint
+        made = Reply().model_copy(update=endpoint.signature)
+        chunks = self._chat.begin(prompt, endpoint) if self._chat else None
+        try:
+            response = await self._stream(prompt, output)
+        except Exception as error:
+            if isinstance(found := self._fault(error), BadCall):
+                return stops.bad_call(made, str(found))
+            raise found from None
+        return stops.judged(messages.reply_of(response, made, chunks), _reason(response, chunks))
+
+    async def _stream(self, prompt: Prompt, output: Callable[[str], None]) -> ModelResponse:
+        tools = [  # not strict, which would make every optional argument required
+            ToolDefinition(
+                name=tool.name,
+                description=tool.description,
+                parameters_json_schema={"type": "object"} | tool.parameters,
+                strict=False,
+            )
+            for tool in prompt.tools
+        ]
+        async with model_request_stream(
+            self.model,
+            messages.history_of(prompt, self.endpoint, self.model.system),
+            model_settings=settings_for(self.endpoint, self.fields, with_tools=bool(tools)),
+            model_request_parameters=ModelRequestParameters(function_tools=tools),
+            instrument=False,
+        ) as stream:
+            async for event in stream:
+                match event:
+                    case PartStartEvent(part=TextPart(content=text)):
+                        output(text)
+                    case PartDeltaEvent(delta=TextPartDelta(content_delta=text)):
+                        output(text)
+                    case _:
+                        output("")
+        return stream.get()
+
+    def _fault(self, error: Exception) -> Exception:
+        if found := explain(error, self.endpoint):
+            return found
+        if code := getattr(error, "provider_error_code", None):
+            return fault(self.endpoint, 200, {"code": code, "message": str(error)}, {}, type(error).__name__)
+        if isinstance(error, UserError):
+            return Rejected(f"The model {self.endpoint.name} cannot be sent this request: {error}")
+        return Passing(f"The reply of the model {self.endpoint.name} could not be read: {describe(error)}")
+
+
+def _reason(response: ModelResponse, chunks: Chunks | None) -> str:
+    """Why the reply stopped, in the provider's word."""
+    details = response.provider_details or {}
+    said = "refusal" if details.get("refusal") else chunks.stop if chunks else details.get("finish_reason") or ""
+    known = str(said).lower() in stops.TOKEN_LIMIT | stops.REFUSAL
+    return str(said if known else REASONS.get(response.finish_reason or "", said))
+
+
+def _notice(endpoint: Endpoint, deprecation: Any) -> str:
+    if deprecation is None:
+        return ""
+    when = f" Its last day is {deprecation.retirement_date}." if deprecation.retirement_date else ""
+    instead = f" Its provider suggests {deprecation.replacement}." if deprecation.replacement else ""
+    return f"The model {endpoint.name} is deprecated.{when}{instead}"

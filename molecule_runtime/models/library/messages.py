@@ -1,0 +1,156 @@
+"""Turns a prompt into the library's messages, and its response into a reply.
+
+What a provider wants back rides in `Reply.native["parts"]`: the reply's parts in their order, with their signatures and
+ids. Its calls, and its text if that is in one part, are not stored there a second time.
+"""
+
+import base64
+import json
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic_ai.messages import (
+    BinaryContent,
+    ModelMessage,
+    ModelRequest,
+    ModelRequestPart,
+    ModelResponse,
+    ModelResponsePart,
+    SystemPromptPart,
+    TextPart,
+    ThinkingPart,
+    ToolCallPart,
+    ToolReturnPart,
+    UserPromptPart,
+)
+from pydantic_core import to_jsonable_python
+
+from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
+from molecule_runtime.models.chat_servers import Chunks
+from molecule_runtime.models.conversation import NO_TEXT, Told, wire_id
+from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.providers import Endpoint, Protocol
+
+Part = dict[str, Any]
+OPAQUE = ("id", "signature", "provider_name", "provider_details")
+
+
+def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMessage]:
+    """`system` is the library's name for the provider."""
+    history: list[ModelMessage] = []
+    told: list[ModelRequestPart] = [SystemPromptPart(prompt.system)] if prompt.system.strip() else []
+    for message in prompt.messages:
+        if isinstance(message, Told):
+            images = [
+                BinaryContent(base64.b64decode(data), media_type=kind) for kind, data in prompt.images_of(message)
+            ]
+            told.append(UserPromptPart([message.text, *images] if images else message.text))
+        else:
+            history += [ModelRequest(told)] if told else []
+            parts = list(_parts(message.reply, endpoint, system))
+            history.append(ModelResponse(parts, provider_name=system, model_name=endpoint.name))
+            told = [_returned(result, endpoint) for result in message.results]
+    return [*history, ModelRequest(told)] if told else history
+
+
+def reply_of(response: ModelResponse, made: Reply, chunks: Chunks | None) -> Reply:
+    """`made` says which model made it."""
+    texts = [part.content for part in response.parts if isinstance(part, TextPart)]
+    calls = [part for part in response.parts if isinstance(part, ToolCallPart)]
+    kinds = (TextPart, ThinkingPart, ToolCallPart)
+    parts = [_stored(part, len(texts) > 1) for part in response.parts if isinstance(part, kinds)]
+    native: dict[str, Any] = {}
+    if any(part["kind"] == "thinking" or "provider_details" in part for part in parts):
+        native |= {"parts": parts, "checksum": _checksum(parts)}
+    if chunks and chunks.reasoning_details and calls:
+        native["reasoning_details"] = chunks.reasoning_details
+    fields = {
+        "text": "".join(texts) or (response.provider_details or {}).get("refusal") or "",
+        "calls": [Call(id=call.tool_call_id, name=call.tool_name, arguments=_arguments(call)) for call in calls],
+        "usage": chunks.usage if chunks else _usage(response.usage),
+        "native": native,
+    }
+    return made.model_copy(update=fields)
+
+
+def _arguments(call: ToolCallPart) -> str:
+    return (call.args or "{}") if isinstance(call.args, str) else json.dumps(call.args or {})
+
+
+def _usage(usage: Any) -> Usage:
+    names = ("reasoning_tokens", "thinking_tokens", "thoughts_tokens")
+    return Usage(
+        input_tokens=usage.input_tokens,
+        output_tokens=usage.output_tokens,
+        thinking_tokens=next((usage.details[name] for name in names if usage.details.get(name)), 0),
+        cache_read_tokens=usage.cache_read_tokens,
+        cache_write_tokens=usage.cache_write_tokens,
+        cache_write_1h_tokens=getattr(usage, "cache_write_1h_tokens", 0),
+    )
+
+
+def _stored(part: TextPart | ThinkingPart | ToolCallPart, with_text: bool) -> Part:
+    stored: Part = {"kind": part.part_kind} | {name: value for name in OPAQUE if (value := getattr(part, name, None))}
+    if isinstance(part, ThinkingPart) or (isinstance(part, TextPart) and with_text):
+        stored["content"] = part.content
+    return dict(to_jsonable_python(stored, bytes_mode="base64"))
+
+
+def _checksum(parts: list[Part]) -> int:
+    signed = [part for part in parts if part["kind"] == "thinking" and "signature" in part]
+    return zlib.crc32(json.dumps(signed, sort_keys=True).encode())
+
+
+def _parts(reply: Reply, endpoint: Endpoint, system: str) -> Iterator[ModelResponsePart]:
+    stored = _given_back(reply, system) if reply.model == endpoint.model else []
+    layout = stored or [{"kind": "text"}, *({"kind": "tool-call"} for _ in reply.calls)]
+    calls = iter(reply.calls)
+    for part in layout:
+        opaque = {name: part[name] for name in OPAQUE if name in part}
+        if part["kind"] == "thinking":
+            yield ThinkingPart(part["content"], **opaque)
+        elif part["kind"] == "tool-call":
+            call = next(calls)
+            arguments = call.arguments if call.parsed else "{}"
+            yield ToolCallPart(call.name, arguments, wire_id(call.id, endpoint.vendor), **opaque)
+        elif (text := part.get("content", reply.text)).strip():
+            yield TextPart(text, **opaque)
+    if not (reply.calls or reply.text.strip()):
+        yield TextPart(NO_TEXT)
+
+
+def _given_back(reply: Reply, system: str) -> list[Part]:
+    """The stored parts. Masking a secret in signed thinking voids it, and a provider takes a reply with none at all."""
+    native = reply.native
+    if "parts" in native:
+        return list(native["parts"]) if native.get("checksum") == _checksum(native["parts"]) else []
+    # The gateway, and the first release, store thinking in the form of its protocol.
+    rest = [{"kind": "text"}, *({"kind": "tool-call"} for _ in reply.calls)]
+    thinking = {"kind": "thinking", "provider_name": system}
+    if field := next((name for name in ("reasoning_content", "reasoning") if isinstance(native.get(name), str)), None):
+        return [thinking | {"id": field, "content": native[field]}, *rest]
+    blocks = native.get("blocks", [])
+    signed = [block if "thinking" in block["type"] else block["type"] for block in blocks]
+    if native.get("checksum") != zlib.crc32(json.dumps(signed, sort_keys=True).encode()):
+        return []
+    return [_from_block(block, thinking) for block in blocks]
+
+
+def _from_block(block: Part, thinking: Part) -> Part:
+    match block["type"]:
+        case "thinking":
+            return thinking | {"content": block["thinking"], "signature": block["signature"]}
+        case "redacted_thinking":
+            return thinking | {"content": "", "id": "redacted_thinking", "signature": block["data"]}
+        case "text":
+            return {"kind": "text", "content": block["text"]}
+    return {"kind": "tool-call"}
+
+
+def _returned(result: Result, endpoint: Endpoint) -> ToolReturnPart:
+    call_id, content = wire_id(result.id, endpoint.vendor), result.content
+    if endpoint.protocol in (Protocol.CHAT, Protocol.RESPONSES):  # which cannot mark a result as an error
+        return ToolReturnPart(result.name, f"Error: {content}" if result.status == "error" else content, call_id)
+    content = content if content.strip() else NO_TEXT
+    return ToolReturnPart(result.name, content, call_id, outcome="success" if result.status == "ok" else "failed")

@@ -1,0 +1,43 @@
+"""The models of one turn, with a connection to each that has been needed."""
+
+from collections.abc import Awaitable, Callable, Collection, Mapping
+from typing import TypeVar
+
+from molecule_runtime.kernel import Run
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models.client import connect
+from molecule_runtime.models.fallback import Fallback
+from molecule_runtime.models.healing import Healer
+from molecule_runtime.models.options import request_fields
+from molecule_runtime.models.providers import Endpoint, Protocol
+
+T = TypeVar("T")
+
+
+class Session:
+    def __init__(self, run: Run, env: Mapping[str, str], protocols: Collection[Protocol] = tuple(Protocol)) -> None:
+        self.run, self.env = run, env
+        self._fallback = Fallback(run, env, protocols)
+        self._healers: dict[Endpoint, Healer] = {}
+
+    async def reply(self) -> Reply:
+        """The next reply in the run's conversation, not yet stored."""
+        system, tools = await self.run.system_prompt(), list((await self.run.tools()).values())
+        return await self.call(lambda healer, tries: healer.ask(system, tools, tries))
+
+    async def call(self, attempt: Callable[[Healer, int], Awaitable[T]]) -> T:
+        """As `Fallback.call`, with the model's healer in place of its endpoint."""
+
+        async def connected(endpoint: Endpoint, tries: int) -> T:
+            if endpoint not in self._healers:
+                client = connect(endpoint, request_fields(self.run.spec, endpoint), self.env)
+                self._healers[endpoint] = Healer(self.run, client)
+                if client.notice:
+                    await self.run.event("model_deprecated", model=endpoint.model, why=client.notice)
+            return await attempt(self._healers[endpoint], tries)
+
+        return await self._fallback.call(connected)
+
+    async def aclose(self) -> None:
+        for healer in self._healers.values():
+            await healer.client.aclose()
