@@ -93,7 +93,8 @@ def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str]
         return Denied(message, 402)
     if status in (401, 403) or (status < 500 and BAD_KEY.search(signs)):
         known = PROVIDERS.get(endpoint.provider)
-        return Denied(f"{message} Check the secret {known.key_names[0]}." if known else message, status)
+        secret = known and (known.key_names[0] if endpoint.api_key else "AWS_ACCESS_KEY_ID")
+        return Denied(f"{message} Check the secret {secret}." if secret else message, status)
     if status == 413 or (_never_passes(said) if status == 429 else TOO_LONG.search(signs)):
         return Overflow(message, status)
     if status in (404, 410) or (status == 400 and NO_MODEL.search(signs)):

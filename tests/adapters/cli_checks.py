@@ -12,6 +12,7 @@ from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Nudge, Reply, Summary
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from molecule_runtime.spec import Phase, Script, Skill
+from tests.adapters.todays_models import TodaysModels
 
 LONG_NAME = "look_up_" + "a_very_long_name_" * 3 + "here"
 
@@ -24,7 +25,7 @@ asyncio.run(Turn(Agent(AgentSpec(runtime=sys.argv[1], model=sys.argv[2])), Reque
 """
 
 
-class CliChecks(Conformance):
+class CliChecks(Conformance, TodaysModels):
     def shell(self, command):
         """A call of the program's own shell tool."""
         raise NotImplementedError

@@ -7,6 +7,7 @@ from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Reply, open_calls
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from molecule_runtime.spec import Script, Skill
+from tests.adapters.todays_models import TodaysModels
 
 AGENTS = Path(__file__).with_name("agents")
 MORE_TOOLS = '''
@@ -32,7 +33,7 @@ def enter(bench, entrypoint):
     bench.spec.config_path, bench.spec.runtime_config.entrypoint = str(AGENTS), entrypoint
 
 
-class StandardAgent(Conformance):
+class StandardAgent(Conformance, TodaysModels):
     def test_anthropic_models_resume_too(self, bench):
         bench.spec.model = "anthropic:scripted"
         self.take_notes(bench, "one", "two", gate=(gate := Gate()))

@@ -10,6 +10,7 @@ pytestmark = pytest.mark.xdist_group("autogen")  # so that one process pays for 
 
 class TestAutoGen(StandardAgent):
     runtime = "autogen"
+    other_models = ("groq:scripted", "mistral:scripted", "google:scripted")  # all over chat completions
 
 
 class TestOwnAgent(OwnAgent):

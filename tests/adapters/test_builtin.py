@@ -8,3 +8,8 @@ class TestBuiltinOverChatCompletions(Conformance):
 class TestBuiltinOverMessages(Conformance):
     runtime = "builtin"
     model = "anthropic:scripted"
+
+
+class TestBuiltinOverResponses(Conformance):
+    runtime = "builtin"
+    model = "openai-responses:scripted"

@@ -6,6 +6,7 @@ from tests.adapters.cli_checks import CliChecks
 class TestClaudeCode(CliChecks):
     runtime = "claude-code"
     model = "anthropic:claude-opus-5-5"  # a name that it knows, for which it sends all that it would in earnest
+    test_it_calls_the_other_providers_that_it_can = None  # it speaks only messages
 
     def shell(self, command):
         return call("Bash", command=command)
@@ -22,5 +23,5 @@ class TestClaudeCode(CliChecks):
         ending = answered(job.wait(), "Done.")
 
         assert ending.usage.input_tokens == 123
-        assert [entry.kind for entry in job.entries] == ["reply", "started", "result", "reply"]
+        assert [entry.kind for entry in job.entries if entry.kind != "state"] == ["reply", "started", "result", "reply"]
         assert "Found a page." in job.results[0].content

@@ -6,6 +6,7 @@ from tests.adapters.cli_checks import CliChecks
 
 class TestCodex(CliChecks):
     runtime = "codex"
+    other_models, fallback_model = ("groq:scripted",), "openai:second"
 
     def shell(self, command):
         return call("exec_command", cmd=command)

@@ -14,6 +14,7 @@ from tests.adapters.cli_checks import CliChecks
 @pytest.mark.timeout(900)
 class TestOpenClaw(CliChecks):
     runtime = "openclaw"
+    other_models = ("groq:scripted", "openai:gpt-6-luna", "google:scripted")
 
     def shell(self, command):
         return call("exec", command=command)

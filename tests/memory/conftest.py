@@ -61,11 +61,11 @@ def endpoint(serve, settings):
     def answer(method, path, body):
         assert (method, path) == ("POST", "/v1/embeddings")
         if body["model"] == "unknown" or any(len(text) > 1000 or "poison" in text for text in body["input"]):
-            return 400, {"error": {"message": "No."}}
+            return server.refusal, {"error": {"message": "No."}}
         return 200, {"data": [{"index": n, "embedding": server.model(text)} for n, text in enumerate(body["input"])]}
 
     server = serve(answer)
-    server.model, server.padding = model, 1
+    server.model, server.padding, server.refusal = model, 1, 400
     settings.EMBEDDING_MODEL, settings.EMBEDDING_URL = "topics", f"{server.url}/v1"
     settings.EMBEDDING_TIMEOUT_S = 30
     return server

@@ -83,6 +83,16 @@ def test_words_are_searched_where_pgvector_cannot_be_had(workspace, endpoint, ca
     assert endpoint.requests == []
 
 
+@pytest.mark.parametrize("refusal", [400, 403, 500, 200])
+def test_one_memory_that_is_refused_in_any_way_stops_no_other(workspace, endpoint, monkeypatch, refusal):
+    monkeypatch.setattr("workspaces.memory.embedder.REST_S", 600)
+    endpoint.refusal = refusal
+    memory.commit(workspace.id, "poison")
+    memory.seed({workspace.id: [("more poison", "LOCAL"), ("tea " * 900, "LOCAL"), ("the car is red", "LOCAL")]})
+    upkeep.tend()
+    assert (recalled(workspace, "automobile")[0], recalled(workspace, "beverage")[0][:3]) == ("the car is red", "tea")
+
+
 def test_no_connection_is_held_while_the_endpoint_works(transactional_db, workspace, endpoint):
     ours, held = connections["default"], []
     endpoint.model = lambda text: held.append(ours.connection is not None) or [1, 0]

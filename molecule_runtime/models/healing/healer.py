@@ -43,7 +43,7 @@ class Healer:
         if window := self.stated_window or catalogue.window(self.model, client.endpoint.vendor):
             reply = reply_limit(request_fields(run.spec, client.endpoint)) or min(REPLY_TOKENS, window // 4)
             self.room = window - min(reply, window // 2)
-        self._why = ""
+        self._why = ""  # the server's words
         self._start_afresh()
 
     async def ask(self, system: str, tools: Sequence[Tool], tries: int) -> Reply:
@@ -106,6 +106,7 @@ class Healer:
 
     def _start_afresh(self) -> None:
         self._trial = Omissions()
+        self._untried: list[list[str]] | None = None
         self._done: list[str] = []
         self._why = ""
         self._takes_bare = False
@@ -129,6 +130,7 @@ class Healer:
             return await self.client.ask(prompt, self.run.output)
         except Passing as fault:
             if fault.status == 429 and 0 < fault.token_limit < prompt.tokens * 3 // 4:
+                self.room = min(self.room or fault.token_limit, fault.token_limit)
                 raise Overflow(str(fault), 429) from None
             if fault.status and fault.status == self._persistent:
                 raise Persistent(fault) from None
@@ -154,14 +156,22 @@ class Healer:
         }
         return [name for name, changed in changes.items() if changed]
 
+    def _guess_again(self, prompt: Prompt) -> bool:
+        """Try each of those alone, and then both."""
+        if self._untried is None:
+            names = self._guesses(prompt)
+            self._untried = [[name] for name in names] + ([names] if len(names) > 1 else [])
+        guess = self._untried.pop(0) if self._untried else []
+        self._trial.alternate, self._trial.thinking = "alternate" in guess, "thinking" in guess
+        return bool(guess)
+
     async def _try_next(self, fault: Fault, prompt: Prompt) -> bool:
         if isinstance(fault, WrongProtocol) or (isinstance(fault, Denied) and fault.status not in (403, 404)):
             return False  # but a gateway answers 403 to a text, and 404 to an image, that it will not pass on
         probes = Probes(self.run, self.client, fault.status)
         if isinstance(fault, Overflow) or fault.status == 429:
             return await self._shrink(probes, prompt)
-        if isinstance(fault, Rejected) and (guesses := self._guesses(prompt)):
-            setattr(self._trial, guesses[0], True)
+        if isinstance(fault, Rejected) and self._guess_again(prompt):
             return True
         self._takes_bare = self._takes_bare or await probes.takes_bare(prompt)
         if not self._takes_bare:  # then the conversation is not the cause, and must not be touched
@@ -227,6 +237,7 @@ class Healer:
     def _found(self, more: Omissions, done: str = "") -> bool:
         """Keep a remedy. The guesses before it did not help, and are made again if they must be."""
         self._trial = self._trial.model_copy(update={"thinking": False, "alternate": False}) | more
+        self._untried = None
         self._done += [done] if done else []
         return True
 

@@ -7,7 +7,6 @@ from contextlib import AsyncExitStack, suppress
 from typing import Any
 
 import anthropic
-import httpx
 import openai
 from pydantic_ai.exceptions import UserError
 from pydantic_ai.models import Model, infer_model
@@ -56,7 +55,7 @@ def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], 
     if endpoint.provider == "bedrock":
         return _bedrock(endpoint, env, opened)
     if endpoint.provider in ("google", "mistral"):
-        timeout = httpx.Timeout(NO_LIMIT_S, connect=CONNECT_TIMEOUT_S)
+        timeout = openai.Timeout(NO_LIMIT_S, connect=CONNECT_TIMEOUT_S)
         http = _WithFields(timeout=timeout, **http_arguments(endpoint, env))
         http.fields = uncommon(fields)
         opened.push_async_callback(http.aclose)
@@ -101,17 +100,17 @@ def _bedrock(endpoint: Endpoint, env: Mapping[str, str], opened: AsyncExitStack)
     return BedrockConverseModel(endpoint.name, provider=provider)
 
 
-class _WithFields(httpx.AsyncClient):
+class _WithFields(openai.DefaultAsyncHttpxClient):  # of the httpx that goes with this release of the library
     """Adds `model_options` to the requests of an SDK that takes only the fields that it knows."""
 
     fields: dict[str, Any]
 
-    async def send(self, request: httpx.Request, **options: Any) -> httpx.Response:
+    async def send(self, request: Any, **options: Any) -> Any:
         if self.fields:
             body = json.loads(await request.aread())
             fields = {name: value for name, value in self.fields.items() if "tools" in body or name not in TOOL_FIELDS}
             headers = {name: value for name, value in request.headers.items() if name != "content-length"}
-            request = httpx.Request(
+            request = type(request)(
                 request.method, request.url, headers=headers, json=_merged(body, fields), extensions=request.extensions
             )
         return await super().send(request, **options)

@@ -30,7 +30,7 @@ def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool
         if endpoint.provider == "bedrock":
             settings |= {f"bedrock_cache_{what}": True for what in CACHED}
             settings |= {"bedrock_additional_model_requests_fields": uncommon(fields)} if uncommon(fields) else {}
-    return cast(ModelSettings, settings | {"max_retries": 0} if endpoint.protocol is Protocol.OWN else settings)
+    return cast(ModelSettings, settings)
 
 
 def uncommon(fields: dict[str, Any]) -> dict[str, Any]:
