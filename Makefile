@@ -10,7 +10,7 @@ TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 # Or each pytest process would compile the project, and rewrite every test, all over again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench run test lint test-fast test-slow test-browser install-adapters test-adapters test-adapters-slow chaos requirements
+.PHONY: bench run test lint test-fast test-slow test-browser test-real-model install-adapters test-adapters test-adapters-slow chaos requirements
 
 run: .venv/installed
 	$(BIN)/molecule up --demo
@@ -36,6 +36,10 @@ test-slow: .venv/installed-dev
 # Needs chromium on PATH.
 test-browser: .venv/installed-dev
 	$(PYTEST) tests/browser
+
+# Needs micromamba. Installs llama.cpp and a small model, 1.5 GB in all.
+test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server .venv-real-model/model.gguf
+	$(BIN)/pytest tests/real_model
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 
@@ -93,3 +97,14 @@ $(BIN)/uv:
 		--override-channels --channel conda-forge "nodejs>=24.16,<25"
 	PATH="$(CURDIR)/.venv-adapters/node/bin:$$PATH" npm --engine-strict \
 		install --prefix .venv-adapters --ignore-scripts --no-audit --no-fund --loglevel=error openclaw@2026.9.6
+
+.venv-real-model/llama.cpp/bin/llama-server:
+	@command -v micromamba >/dev/null || { \
+		echo "micromamba is not on PATH. It is needed to install llama.cpp from conda-forge." >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-real-model/llama.cpp" \
+		--override-channels --channel conda-forge "llama.cpp[version='>=9222,<10000',build=cpu*]"
+
+.venv-real-model/model.gguf: tests/real_model/fetch_model.py tests/real_model/requirements.txt | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(@D)/converter
+	$(BIN)/uv pip install --quiet --python $(@D)/converter --requirements tests/real_model/requirements.txt
+	$(@D)/converter/bin/python $< $@
