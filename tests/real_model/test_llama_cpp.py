@@ -4,6 +4,8 @@ import base64
 import os
 import signal
 
+import pytest
+
 from tests.harness import wait_until
 from tests.real_model.llama import WINDOW
 
@@ -11,6 +13,9 @@ QUESTION = "Days from 2024-01-01 to 2025-01-01?"
 PIXEL = base64.b64decode(
     "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNk+M9QDwADhgGAWjR9awAAAABJRU5ErkJggg=="
 )
+
+# The longer tests leave out `llamacpp:`, which is chat completions too.
+each_protocol_once = pytest.mark.parametrize("assistant", ["openai", "anthropic", "openai-responses"], indirect=True)
 
 
 def test_an_agent_calls_its_tool_and_streams_an_answer_whose_tokens_are_counted(assistant):
@@ -43,6 +48,18 @@ def test_a_worker_that_is_killed_after_the_tool_call_does_not_cause_a_second_one
     assert assistant.steps(delegation) == [("reply", 1), ("started", 1), ("result", 1), ("reply", 2)]
 
 
+@each_protocol_once
+def test_the_server_takes_a_follow_up_with_nothing_left_out(assistant):
+    first = assistant.ask(QUESTION)
+
+    second = assistant.ask("Days from 2023-03-01 to 2023-03-20?", context_id=first["context_id"])
+
+    assert assistant.steps(second["id"]) == assistant.steps(first["id"])
+    assert assistant.events(second["id"], "DELEGATION_NOTE") == []
+    assert second["usage"]["input_tokens"] > first["usage"]["input_tokens"] + first["usage"]["output_tokens"]
+
+
+@each_protocol_once
 def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the_next(assistant, up):
     [image] = up.client.post("/files", files={"files": ("dot.png", PIXEL, "image/png")}).raise_for_status().json()
 
@@ -50,6 +67,7 @@ def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the
     assistant.ask("Days from 2023-03-01 to 2023-03-20?", context_id=first["context_id"])
 
 
+@each_protocol_once
 def test_a_conversation_that_outgrows_the_window_goes_on(assistant):
     # Either message fits beside the system prompt, and both do not. Reading is quick, where writing is slow.
     filler = "We are planning the calendar for the office. "
