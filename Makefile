@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
-# CrewAI pins older mcp, openai and pydantic, so it has an environment to itself.
+# CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
 EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
 EXTRAS_crewai := bedrock,crewai,google
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
@@ -45,7 +45,8 @@ install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-cre
 
 test-adapters: install-adapters
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
-	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py
+	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py \
+		tests/runtime/test_builtin_loop.py tests/models/test_stops.py tests/models/test_healing.py
 
 # Not in CI: OpenClaw is started some forty times.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules

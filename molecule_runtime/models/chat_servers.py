@@ -16,9 +16,16 @@ class Chunks:
     def __init__(self) -> None:
         self.usage = Usage()
         self.stop = ""
-        self.reasoning_details: list[Json] = []  # OpenRouter's, which must go back with the reply
+        self._details: list[Json] = []  # OpenRouter's reasoning
+        self._extra_content: dict[str, Any] = {}  # Gemini's signatures, by the place of their call
         self._call_ids: list[str] = []
         self._place_by_index: dict[int | None, int] = {}
+
+    @property
+    def to_give_back(self) -> Json:
+        """What the server wants to see again with this reply, for `Reply.native`."""
+        kept = {"reasoning_details": self._details, "extra_content": self._extra_content}
+        return {name: value for name, value in kept.items() if value}
 
     def even(self, chunk: Json) -> Json:
         if usage := chunk.get("usage") or (chunk.get("x_groq") or {}).get("usage"):
@@ -36,6 +43,7 @@ class Chunks:
         for detail in delta.pop("reasoning_details", None) or ():
             self._add_detail(detail)
         calls = [call | {"index": self._place(call)} for call in delta.get("tool_calls") or ()]
+        self._extra_content |= {str(call["index"]): e for call in calls if (e := call.pop("extra_content", None))}
         return choice | {"delta": delta | {"content": content, "refusal": None, "tool_calls": calls}}
 
     def _place(self, call: Json) -> int:
@@ -49,14 +57,23 @@ class Chunks:
 
     def _add_detail(self, detail: Json) -> None:
         """A text comes in pieces, with its signature last."""
-        last = self.reasoning_details[-1] if self.reasoning_details else {}
+        last = self._details[-1] if self._details else {}
         same = all(last.get(key) == detail.get(key) for key in ("type", "index"))
         if not (last and same) or "data" in detail or last.get("signature"):
-            self.reasoning_details.append(dict(detail))
+            self._details.append(dict(detail))
             return
         for key, value in detail.items():
             if value:
                 last[key] = (last.get(key) or "") + value if key in ("text", "summary") else value
+
+
+def give_back(message: Json, native: Json) -> None:
+    """Put `Chunks.to_give_back` into the assistant's message that it came with."""
+    if "reasoning_details" in native:
+        message["reasoning_details"] = native["reasoning_details"]
+    for place, call in enumerate(message["tool_calls"]):
+        if extra := native.get("extra_content", {}).get(str(place)):
+            call["extra_content"] = extra
 
 
 def _usage(usage: Json) -> Usage:

@@ -5,10 +5,20 @@ from molecule_runtime.kernel import Reason
 from molecule_runtime.scripted import Gate, Say, call
 from tests.adapters import frameworks
 from tests.adapters.frameworks import AGENTS, OwnAgent, StandardAgent, enter
+from tests.adapters.native_wires import SIGNATURE, serve_them
+from tests.adapters.todays_models import GEMINI, NOTING
 
 
 class TestCrewAI(StandardAgent):
     runtime = "crewai"
+
+    def test_geminis_signature_goes_back(self, bench):
+        bench.secrets |= serve_them(bench.model)
+        bench.spec.model, bench.model.script = GEMINI, NOTING
+
+        answered(bench.start("Take a note.").wait(), "Noted.")
+        assert [message.thinking for message in bench.model.requests[-1].messages if message.calls] == [SIGNATURE]
+
     runtime_config = {"context_window": 100_000}
 
 

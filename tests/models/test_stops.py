@@ -71,3 +71,12 @@ def test_a_malformed_call_that_the_server_reports_goes_back_to_the_model(server,
 
     assert Work(agent("openai:any")).run().result == "Sorry."
     assert "pay did not match its schema" in server.requests[-1].messages[-1].text
+
+
+def test_a_reply_that_fills_its_limit_is_cut_off_whatever_the_server_calls_it(server):
+    replies = iter([Say("A whole sent", tokens=(10, 5)), Say("ence.", tokens=(20, 1))])
+    server.script = lambda asked: next(replies)
+
+    work = Work(builtin(server, "openai-responses:any", model_options={"max_tokens": 5}))
+
+    assert work.run().result == "A whole sentence."

@@ -24,7 +24,7 @@ from crewai.utilities.pydantic_schema_utils import create_model_from_schema
 from crewai.utilities.string_utils import sanitize_tool_name
 from pydantic import BaseModel
 
-from molecule_runtime.adapters.frameworks import history, replies
+from molecule_runtime.adapters.frameworks import crewai_gemini, history, replies
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.loops import looped, threaded
 from molecule_runtime.adapters.frameworks.patching import around, hook
@@ -148,6 +148,8 @@ async def _ask(
         _spent.set(spent)
         _reasons.set(reasons := list[str]())
         nudged = [*said, {"role": "user", "content": nudge}] if nudge else messages
+        if llm.provider == "gemini" and not isinstance(nudged, str):
+            nudged = crewai_gemini.signed(nudged, steps.run.entries)
         reply = _reply(await original(llm, nudged, tools, *args, **kwargs), names)
         reply.native[replies.REASON] = reasons[-1] if reasons else None
         return reply.model_copy(update={"model": f"{llm.provider}:{llm.model}", "usage": sum(spent, Usage())})
@@ -173,8 +175,8 @@ def _reply(said: Any, names: dict[str, str]) -> Reply:
     if isinstance(said, BaseModel):
         return Reply(text=said.model_dump_json(by_alias=True), native={"shaped": True})
     if isinstance(said, list) and is_tool_call_list(said):
-        calls = [_read(call) for call in said]
-        return Reply(calls=[call.model_copy(update={"name": names.get(call.name, call.name)}) for call in calls])
+        calls = [call.model_copy(update={"name": names.get(call.name, call.name)}) for call in map(_read, said)]
+        return Reply(calls=calls, native=crewai_gemini.signatures_of(said))
     return Reply(text=str(said or ""))
 
 

@@ -16,16 +16,15 @@ from pydantic_ai.tools import ToolDefinition
 from molecule_runtime.kernel.ending import Mendable, describe
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models import stops
-from molecule_runtime.models.chat_servers import Chunks
-from molecule_runtime.models.faults import BadCall, Passing, Rejected, explain, fault
+from molecule_runtime.models.faults import BadCall, Passing, Rejected, explain
 from molecule_runtime.models.library import connections, messages
-from molecule_runtime.models.library.chat_sdk import ChatSdk
+from molecule_runtime.models.library.sdks import Sdk
 from molecule_runtime.models.library.settings import settings_for
 from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
 
-# For a reason of stopping that `stops` does not list. That a reply has finished is not left to the library.
-REASONS = {"length": "length", "content_filter": "content_filter"}
+# The library knows more of the providers' words for these. That a reply has finished is not left to it.
+CUT_SHORT = ("length", "content_filter")
 
 
 class LibraryClient:
@@ -37,7 +36,7 @@ class LibraryClient:
         except (ImportError, UserError, ValueError, OSError) as error:
             raise Mendable(f"The model {endpoint.model} cannot be called: {error}") from None
         sdk = getattr(self.model, "client", None)
-        self._chat = sdk if isinstance(sdk, ChatSdk) else None
+        self._sdk = sdk if isinstance(sdk, Sdk) else None
         self.notice = _notice(endpoint, dict(self.model.profile).get("deprecation"))
 
     async def aclose(self) -> None:
@@ -46,14 +45,21 @@ class LibraryClient:
     async def ask(self, prompt: Prompt, output: Callable[[str], None]) -> Reply:
         endpoint = self.endpoint
         made = Reply().model_copy(update=endpoint.signature)
-        chunks = self._chat.begin(prompt, endpoint) if self._chat else None
+        if self._sdk:
+            self._sdk.begin(prompt, endpoint)
         try:
             response = await self._stream(prompt, output)
         except Exception as error:
             if isinstance(found := self._fault(error), BadCall):
                 return stops.bad_call(made, str(found))
             raise found from None
-        return stops.judged(messages.reply_of(response, made, chunks), _reason(response, chunks))
+        reply, details = messages.reply_of(response, made), response.provider_details or {}
+        reply, said = self._sdk.finish(reply) if self._sdk else (reply, str(details.get("finish_reason") or ""))
+        if details.get("refusal"):
+            said = "refusal"
+        elif said.lower() not in stops.TOKEN_LIMIT | stops.REFUSAL and response.finish_reason in CUT_SHORT:
+            said = response.finish_reason
+        return stops.judged(reply, said)
 
     async def _stream(self, prompt: Prompt, output: Callable[[str], None]) -> ModelResponse:
         tools = [  # not strict, which would make every optional argument required
@@ -85,19 +91,9 @@ class LibraryClient:
     def _fault(self, error: Exception) -> Exception:
         if found := explain(error, self.endpoint):
             return found
-        if code := getattr(error, "provider_error_code", None):
-            return fault(self.endpoint, 200, {"code": code, "message": str(error)}, {}, type(error).__name__)
         if isinstance(error, UserError):
             return Rejected(f"The model {self.endpoint.name} cannot be sent this request: {error}")
         return Passing(f"The reply of the model {self.endpoint.name} could not be read: {describe(error)}")
-
-
-def _reason(response: ModelResponse, chunks: Chunks | None) -> str:
-    """Why the reply stopped, in the provider's word."""
-    details = response.provider_details or {}
-    said = "refusal" if details.get("refusal") else chunks.stop if chunks else details.get("finish_reason") or ""
-    known = str(said).lower() in stops.TOKEN_LIMIT | stops.REFUSAL
-    return str(said if known else REASONS.get(response.finish_reason or "", said))
 
 
 def _notice(endpoint: Endpoint, deprecation: Any) -> str:

@@ -18,7 +18,7 @@ from pydantic_ai.providers.openai import OpenAIProvider
 
 from molecule_runtime.models import providers
 from molecule_runtime.models.http import CONNECT_TIMEOUT_S, http_arguments, sdk_arguments
-from molecule_runtime.models.library.chat_sdk import ChatSdk
+from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk
 from molecule_runtime.models.library.settings import TOOL_FIELDS, uncommon
 from molecule_runtime.models.providers import Endpoint, Protocol
 
@@ -48,7 +48,7 @@ def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], 
         return AnthropicModel(endpoint.name, provider=AnthropicProvider(anthropic_client=claude), profile=PROFILE)
     if endpoint.protocol is not Protocol.OWN:
         chat = endpoint.protocol is Protocol.CHAT
-        sdk = (ChatSdk if chat else openai.AsyncOpenAI)(**sdk_arguments(openai, endpoint, env))
+        sdk = (ChatSdk if chat else ResponsesSdk)(**sdk_arguments(openai, endpoint, env))
         opened.push_async_callback(sdk.close)
         kind = OpenAIChatModel if chat else OpenAIResponsesModel
         return kind(endpoint.name, provider=OpenAIProvider(openai_client=sdk), profile=_profile(endpoint))

@@ -27,7 +27,6 @@ from pydantic_ai.messages import (
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
-from molecule_runtime.models.chat_servers import Chunks
 from molecule_runtime.models.conversation import NO_TEXT, Told, wire_id
 from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint, Protocol
@@ -54,7 +53,7 @@ def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMes
     return [*history, ModelRequest(told)] if told else history
 
 
-def reply_of(response: ModelResponse, made: Reply, chunks: Chunks | None) -> Reply:
+def reply_of(response: ModelResponse, made: Reply) -> Reply:
     """`made` says which model made it."""
     texts = [part.content for part in response.parts if isinstance(part, TextPart)]
     calls = [part for part in response.parts if isinstance(part, ToolCallPart)]
@@ -63,12 +62,10 @@ def reply_of(response: ModelResponse, made: Reply, chunks: Chunks | None) -> Rep
     native: dict[str, Any] = {}
     if any(part["kind"] == "thinking" or "provider_details" in part for part in parts):
         native |= {"parts": parts, "checksum": _checksum(parts)}
-    if chunks and chunks.reasoning_details and calls:
-        native["reasoning_details"] = chunks.reasoning_details
     fields = {
         "text": "".join(texts) or (response.provider_details or {}).get("refusal") or "",
         "calls": [Call(id=call.tool_call_id, name=call.tool_name, arguments=_arguments(call)) for call in calls],
-        "usage": chunks.usage if chunks else _usage(response.usage),
+        "usage": _usage(response.usage),
         "native": native,
     }
     return made.model_copy(update=fields)

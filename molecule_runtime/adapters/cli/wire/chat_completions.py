@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call, Reply
-from molecule_runtime.models.chat_servers import Chunks
+from molecule_runtime.models.chat_servers import Chunks, give_back
 from molecule_runtime.models.conversation import NO_TEXT, Said, Told, wire_id
 from molecule_runtime.models.prompt import Prompt
 
@@ -40,10 +40,9 @@ def _assistant(said: Said, model: str) -> Iterator[Item]:
         }
         for call in reply.calls
     ]
-    for place, extra in native.get("extra_content", {}).items():
-        calls[int(place)]["extra_content"] = extra
-    thinking = {name: native[name] for name in (*THINKING, "reasoning_details") if name in native}
-    yield {"role": "assistant", "content": reply.text or None, "tool_calls": calls, **thinking}
+    message = {"role": "assistant", "content": reply.text or None, "tool_calls": calls}
+    give_back(message, native)
+    yield message | {name: native[name] for name in THINKING if isinstance(native.get(name), str)}
     for result in said.results:
         content = f"Error: {result.content}" if result.status == "error" else result.content
         yield {"role": "tool", "tool_call_id": wire_id(result.id), "content": content}
@@ -67,16 +66,12 @@ class Reader:
 
     def reply(self) -> Reply:
         calls: dict[int, Call] = {}
-        extra_content = {}  # Gemini's signatures
         for piece in (piece for delta in self.deltas for piece in delta["tool_calls"]):
             call = calls.setdefault(piece["index"], Call(id=piece.get("id") or "", name="", arguments=""))
             function = piece.get("function") or {}
             call.name = function.get("name") or call.name
             call.arguments += function.get("arguments") or ""
-            if piece.get("extra_content"):
-                extra_content[str(piece["index"])] = piece["extra_content"]
-        native: Item = {name: _joined(self.deltas, name) for name in THINKING}
-        native |= {"reasoning_details": self.chunks.reasoning_details, "extra_content": extra_content}
+        native: Item = {name: _joined(self.deltas, name) for name in THINKING} | self.chunks.to_give_back
         return Reply(
             text=_joined(self.deltas, "content"),
             calls=[call.model_copy(update={"arguments": call.arguments or "{}"}) for call in calls.values()],

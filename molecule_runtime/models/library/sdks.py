@@ -1,0 +1,71 @@
+"""OpenAI's client for each of its protocols, evening out between the library and a server that is not OpenAI's."""
+
+from typing import Any
+
+import openai
+
+from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.models.chat_servers import Chunks, give_back
+from molecule_runtime.models.conversation import Said, wire_id
+from molecule_runtime.models.faults import fault
+from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.providers import Endpoint
+
+
+class Sdk(openai.AsyncOpenAI):
+    """Makes one request at a time, between `begin` and `finish`."""
+
+    def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
+        raise NotImplementedError
+
+    def finish(self, reply: Reply) -> tuple[Reply, str]:
+        """The reply with what the library missed of it, and why it stopped."""
+        raise NotImplementedError
+
+
+class ChatSdk(Sdk):
+    def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
+        replies = [message.reply for message in prompt.messages if isinstance(message, Said)]
+        own = [reply for reply in replies if reply.calls and reply.model == endpoint.model]
+        self._natives = {wire_id(reply.calls[0].id, endpoint.vendor): reply.native for reply in own}
+        self._chunks = Chunks()
+
+    def finish(self, reply: Reply) -> tuple[Reply, str]:
+        native = reply.native | (self._chunks.to_give_back if reply.calls else {})
+        return reply.model_copy(update={"usage": self._chunks.usage, "native": native}), self._chunks.stop
+
+    async def _prepare_options(self, options: Any) -> Any:
+        for message in options.json_data["messages"]:
+            if calls := message.get("tool_calls"):
+                give_back(message, self._natives.get(calls[0]["id"], {}))
+        return await super()._prepare_options(options)
+
+    def _process_response_data(self, *, data: Any, cast_to: Any, response: Any) -> Any:
+        return super()._process_response_data(data=self._chunks.even(data), cast_to=cast_to, response=response)
+
+
+class ResponsesSdk(Sdk):
+    def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
+        self._endpoint, self._stop = endpoint, ""
+
+    def finish(self, reply: Reply) -> tuple[Reply, str]:
+        # llama.cpp calls a reply completed that its limit has cut off.
+        cut_off = self._stop == "completed" and 0 < self._limit <= reply.usage.output_tokens
+        return reply, "max_output_tokens" if cut_off else self._stop
+
+    async def _prepare_options(self, options: Any) -> Any:
+        self._limit = (options.extra_json or {}).get("max_output_tokens") or 0
+        for item in options.json_data["input"]:
+            if item.get("role") == "assistant":
+                item.setdefault("type", "message")  # optional at OpenAI, and required by llama.cpp
+        return await super()._prepare_options(options)
+
+    def _process_response_data(self, *, data: Any, cast_to: Any, response: Any) -> Any:
+        match data:
+            case {"type": "error" | "response.failed"}:
+                raise fault(self._endpoint, 200, data.get("response", data), {})
+            case {"type": "response.completed" | "response.incomplete", "response": ended}:
+                self._stop = (ended.get("incomplete_details") or {}).get("reason") or ended.get("status") or ""
+            case {"item": {"type": "function_call", "call_id": call_id} as item} if not item.get("id"):
+                item["id"] = call_id  # by which llama.cpp's deltas name the call
+        return super()._process_response_data(data=data, cast_to=cast_to, response=response)
