@@ -1,6 +1,6 @@
 """500 turns in flight over 100 workspaces on one worker, the model taking 5 s; and the first turn of a cold workspace.
 
-Targets: at most 3 GB of PSS with its runners, and 30 database connections in all; a first turn within 300 ms.
+Targets: at most 2.2 GB of PSS with its runners, and 30 database connections in all; a first turn within 150 ms.
 """
 
 import statistics
@@ -59,7 +59,7 @@ def main() -> None:
         "pss_gb": round(gigabytes, 2),
         "most_connections": max(connections),
     }
-    report("capacity", figures, met=gigabytes <= 3 and max(connections) <= 30 and statistics.median(cold_ms) <= 300)
+    report("capacity", figures, met=gigabytes <= 2.2 and max(connections) <= 30 and statistics.median(cold_ms) <= 150)
 
 
 if __name__ == "__main__":

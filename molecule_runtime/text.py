@@ -12,8 +12,8 @@ MASK = "[secret]"
 SHORTEST_SECRET = 6  # masking a value such as "1" or "true" would shred ordinary text
 # What the docs of local model servers say to give where a client insists on a key, in letters alone.
 PLACEHOLDERS = {"ollama", "empty", "none", "notneeded", "notrequired", "nokey", "nokeyrequired", "nokeyneeded"}
-PLACEHOLDERS |= {"lmstudio", "llamacpp", "localai", "litellm", "vllm", "dummy", "dummykey", "placeholder", "unused"}
-PLACEHOLDERS |= {"anything", "whatever", "ignored", "apikey", "noapikey", "apikeynotset", "local", "localhost"}
+PLACEHOLDERS |= {"lmstudio", "llamacpp", "localai", "litellm", "vllm", "dummy", "placeholder", "unused"}
+PLACEHOLDERS |= {"anything", "ignored", "apikey", "noapikey", "apikeynotset", "local", "localhost"}
 
 
 def clean(value: T) -> T:

@@ -22,7 +22,7 @@ def warm_up() -> None:
     connections.preload()
     catalogue.window("openai:any")
     with ScriptedModel([Say("Once.", [call(RUN_TOOLS[0].name)], thinking="Hmm."), "Done."]) as server:
-        for prefix in ("openai-chat", "openai-responses", "anthropic"):
+        for prefix in ("anthropic", "openai-responses", "openai-chat"):
             asyncio.run(_exchange(providers.endpoint(f"{prefix}:scripted", server.env)))
 
 

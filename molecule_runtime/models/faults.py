@@ -24,12 +24,13 @@ NO_CREDIT = re.compile(
     r"|exceeded your current quota.*(?<!Minute)PerDay|out of credit",
     re.I | re.S,
 )
-BAD_KEY = re.compile(r"(invalid|incorrect).api.key|api.key.(not valid|invalid|expired)|ModelAuthentication", re.I)
+BAD_KEY = re.compile(r"(invalid|incorrect).api.key|api.key.(not valid|invalid|expired)", re.I)
 NO_MODEL = re.compile(
     r"model.?not.?found|decommissioned|invalid.model\b(?!_)|not a valid model|model identifier is invalid"
     r"|model\b.{0,80}\b(does not exist|not exist|(been|is|was) (retired|deprecated))",
     re.I,
 )
+OF_THE_ACCOUNT = re.compile(r"\bkey|token|permission|account|organi[sz]ation|authori[sz]ed", re.I)
 BAD_CALL = re.compile(r"tool_use_failed|(pars\w+|invalid|malformed) (the )?tool.call\b(?!s|_)|part of ToolUse", re.I)
 WANTS_RESPONSES = re.compile(r"/responses\b|responses (api|endpoint)", re.I)
 TOKEN_LIMIT_HEADERS = ("x-ratelimit-limit-tokens", "anthropic-ratelimit-input-tokens-limit")
@@ -59,6 +60,10 @@ class Passing(Fault):
 
 class Denied(Fault, Mendable):
     """The key, the credit or the model is gone."""
+
+
+class Forbidden(Denied):
+    """A 403 or a 404 that names no cause. A gateway also answers so to a text or an image that it will not pass on."""
 
 
 class WrongProtocol(Denied):
@@ -94,11 +99,12 @@ def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str]
     if status in (401, 403) or (status < 500 and BAD_KEY.search(signs)):
         known = PROVIDERS.get(endpoint.provider)
         secret = known and (known.key_names[0] if endpoint.api_key else "AWS_ACCESS_KEY_ID")
-        return Denied(f"{message} Check the secret {secret}." if secret else message, status)
+        kind = Forbidden if status == 403 and not OF_THE_ACCOUNT.search(said) else Denied
+        return kind(f"{message} Check the secret {secret}." if secret else message, status)
     if status == 413 or (_never_passes(said) if status == 429 else TOO_LONG.search(signs)):
         return Overflow(message, status)
     if status in (404, 410) or (status == 400 and NO_MODEL.search(signs)):
-        return Denied(message, status)
+        return (Forbidden if status == 404 and endpoint.name not in said else Denied)(message, status)
     if error.get("code") == "tool_use_failed" or (status > 400 and BAD_CALL.search(signs)):
         return BadCall(said, status)
     if status in (408, 409, 424, 425, 429, 498) or status >= 500:

@@ -143,6 +143,7 @@ def main(runtime: str, fd: str) -> None:
     with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
         os.environ["HOME"] = folder
         os.chdir(folder)
+        gc.disable()  # imports make little garbage, and looking for it takes a third of their time
         try:
             if runtime in registry.known():
                 registry.adapter_for(runtime).preload()
@@ -150,6 +151,7 @@ def main(runtime: str, fd: str) -> None:
             logger.exception("The runtime %s could not be loaded ahead; its turns will say why.", runtime)
         signal.signal(signal.SIGUSR1, lambda *_: None)  # from here on there may be runners to bury first
         gc.freeze()  # a collection would write to every object, and so copy every page that the runners share
+        gc.enable()
         Template(socket.socket(fileno=int(fd)), folder).serve()
 
 

@@ -222,7 +222,7 @@ def test_a_wedged_runner_is_replaced_and_its_workspace_heals_itself(platform, ma
         return "wedged" if runtime_wedge.is_wedged() else "fine"
     """
     gate = Gate()
-    tries = iter([Say(calls=[call("connect")]), Fault(400), Say("healed", gate=gate)])
+    tries = iter([Say(calls=[call("connect")]), Fault(401), Say("healed", gate=gate)])
     workspace = make_agent(lambda asked: next(tries), tools=tools)
     delegation = submit(workspace)
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Entry, Reply
 from molecule_runtime.models import catalogue, stops
 from molecule_runtime.models.client import Client
 from molecule_runtime.models.conversation import Conversation, Said, Told
-from molecule_runtime.models.faults import Denied, Fault, Overflow, Passing, Rejected, WrongProtocol
+from molecule_runtime.models.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.compaction import compact
 from molecule_runtime.models.healing.omissions import Omissions, digest
@@ -20,6 +21,7 @@ from molecule_runtime.models.retrying import retrying
 from molecule_runtime.tools.base import Tool
 
 REPLY_TOKENS = 16_000  # kept free for a reply, but at most a quarter of the window
+FITS_ANY_KNOWN = 3000  # tokens; for a smaller request, no runner needs to read the catalogue
 SUSPECT_AFTER = 4  # passing faults in a row, after which the request itself may be their cause
 TOO_LONG = "The task, prompt and tools alone are too long for the model."
 
@@ -39,12 +41,18 @@ class Healer:
         self.run, self.client, self.model = run, client, client.endpoint.model
         self.images = Images(run)
         self.stated_window = Options.of(run.spec).context_window
-        self.room = None  # tokens for a request
-        if window := self.stated_window or catalogue.window(self.model, client.endpoint.vendor):
-            reply = reply_limit(request_fields(run.spec, client.endpoint)) or min(REPLY_TOKENS, window // 4)
-            self.room = window - min(reply, window // 2)
+        self._token_limit: int | None = None  # a minute, once a request has exceeded it
         self._why = ""  # the server's words
         self._start_afresh()
+
+    @property
+    def room(self) -> int | None:
+        """How many tokens a request may have, if that is known."""
+        endpoint = self.client.endpoint
+        if window := self.stated_window or catalogue.window(self.model, endpoint.vendor):
+            reply = reply_limit(request_fields(self.run.spec, endpoint)) or min(REPLY_TOKENS, window // 4)
+            window -= min(reply, window // 2)
+        return min(filter(None, (window, self._token_limit)), default=None)
 
     async def ask(self, system: str, tools: Sequence[Tool], tries: int) -> Reply:
         """The model's next reply, not yet stored."""
@@ -52,7 +60,7 @@ class Healer:
         while True:
             prompt = await self.prompt(system, tools)
             try:
-                reply = await retrying(run, self.client.endpoint, lambda p=prompt: self._send(p), tries)  # type: ignore[misc]
+                reply = await retrying(run, self.client.endpoint, partial(self._send, prompt), tries)
             except (Rejected, Denied) as fault:
                 await self.heal(fault, prompt)
                 continue
@@ -66,9 +74,8 @@ class Healer:
             entries, left_out = self._seen()
             self.conversation = conversation = Conversation(entries)
             messages = omissions.alternating(conversation.messages) if left_out.alternate else conversation.messages
-            files = [
-                f for told in messages if isinstance(told, Told) for f in told.files if f.id not in left_out.images
-            ]
+            attached = [file for told in messages if isinstance(told, Told) for file in told.files]
+            files = [file for file in attached if file.id not in left_out.images]
             await self.images.load(files)
             images = {file.id: self.images.shown[file.id] for file in files if file.id in self.images.shown}
             offered = [tool for tool in tools if not left_out.tools or digest(tool) not in left_out.tools]
@@ -117,10 +124,12 @@ class Healer:
 
     def _too_long(self, prompt: Prompt) -> bool:
         """For a server that drops the start of a long conversation without a word, as Ollama does."""
-        if not self.room or (tokens := prompt.tokens) <= self.room:
+        if (tokens := prompt.tokens) < FITS_ANY_KNOWN and not self.stated_window:
+            return False
+        if not (room := self.room) or tokens <= room:
             return False
         fixed = replace(prompt, messages=[self.conversation.task]).tokens
-        room = self.room if fixed < self.room else self.room * 4 // 3  # the estimate errs on the high side
+        room = room if fixed < room else room * 4 // 3  # the estimate errs on the high side
         if fixed > room and self.stated_window:
             raise Overflow(f"{TOO_LONG} They take about {fixed} tokens, and context_window is {self.stated_window}.")
         return fixed <= room < tokens
@@ -130,7 +139,7 @@ class Healer:
             return await self.client.ask(prompt, self.run.output)
         except Passing as fault:
             if fault.status == 429 and 0 < fault.token_limit < prompt.tokens * 3 // 4:
-                self.room = min(self.room or fault.token_limit, fault.token_limit)
+                self._token_limit = fault.token_limit
                 raise Overflow(str(fault), 429) from None
             if fault.status and fault.status == self._persistent:
                 raise Persistent(fault) from None
@@ -166,8 +175,8 @@ class Healer:
         return bool(guess)
 
     async def _try_next(self, fault: Fault, prompt: Prompt) -> bool:
-        if isinstance(fault, WrongProtocol) or (isinstance(fault, Denied) and fault.status not in (403, 404)):
-            return False  # but a gateway answers 403 to a text, and 404 to an image, that it will not pass on
+        if isinstance(fault, Denied) and not isinstance(fault, Forbidden):
+            return False
         probes = Probes(self.run, self.client, fault.status)
         if isinstance(fault, Overflow) or fault.status == 429:
             return await self._shrink(probes, prompt)
@@ -178,17 +187,17 @@ class Healer:
             return isinstance(fault, Rejected) and await self._leave_out_tools(probes, prompt)
         if refused := await probes.refused_images(prompt.images):
             return self._leave_out_images(refused)
-        if isinstance(fault, Persistent):  # it may yet be an outage, which must not cost a text
+        if isinstance(fault, Persistent) or fault.status == 404:  # it may yet be an outage, which must not cost a text
             return False
         if await self._leave_out_texts(probes, omissions.since_accepted(self.run.conversation, self.model), fault):
             return True
-        return await self._shrink(probes, prompt)
+        return isinstance(fault, Rejected) and await self._shrink(probes, prompt)
 
     async def _shrink(self, probes: Probes, prompt: Prompt) -> bool:
         if probes.status == 413 and (refused := await probes.refused_images(prompt.images)):
             return self._leave_out_images(refused)
         try:
-            if await self._summarise(probes.status):
+            if await self._summarise():
                 await self.run.event("healed", model=self.model, how="summarised the older part", why=self._why)
                 self._failures = self._persistent = 0
                 return self._found(Omissions())
@@ -196,16 +205,14 @@ class Healer:
             return probes.status != 429 and await self._leave_out_texts(probes, self.run.conversation, fault)
         return bool(prompt.images) and self._leave_out_images(list(prompt.images))
 
-    async def _summarise(self, status: int = 0) -> bool:
+    async def _summarise(self) -> bool:
         async def ask(prompt: Prompt) -> Reply:
             try:
-                return await retrying(
-                    run, self.client.endpoint, lambda: self.client.ask(prompt, lambda _: run.output())
-                )
+                return await retrying(run, client.endpoint, partial(client.ask, prompt, lambda _: run.output()))
             except Passing as fault:
-                raise Overflow(str(fault)) if self._persistent == fault.status == status == 429 else fault from None
+                raise Overflow(str(fault)) if self._persistent == fault.status == 429 else fault from None
 
-        run = self.run
+        run, client = self.run, self.client
         return await compact(run, ask, self.conversation, self.room)
 
     async def _leave_out_tools(self, probes: Probes, prompt: Prompt) -> bool:

@@ -19,6 +19,7 @@ from molecule_runtime.tools.base import Tool
 KEY = "omissions"  # in `Reply.native`
 THINKING = {"parts", "blocks", "reasoning", "reasoning_content", "reasoning_details", "extra_content"}  # there too
 LEFT_OUT = "[This text is left out, because the model's server refused it.]"
+NO_RESULT = "[The call has finished: do not repeat it. Its result is left out, because the server refused it.]"
 
 
 class Omissions(BaseModel):
@@ -107,7 +108,7 @@ def digest(subject: str | Tool) -> str:
 def _without(entry: Entry, omissions: Omissions) -> Entry:
     def kept(text: str, instead: str = LEFT_OUT) -> str:
         length = omissions.texts.get(digest(text))
-        return text if length is None else cut(text, length) if length and instead == LEFT_OUT else instead
+        return text if length is None else cut(text, length) if length else instead
 
     match entry:
         case Input():
@@ -115,11 +116,14 @@ def _without(entry: Entry, omissions: Omissions) -> Entry:
             note = f"\n\n[You cannot be shown {', '.join(hidden)}: the model's server refused it.]" if hidden else ""
             return entry.model_copy(update={"text": kept(entry.text) + note})
         case Reply():
-            calls = [call.model_copy(update={"arguments": kept(call.arguments, "{}")}) for call in entry.calls]
+            calls = [
+                c.model_copy(update={"arguments": "{}"}) if digest(c.arguments) in omissions.texts else c
+                for c in entry.calls
+            ]
             native = entry.native if (text := kept(entry.text)) == entry.text else entry.native | {"checksum": None}
             return entry.model_copy(update={"text": text, "calls": calls, "native": native})
         case Result():
-            return entry.model_copy(update={"content": kept(entry.content)})
+            return entry.model_copy(update={"content": kept(entry.content, NO_RESULT)})
         case Summary():
             return entry.model_copy(update={"text": kept(entry.text)})
     return entry

@@ -25,6 +25,7 @@ from molecule_runtime.models.providers import Endpoint, Protocol
 NO_LIMIT_S = 86_400  # for an SDK that must have a limit on silence, which is the critic's to judge
 PROFILED = ("azure", "deepseek", "ollama", "openrouter", "vllm")  # servers of chat completions that the library knows
 PROFILE: Any = {
+    "context_window": None,  # `catalogue` has it, and the library's search would copy a megabyte into each runner
     "thinking_tags": ("<\0>", "</\0>"),  # or it would cut <think> and all after it out of an answer
     "ignore_streamed_leading_whitespace": False,
     "openai_chat_function_tools_require_reasoning_off": False,  # the server decides

@@ -3,6 +3,8 @@
 from typing import Any
 
 import openai
+from openai._base_client import get_platform
+from openai.types.chat import ChatCompletionChunk
 
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models.chat_servers import Chunks, give_back
@@ -11,9 +13,15 @@ from molecule_runtime.models.faults import fault
 from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
 
+PLATFORM = get_platform()
+
 
 class Sdk(openai.AsyncOpenAI):
     """Makes one request at a time, between `begin` and `finish`."""
+
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self._platform = PLATFORM  # or each client would start a thread to find it out
 
     def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
         raise NotImplementedError
@@ -24,6 +32,10 @@ class Sdk(openai.AsyncOpenAI):
 
 
 class ChatSdk(Sdk):
+    def __init__(self, **arguments: Any) -> None:
+        super().__init__(**arguments)
+        self.chat.completions.create = self._create  # type: ignore[method-assign, assignment]
+
     def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
         replies = [message.reply for message in prompt.messages if isinstance(message, Said)]
         own = [reply for reply in replies if reply.calls and reply.model == endpoint.model]
@@ -34,11 +46,20 @@ class ChatSdk(Sdk):
         native = reply.native | (self._chunks.to_give_back if reply.calls else {})
         return reply.model_copy(update={"usage": self._chunks.usage, "native": native}), self._chunks.stop
 
-    async def _prepare_options(self, options: Any) -> Any:
-        for message in options.json_data["messages"]:
+    async def _create(self, *, extra_headers: Any, extra_body: Any, timeout: Any, **fields: Any) -> Any:
+        """By the client's plain `post`: its typed method walks and copies the whole conversation at every step."""
+        body = {name: value for name, value in fields.items() if not isinstance(value, openai.Omit | openai.NotGiven)}
+        for message in body["messages"]:
             if calls := message.get("tool_calls"):
                 give_back(message, self._natives.get(calls[0]["id"], {}))
-        return await super()._prepare_options(options)
+        return await self.post(
+            "/chat/completions",
+            body=body | (extra_body or {}),
+            options={"headers": extra_headers},
+            cast_to=object,
+            stream=True,
+            stream_cls=openai.AsyncStream[ChatCompletionChunk],
+        )
 
     def _process_response_data(self, *, data: Any, cast_to: Any, response: Any) -> Any:
         return super()._process_response_data(data=self._chunks.even(data), cast_to=cast_to, response=response)
