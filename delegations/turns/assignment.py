@@ -43,5 +43,6 @@ def _entries(delegation: Delegation) -> list[transcript.Entry]:
 
 
 def _reaches_back_far_enough(history: list[transcript.Entry]) -> bool:
-    """A summary stands for all before it, but for the few entries that it keeps."""
-    return any(isinstance(entry, transcript.Summary) and entry.keep <= n for n, entry in enumerate(history))
+    """The latest summary stands for all before it, but for the entries that it keeps."""
+    reached = [entry.keep <= n for n, entry in enumerate(history) if isinstance(entry, transcript.Summary)]
+    return bool(reached) and reached[-1]

@@ -132,6 +132,8 @@ def _steps(entries: list[Entry], delegation: Delegation) -> Iterator[Moment]:
                 moment.details["Result"] = content.content
             case transcript.Nudge():
                 moment.kind, moment.title, moment.summary = "nudge", "Nudged", content.text
+            case transcript.Summary(restores=True):
+                moment.title, moment.summary = "Summary withdrawn", "The server refused the shorter conversation too."
             case transcript.Summary():
                 moment.title, moment.details = "Conversation summarised", {"Summary": content.text}
                 moment.tokens = (content.usage.input_tokens, content.usage.output_tokens)

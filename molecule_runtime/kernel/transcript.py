@@ -119,6 +119,7 @@ class Summary(Billed):
     kind: Literal["summary"] = "summary"
     text: str
     keep: int = 0
+    restores: bool = False  # it puts back an earlier summary, or none, in place of those that did not help
 
 
 class State(Billed):

@@ -6,6 +6,7 @@ The library knows a server's habits by its provider, and `openai:` with an addre
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Usage
+from molecule_runtime.models import stops
 
 Json = dict[str, Any]
 
@@ -15,11 +16,18 @@ class Chunks:
 
     def __init__(self) -> None:
         self.usage = Usage()
-        self.stop = ""
+        self._stop = ""
         self._details: list[Json] = []  # OpenRouter's reasoning
         self._extra_content: dict[str, Any] = {}  # Gemini's signatures, by the place of their call
         self._call_ids: list[str] = []
+        self._names: dict[int, str] = {}
         self._place_by_index: dict[int | None, int] = {}
+
+    @property
+    def stop(self) -> str:
+        """Why the reply stopped."""
+        nameless = len(self._names) < len(self._call_ids) and self._stop.lower() in stops.FINISHED
+        return "malformed_tool_use" if nameless else self._stop
 
     @property
     def to_give_back(self) -> Json:
@@ -35,16 +43,25 @@ class Chunks:
 
     def _choice(self, choice: Json) -> Json:
         delta = dict(choice.get("delta") or {})
-        if self.stop != "refusal":
-            self.stop = "refusal" if delta.get("refusal") else choice.get("finish_reason") or self.stop
+        said = "refusal" if delta.get("refusal") else "error" if choice.get("error") else choice.get("finish_reason")
+        if said and (not self._stop or self._stop.lower() in stops.FINISHED):  # a closing "stop" mends nothing
+            self._stop = said
         content = delta.get("content") or delta.get("refusal")
         if isinstance(content, list):  # Mistral's thinking and text
             content = "".join(part.get("text") or "" for part in content if part.get("type") == "text")
         for detail in delta.pop("reasoning_details", None) or ():
             self._add_detail(detail)
-        calls = [call | {"index": self._place(call)} for call in delta.get("tool_calls") or ()]
+        calls = [self._call(call) for call in delta.get("tool_calls") or ()]
         self._extra_content |= {str(call["index"]): e for call in calls if (e := call.pop("extra_content", None))}
         return choice | {"delta": delta | {"content": content, "refusal": None, "tool_calls": calls}}
+
+    def _call(self, piece: Json) -> Json:
+        place, function = self._place(piece), dict(piece.get("function") or {})
+        if (name := function.get("name")) and self._names.get(place) == name:  # some repeat it in every piece
+            del function["name"]
+        elif name:
+            self._names[place] = name
+        return piece | {"index": place, "function": function}
 
     def _place(self, call: Json) -> int:
         """Some servers give every call the same index, or none, and tell them apart by id alone."""

@@ -53,7 +53,6 @@ class Conversation:
     """The latest summary and what follows it. The present task is always there in full."""
 
     def __init__(self, entries: Sequence[Entry]) -> None:
-        self.length = len(entries)
         self.summary, first, asked_at = "", 0, 0
         for position, entry in enumerate(entries):
             if isinstance(entry, Summary):
@@ -61,7 +60,7 @@ class Conversation:
             elif isinstance(entry, Input):
                 asked_at, self.task = position, _told(entry)
         self.parts = [Part(asked_at, [self.task])] if asked_at < first else []
-        self.asked_at = asked_at
+        self.first, self.asked_at = first, asked_at  # `first` is the position at which the summary ends
         results = {entry.id: entry for entry in entries[first:] if isinstance(entry, Result)}
         for position, entry in enumerate(entries[first:], first):
             if isinstance(entry, Input):

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Awaitable, Callable, Collection, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
 from molecule_runtime.kernel import Failure, Reason, Run, Stop
 from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.models import providers
-from molecule_runtime.models.faults import Passing, Rejected, WrongProtocol
-from molecule_runtime.models.options import Options
+from molecule_runtime.models.faults import Fault, Passing, Rejected, WrongProtocol
+from molecule_runtime.models.options import Options, needs_chat
 from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.models.retrying import LONGEST_WAIT_S, TRIES
 
@@ -46,15 +47,38 @@ class Fallback:
         raise _ending([faults[model] for model in self.models])
 
     async def _attempt(self, attempt: Attempt[T], model: str, tries: int) -> T:
-        endpoint = self._switched.get(model) or reachable(providers.endpoint(model, self.env), self.protocols)
+        """On one model, and over the other of OpenAI's two protocols if the first is the wrong one."""
+        endpoint = self._switched.get(model) or self._endpoint(model)
         try:
             return await attempt(endpoint, tries)
-        except WrongProtocol as fault:
-            if (other := endpoint.switched()).protocol not in self.protocols:
+        except Fault as fault:
+            asked_for = isinstance(fault, WrongProtocol)
+            other = endpoint.switched()
+            if other.protocol not in self.protocols or not (asked_for or _may_lack_responses(endpoint, fault)):
                 raise
-            await self.run.event("protocol_changed", model=model, to=other.protocol, why=str(fault))
+            first = fault
+        await self.run.event("protocol_changed", model=model, to=other.protocol, why=str(first))
         self._switched[model] = other
-        return await attempt(other, tries)
+        try:
+            return await attempt(other, tries)
+        except Fault:
+            if asked_for:
+                raise
+            del self._switched[model]
+            raise first from None
+
+    def _endpoint(self, model: str) -> Endpoint:
+        endpoint = providers.endpoint(model, self.env)
+        if not endpoint.forced and needs_chat(self.run.spec, endpoint):
+            endpoint = replace(endpoint, protocol=Protocol.CHAT)
+        return reachable(endpoint, self.protocols)
+
+
+def _may_lack_responses(endpoint: Endpoint, fault: Fault) -> bool:
+    """A gateway may serve OpenAI's newest models over chat completions alone, and can say so in any way."""
+    by_name = endpoint.protocol is Protocol.RESPONSES and not endpoint.forced
+    elsewhere = endpoint.base_url != providers.PROVIDERS["openai"].address
+    return by_name and elsewhere and fault.status in (400, 403, 404, 405, 422, 500, 501)
 
 
 def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str = "This runtime") -> Endpoint:

@@ -30,12 +30,12 @@ NO_MODEL = re.compile(
     r"|model\b.{0,80}\b(does not exist|not exist|(been|is|was) (retired|deprecated))",
     re.I,
 )
-OF_THE_ACCOUNT = re.compile(r"\bkey|token|permission|account|organi[sz]ation|authori[sz]ed", re.I)
 BAD_CALL = re.compile(r"tool_use_failed|(pars\w+|invalid|malformed) (the )?tool.call\b(?!s|_)|part of ToolUse", re.I)
 WANTS_RESPONSES = re.compile(r"/responses\b|responses (api|endpoint)", re.I)
 TOKEN_LIMIT_HEADERS = ("x-ratelimit-limit-tokens", "anthropic-ratelimit-input-tokens-limit")
 # What an error inside a stream would have been answered with.
-STATUSES = {"invalid_request": 400, "invalid_prompt": 400, "content_filter": 400, "authentication": 401}
+STATUSES = {"invalid_request": 400, "invalid_prompt": 400, "authentication": 401}
+STATUSES |= dict.fromkeys(("filter", "moderation", "policy", "inspection", "validation"), 400)
 STATUSES |= {"permission": 403, "not_found": 404, "request_too_large": 413, "rate_limit": 429}
 LOST_CONNECTION = {"APIConnectionError", "TransportError", "ConnectionError", "HTTPClientError"}
 CLIENTS = ("openai", "anthropic", "pydantic_ai", "google", "botocore", "httpx", "httpx2")
@@ -57,17 +57,22 @@ class Fault(Failure):
 class Passing(Fault):
     """Trying again may work."""
 
+    @property
+    def within_limit(self) -> bool:
+        """Whether the server's own figures show that the request fits into its limit on tokens a minute."""
+        return _exceeds_limit(str(self)) is False
+
 
 class Denied(Fault, Mendable):
     """The key, the credit or the model is gone."""
 
 
 class Forbidden(Denied):
-    """A 403 or a 404 that names no cause. A gateway also answers so to a text or an image that it will not pass on."""
+    """A 403 or a 404 that blames neither key nor model. A gateway also answers so to content that it refuses."""
 
 
 class WrongProtocol(Denied):
-    """The server wants this model called over the other of OpenAI's two protocols."""
+    """The server wants this model called over Responses."""
 
 
 class Rejected(Fault):
@@ -92,16 +97,16 @@ def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str]
         status = _status_of(error)
     else:
         message = f"The model {endpoint.name} answered {status}: {said}"
-    if _wants_other_protocol(endpoint, status, signs):
+    if _wants_responses(endpoint, status, signs):
         return WrongProtocol(message, status)
     if status == 402 or NO_CREDIT.search(signs):
         return Denied(message, 402)
     if status in (401, 403) or (status < 500 and BAD_KEY.search(signs)):
         known = PROVIDERS.get(endpoint.provider)
         secret = known and (known.key_names[0] if endpoint.api_key else "AWS_ACCESS_KEY_ID")
-        kind = Forbidden if status == 403 and not OF_THE_ACCOUNT.search(said) else Denied
+        kind = Forbidden if status == 403 and not BAD_KEY.search(signs) else Denied
         return kind(f"{message} Check the secret {secret}." if secret else message, status)
-    if status == 413 or (_never_passes(said) if status == 429 else TOO_LONG.search(signs)):
+    if status == 413 or (_exceeds_limit(said) if status == 429 else TOO_LONG.search(signs)):
         return Overflow(message, status)
     if status in (404, 410) or (status == 400 and NO_MODEL.search(signs)):
         return (Forbidden if status == 404 and endpoint.name not in said else Denied)(message, status)
@@ -174,24 +179,21 @@ def _status_of(error: dict[str, Any]) -> int:
     for stated in (str(error.get("code")), str(error.get("status_code"))):
         if re.fullmatch(r"[45]\d\d", stated):
             return int(stated)
-    named = f"{error.get('code')} {error.get('type')}"
+    named = f"{error.get('code')} {error.get('type')}".lower()
     return next((status for word, status in STATUSES.items() if word in named), 500)
 
 
-def _wants_other_protocol(endpoint: Endpoint, status: int, signs: str) -> bool:
-    if endpoint.forced:
-        return False
-    if endpoint.protocol is Protocol.CHAT:
-        return status in (400, 404, 405, 422) and bool(WANTS_RESPONSES.search(signs))
-    return status in (404, 405, 501) and not (NO_MODEL.search(signs.partition(" ")[2]) or endpoint.name in signs)
+def _wants_responses(endpoint: Endpoint, status: int, signs: str) -> bool:
+    on_chat = endpoint.protocol is Protocol.CHAT and not endpoint.forced
+    return on_chat and status in (400, 404, 405, 422) and bool(WANTS_RESPONSES.search(signs))
 
 
-def _never_passes(said: str) -> bool:
-    """Whether one request asks for more tokens than a whole minute allows."""
+def _exceeds_limit(said: str) -> bool | None:
+    """Whether one request asks for more tokens than a whole minute allows. None if the server does not say."""
     limit, asked = (re.search(rf"\b{word}\b:? (\d[\d,]*)", said, re.I) for word in ("limit", "requested"))
     if limit and asked:
         return int(asked[1].replace(",", "")) > int(limit[1].replace(",", ""))
-    return "too large" in said.lower()
+    return "too large" in said.lower() or None
 
 
 def _retry_after(header: str) -> float:

@@ -1,6 +1,7 @@
 """The keys of `runtime_config` that every runtime with a model reads."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 from pydantic import BaseModel, Field, ValidationError
@@ -11,6 +12,7 @@ from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.spec import AgentSpec
 
 REPLY_LIMITS = ("max_tokens", "max_completion_tokens", "max_output_tokens")
+ONLY_IN_CHAT = ("n", "seed", "stop", "logit_bias", "logprobs", "frequency_penalty", "presence_penalty")
 
 
 class Options(BaseModel):
@@ -52,13 +54,21 @@ def request_fields(spec: AgentSpec, endpoint: Endpoint) -> dict[str, Any]:
     return _for_responses(fields) if endpoint.protocol is Protocol.RESPONSES else fields
 
 
+def needs_chat(spec: AgentSpec, endpoint: Endpoint) -> bool:
+    """Whether `model_options` holds a field that Responses does not have."""
+    fields = request_fields(spec, replace(endpoint, protocol=Protocol.CHAT))
+    return any(name in fields for name in ONLY_IN_CHAT)
+
+
 def reply_limit(fields: Mapping[str, Any]) -> int | None:
     return next((fields[name] for name in REPLY_LIMITS if isinstance(fields.get(name), int)), None)
 
 
 def _for_responses(chat: dict[str, Any]) -> dict[str, Any]:
     """Options that were written for chat completions, under the names that Responses gives them."""
-    fields = {name: value for name, value in chat.items() if name not in (*REPLY_LIMITS, "stream_options")}
+    fields = {
+        name: value for name, value in chat.items() if name not in (*REPLY_LIMITS, *ONLY_IN_CHAT, "stream_options")
+    }
     if limit := reply_limit(chat):
         fields["max_output_tokens"] = limit
     for name, group, key in (

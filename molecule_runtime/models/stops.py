@@ -5,10 +5,10 @@ from itertools import takewhile
 
 from molecule_runtime.kernel import Failure, Reason, Stop
 from molecule_runtime.kernel.transcript import Entry, Reply
-from molecule_runtime.models.faults import Passing, Rejected
+from molecule_runtime.models.faults import Overflow, Passing, Rejected
 
-FINISHED = {"stop", "end_turn", "stop_sequence", "tool_calls", "tool_use", "function_call", "completed"}
-FINISHED |= {"eos", "eos_token", "complete", "tool_call", "function_calls"}  # of Together, Hugging Face, Cohere
+CALLING = {"tool_calls", "tool_call", "tool_use", "function_call", "function_calls"}
+FINISHED = {"stop", "end_turn", "stop_sequence", "completed", "complete", "eos", "eos_token", *CALLING}
 TOKEN_LIMIT = {"length", "max_tokens", "max_output_tokens", "model_context_window_exceeded", "model_length"}
 REFUSAL = {"refusal", "content_filter", "content_filtered", "guardrail_intervened", "safety", "recitation"}
 REFUSAL |= {"blocklist", "prohibited_content", "spii", "sensitive"}
@@ -29,8 +29,15 @@ CONTINUATIONS = 3  # in a row
 
 def judged(reply: Reply, reason: str) -> Reply:
     """The reply as it is to be stored. Raises `Passing` for one that is broken, and must be asked for again."""
-    if (known := reason.lower()) in FINISHED:
+    known = reason.lower()
+    if ": " in known:  # as Gemini has it over chat completions, such as "content_filter: OTHER"
+        known = next((word for word in known.split(": ") if word in REFUSAL | BAD_CALL), known)
+    if known in CALLING and not reply.calls:
+        return bad_call(reply, f"The reply stopped for {reason}, but held no call.")
+    if known in FINISHED:
         return reply
+    if known == "model_context_window_exceeded" and not reply.text:
+        raise Overflow(f"The model {reply.model} had no room to reply: {reason}.", usage=reply.usage)
     if known in TOKEN_LIMIT:  # the arguments of a call may be incomplete, and still be valid JSON
         return _stopped(reply, stop=UNFINISHED if reply.calls else CUT_OFF)
     if known in REFUSAL and not (reply.text or reply.calls or reply.usage.output_tokens):

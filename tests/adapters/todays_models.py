@@ -1,6 +1,6 @@
 """What every runtime that calls a model must do with providers, fallback models and replies that are not whole."""
 
-from molecule_runtime.conformance import answered
+from molecule_runtime.conformance import answered, shown
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.scripted import Fault, Say, call
@@ -56,3 +56,25 @@ class TodaysModels:
         assert flagged.wait().reason is Reason.ERROR
 
         answered(bench.start("Hi.", after=flagged).wait(), "Hello.")
+
+    def test_a_refusal_after_a_tool_call_does_not_hide_that_call(self, bench):
+        bench.model.script = [NOTING[0], Fault(400)]
+        first = bench.start("Take a note.")
+        assert first.wait().reason is Reason.ERROR
+        bench.model.script = ["Hello."]
+
+        answered(bench.start("Hi.", after=first).wait(), "Hello.")
+        assert "noted one" in shown(bench.model.requests[-1])
+
+    def test_an_overflow_of_earlier_messages_is_summarised(self, bench):
+        bench.model.script = lambda asked: "SUMMARY" if asked.system.startswith("Summarise") else "Hello."
+        first = bench.start("EARLY " * 500)
+        answered(first.wait(), "Hello.")
+        too_long = {"error": {"message": "It exceeds the context length."}}
+        refusing(bench.model, lambda request: "EARLY" in request and "Summarise" not in request, body=too_long)
+
+        second = bench.start("Hi.", after=first)
+        answered(second.wait(), "Hello.")
+
+        answered(bench.start("And again.", after=second).wait(), "Hello.")
+        assert [shown(bench.model.requests[-1]).count(text) for text in ("SUMMARY", "Hi.")] == [1, 1]

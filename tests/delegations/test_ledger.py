@@ -263,6 +263,18 @@ def test_history_is_read_back_only_as_far_as_its_latest_summary(workspace):
     assert [entry.text for entry in history] == ["summed up", "so far", "noted", "recent", "noted"]
 
 
+def test_history_is_read_back_past_a_summary_that_was_withdrawn(workspace):
+    for task in ("kept", "refused"):
+        submit(workspace, task, context_id="chat")
+        lease = claim(workspace)
+        if task == "refused":
+            lease.save(Summary(text="so far", keep=1), Head(entries=1))
+            lease.save(Summary(text="", keep=4, restores=True), Head(entries=2))
+        end(lease, result="noted")
+    submit(workspace, context_id="chat")
+    assert assignment_for(claim(workspace).delegation).request.history[0].text == "kept"
+
+
 def test_storage_grows_with_the_steps_and_not_with_their_square(workspace):
     def stored(steps):
         row = submit(workspace)

@@ -9,7 +9,7 @@ from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import FileRef, Input, Reply, Summary
 from molecule_runtime.scripted import Fault, Say, call
 from molecule_runtime.tools.base import Tool
-from tests.models.raw import chat, intercept, refusing
+from tests.models.raw import chat, intercept, once, refusing
 from tests.runtime.kit import Files, Work, builtin, tool
 
 GPT = "openai:scripted"
@@ -49,7 +49,6 @@ def after(earlier, task, **more):
         (413, None, None),
         (422, {"detail": "Nein."}, None),
         (429, {"error": {"message": "Limit 3,000, Requested 5,200."}}, None),
-        (429, {"error": {"message": "Too many tokens."}}, None),
         (429, None, {"retry-after": "60", "x-ratelimit-limit-tokens": "3000"}),
     ],
 )
@@ -60,7 +59,56 @@ def test_an_overflow_in_any_wording_is_cured_by_a_summary(server, name, status, 
 
     assert work.run().result == "Done."
     assert ("SUMMARY" in seen(server), "a9" in seen(server)) == (True, True)
-    assert set(healed(work)) == {"summarised the older part"}
+    assert healed(work) == ["summarised the older part"]
+    summarised = "".join(asked.task for asked in server.requests if asked.system.startswith("Summarise"))
+    assert [n for n in range(10) if f"a{n}" not in summarised + seen(server)] == []
+
+
+@pytest.mark.parametrize(("status", "said"), [(429, "Too many tokens."), (500, "No.")])
+def test_a_fault_that_looks_passing_costs_a_summary_only_when_it_outlasts_a_minute(server, status, said):
+    server.script = summarising(lambda asked: "Done.")
+    refusing(server, lambda request: len(request) > 18_000, status, {"error": {"message": said}})
+    work = Work(builtin(server, GPT), history=long_chat())
+
+    assert (work.run().reason, work.ending.retry_after, summaries(work)) == (Reason.UNAVAILABLE, 60, [])
+    assert (work.run().result, healed(work)) == ("Done.", ["summarised the older part"])
+
+
+def test_a_minute_whose_tokens_are_spent_costs_no_summary(server):
+    server.script = summarising(lambda asked: "Done.")
+    said = {"error": {"message": "Tokens per min: Limit 30000, Used 27000, Requested 5200."}}
+    refusing(server, lambda request: len(request) > 12_000, 429, said)
+    work = Work(builtin(server, GPT), history=long_chat())
+
+    assert ([work.run().reason for _ in range(2)], summaries(work)) == ([Reason.UNAVAILABLE] * 2, [])
+
+
+def test_a_refusal_that_does_not_come_again_costs_no_summary(server):
+    server.script = summarising(lambda asked: "Done.")
+    intercept(server, once((400, {"error": {"message": "Provider returned error"}})))
+    work = Work(builtin(server, GPT), history=long_chat())
+
+    assert (work.run().result, summaries(work), healed(work)) == ("Done.", [], [])
+
+
+@pytest.mark.parametrize("said", ["No.", "It exceeds the context length."])
+def test_summaries_that_did_not_help_are_withdrawn(server, said):
+    server.script = summarising(lambda asked: "Done.")
+    refusing(server, lambda request: "Be useful." in request and "ODD" in request, body={"error": {"message": said}})
+    odd = Work(builtin(server, GPT), "ODD", history=long_chat())
+    assert (odd.run().reason, bool(summaries(odd)), healed(odd)) == (Reason.ERROR, True, [])
+    del server._handle
+
+    assert after(odd, "Hi.").run().result == "Done."
+    assert ([n for n in range(10) if f"q{n} " not in seen(server)], "SUMMARY" in seen(server)) == ([], False)
+
+
+@pytest.mark.parametrize("instead", [Say("No.", refused=True), Say("On it.", [call("pay")])])
+def test_a_model_that_will_not_summarise_loses_nothing(server, instead):
+    server.script, server.window = [instead], 4000
+    work = Work(builtin(server, GPT), history=long_chat())
+
+    assert (work.run().reason, summaries(work)) == (Reason.ERROR, [])
 
 
 @pytest.mark.parametrize("fault", [Fault(429, "Too many tokens."), Fault(500), Fault(400), Fault(403), Fault(404)])
@@ -100,9 +148,10 @@ def test_a_filtered_message_fails_alone_and_the_rest_is_kept_word_for_word(serve
     assert after(third, "FLAGGED").run().reason is Reason.ERROR
 
 
-def test_a_filter_that_answers_with_an_empty_reply_is_healed_too(server):
+@pytest.mark.parametrize("reason", ["content_filter", "content_filter: PROHIBITED_CONTENT"])
+def test_a_filter_that_answers_with_an_empty_reply_is_healed_too(server, reason):
     server.script = ["Hello."]
-    intercept(server, lambda _, body: chat(finish="content_filter") if "FLAGGED" in json.dumps(body) else None)
+    intercept(server, lambda _, body: chat(finish=reason) if "FLAGGED" in json.dumps(body) else None)
     flagged = Work(builtin(server, GPT), "FLAGGED")
 
     assert "refused the request" in flagged.run().detail

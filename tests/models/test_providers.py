@@ -142,17 +142,17 @@ def test_no_model_that_the_library_knows_to_need_responses_starts_on_chat_comple
     [
         ("openai:next", "/completions", (400, {"error": {"message": "Use /v1/responses for tools."}}), "responses"),
         ("openai:next", "/completions", (404, {"error": {"message": "Only in the Responses API."}}), "responses"),
-        ("openai:gpt-5.4-pro", "/responses", (404, {"detail": "Not Found"}), "openai"),
+        *(("openai:gpt-5.4-pro", "/responses", (status, {}), "openai") for status in (400, 403, 404, 500)),
     ],
 )
 def test_a_server_that_wants_the_other_protocol_gets_it(server, model, refused, refusal, protocol):
     server.script = ADDING
-    seen = intercept(server, lambda path, _: refusal if path.endswith(refused) else None)
+    intercept(server, lambda path, _: refusal if path.endswith(refused) else None)
     work = Work(builtin(server, model, ADD))
 
     assert work.run().result == "It is 3."
-    assert ([asked.protocol for asked in server.requests], len(seen)) == ([protocol] * 2, 3)
-    assert [name for name, _ in work.audit.events] == ["protocol_changed"]
+    assert [asked.protocol for asked in server.requests] == [protocol] * 2
+    assert [name for name, _ in work.audit.events if name != "back_off"] == ["protocol_changed"]
 
 
 def test_a_forced_protocol_is_kept_whatever_the_server_says(server):
@@ -182,6 +182,26 @@ def test_options_written_for_chat_completions_keep_their_meaning_over_responses(
     assert translated["text"] == {"format": {"type": "json_schema", **shape}}
     assert (translated["tool_choice"], translated["temperature"]) == ({"type": "function", "name": "add"}, 1)
     assert translated["store"] is False
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [("openai:gpt-6-luna", {"seed": 7, "reasoning_effort": "none"}), ("anthropic:any", {"temperature": 0, "top_k": 3})],
+)
+def test_options_that_only_the_older_protocol_has_are_still_sent(server, model, options):
+    server.script = ["Done."]
+
+    assert Work(builtin(server, model, ADD, model_options=options)).run().result == "Done."
+    assert server.requests[0].body.items() >= options.items()
+
+
+def test_a_name_that_a_server_repeats_in_each_piece_is_read_once(server):
+    server.script = ["Done."]
+    pieces = [{"tool_calls": [{"id": "a", "function": {"name": "add", "arguments": a}}]} for a in ('{"a":1,', '"b":2}')]
+    intercept(server, once(chat(*pieces, finish="tool_calls")))
+    work = Work(builtin(server, "openai:any", ADD))
+
+    assert (work.run().result, work.results) == ("Done.", [("ok", "3")])
 
 
 def test_a_retired_model_is_called_all_the_same_with_a_warning(server):

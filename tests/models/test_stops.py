@@ -80,3 +80,25 @@ def test_a_reply_that_fills_its_limit_is_cut_off_whatever_the_server_calls_it(se
     work = Work(builtin(server, "openai-responses:any", model_options={"max_tokens": 5}))
 
     assert work.run().result == "A whole sentence."
+
+
+NAMELESS = {"tool_calls": [{"index": 0, "id": "a", "function": {"arguments": "{}"}}]}
+IN_THE_CHOICE = chat({"content": "Half"})
+IN_THE_CHOICE[0]["choices"][0]["error"] = {"message": "Upstream gave up."}
+
+
+@pytest.mark.parametrize(
+    "broken",
+    [
+        chat({"content": "Half"}, finish="error") + chat(),
+        chat({"content": "Half"}, finish="tool_calls"),
+        chat({"content": "Half"}, NAMELESS),
+        chat(finish="function_call_filter: MALFORMED_FUNCTION_CALL"),
+        IN_THE_CHOICE,
+    ],
+)
+def test_a_stream_that_is_broken_and_ends_well_is_no_answer(server, agent, broken):
+    server.script = ["Whole."]
+    intercept(server, once(broken))
+
+    assert Work(agent("openai:any")).run().result == "Whole."

@@ -6,7 +6,7 @@ from genai_prices import calc_price
 
 from molecule_runtime.kernel.transcript import Usage
 from molecule_runtime.models import catalogue
-from molecule_runtime.scripted import Say
+from molecule_runtime.scripted import Fault, Say
 from molecule_runtime.text import Masker
 from tests.models.raw import chat, intercept, once
 from tests.runtime.kit import Work, builtin
@@ -63,3 +63,9 @@ def test_a_model_is_priced_by_who_serves_it():
 @pytest.mark.parametrize("key", ["ollama", "EMPTY", "none", "not-needed", "lm-studio", "sk-no-key-required"])
 def test_a_placeholder_key_is_not_masked(key):
     assert Masker([key, "ollama-1f9c"])(f"Give {key}, not ollama-1f9c.") == f"Give {key}, not [secret]."
+
+
+def test_the_tokens_of_a_stream_that_ends_in_an_error_count(server):
+    server.script = [Say("One two three four.", tokens=(100, 5), faults=[Fault.ERROR_INSIDE])]
+
+    assert Work(builtin(server, "anthropic:any")).run().usage.input_tokens == 200

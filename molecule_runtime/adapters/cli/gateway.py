@@ -79,7 +79,8 @@ class Gateway:
                 raise
             return error(400, run.journal.mask(str(rejected)))
         self.rejections.clear()
-        stored = await run.reply(self.toolbox.as_stored(await self.healer.accepted(reply)))
+        await self.healer.accepted()
+        stored = await run.reply(self.toolbox.as_stored(reply))
         if "stop" in stored.native:
             raise StartOver
         if stored.calls:
@@ -92,7 +93,7 @@ class Gateway:
         field = self.dialect.conversation
         items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
         body = self.splice.into(body | request_fields(self.run.spec, self.upstream.endpoint) | {field: items})
-        room = self.healer.stated_window and self.healer.room  # not a known one: an image is large only as JSON
+        room = self.healer.window.stated and self.healer.window.room  # not a known one: an image is large only as JSON
         if room and len(json.dumps(body, ensure_ascii=False)) > room * BYTES_A_TOKEN:
             raise Overflow("The request is larger than runtime_config.context_window.")
         return body

@@ -1,23 +1,21 @@
 """Adapters for the Python agent frameworks. Each has a driver, which imports its framework: only runners load it."""
 
-import functools
 import importlib
 import os
 import re
 from collections.abc import Mapping
+from functools import partial
 from typing import ClassVar
 
 from molecule_runtime.adapters.base import Adapter, Capabilities
-from molecule_runtime.adapters.frameworks import history
+from molecule_runtime.adapters.frameworks.attempt import attempt
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.steps import Steps
-from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.models import providers
-from molecule_runtime.models.fallback import Fallback, reachable, unavailable
-from molecule_runtime.models.faults import Passing, Rejected
+from molecule_runtime.models.fallback import Fallback, reachable
 from molecule_runtime.models.options import Options
-from molecule_runtime.models.providers import Endpoint, Protocol
+from molecule_runtime.models.providers import Protocol
 from molecule_runtime.models.retrying import TRIES
 from molecule_runtime.spec import AgentSpec
 
@@ -60,25 +58,10 @@ class FrameworkAdapter(Adapter):
 
     async def run(self, run: Run) -> str:
         self.preload()
-        try:
-            if self.entrypoint and not _has_model(run):
-                return await self._drive(run, None, TRIES)
-            return await Fallback(run, os.environ, self.protocols).call(functools.partial(self._drive, run))
-        except Rejected:
-            await history.mark_refused(run)
-            raise
-
-    async def _drive(self, run: Run, endpoint: Endpoint | None, tries: int) -> str:
-        """Run the framework on one model. Each model goes on from the steps of those before it."""
-        run.calls.forget_stopped()
-        steps = await Steps.of(run, endpoint, tries)
-        driver = importlib.import_module(f"{__name__}.{self.driver}")
-        try:
-            return await steps.drive(driver.answer(steps, self.entrypoint))
-        except (Passing, Mendable) as fault:
-            if steps.model_taken:
-                raise
-            raise unavailable(fault) if isinstance(fault, Passing) else Failure(str(fault)) from None
+        answer = partial(importlib.import_module(f"{__name__}.{self.driver}").answer, entrypoint=self.entrypoint)
+        if self.entrypoint and not _has_model(run):
+            return await attempt(run, answer, None, TRIES)
+        return await Fallback(run, os.environ, self.protocols).call(partial(attempt, run, answer))
 
 
 def _has_model(run: Run) -> bool:

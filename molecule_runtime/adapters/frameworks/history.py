@@ -4,21 +4,42 @@ from collections.abc import Sequence
 from typing import Any
 
 from molecule_runtime.kernel import Run
-from molecule_runtime.kernel.transcript import Entry, Input, Nudge, Reply, State
+from molecule_runtime.kernel.transcript import Entry, Nudge, Reply, State, Summary
 from molecule_runtime.models.conversation import NO_TEXT, Conversation, Told
+from molecule_runtime.models.healing import omissions
 
-REFUSED = "refused"  # in a `State`
+START_OVER = "start_over"  # in a `State`
 
 
-async def mark_refused(run: Run) -> None:
-    """Keep a task whose request was refused out of later messages, which would be refused with it."""
-    await run.save_state({REFUSED: True})
+async def start_over(run: Run) -> None:
+    """Void what the framework has stored of this task, which holds the conversation as it was before it was healed."""
+    await run.save_state({START_OVER: True})
+
+
+def since_start(entries: Sequence[Entry]) -> Sequence[Entry]:
+    starts = [n for n, entry in enumerate(entries) if isinstance(entry, State) and START_OVER in entry.data]
+    return entries[max(starts, default=0) :]
+
+
+def is_summarised(entries: Sequence[Entry]) -> bool:
+    """Whether these entries hold a summary that was not withdrawn."""
+    return next((not entry.restores for entry in reversed(entries) if isinstance(entry, Summary)), False)
 
 
 def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str, Any]]:
-    """As OpenAI's chat messages, ending with the task. What sub-agents said inside tools is left out."""
-    entries = [*_accepted(run.history if history is None else history), Input(text=run.task, files=run.request.files)]
-    outer = [e for e in entries if not (isinstance(e, Nudge) or (isinstance(e, Reply) and e.native.get("within")))]
+    """As OpenAI's chat messages, ending with the task. `history` is an end of the run's, if not all is wanted.
+
+    What sub-agents said inside tools is left out.
+    """
+    entries, _ = omissions.apply(run.conversation, run.model, omissions.Omissions())
+    task = len(run.history)
+    outer: list[Entry] = []
+    for position, entry in enumerate(entries):
+        inner = isinstance(entry, Nudge) or (
+            isinstance(entry, Reply) and (position > task or entry.native.get("within"))
+        )
+        outer.append(State(data={}) if inner else entry)  # blanked, since a summary counts positions
+    outer = outer if history is None else outer[task - len(history) :]
     rendered: list[dict[str, Any]] = []
     for message in Conversation(outer).messages:
         if isinstance(message, Told):
@@ -50,12 +71,3 @@ def briefing(run: Run) -> str:
         if message["role"] == "user" or (message["role"], following["role"]) == ("assistant", "user")
     ]
     return "\n\n".join(["The conversation so far:", *lines, "Now:", task["content"]] if lines else [task["content"]])
-
-
-def _accepted(history: Sequence[Entry]) -> list[Entry]:
-    exchanges: list[list[Entry]] = [[]]
-    for entry in history:
-        exchanges += [[]] if isinstance(entry, Input) else []
-        exchanges[-1].append(entry)
-    kept = [each for each in exchanges if not any(isinstance(e, State) and REFUSED in e.data for e in each)]
-    return [entry for each in kept for entry in each]

@@ -13,7 +13,7 @@ CUT_OFF = "cut_off"  # there too
 
 def judged(reply: Reply) -> Reply:
     """Raises `Passing` for a reply to ask for again. A text that was cut off stands, for code that asks for little."""
-    if (reason := reply.native.get(REASON)) is None:
+    if (reason := reply.native.get(REASON)) is None or reason in stops.CALLING:  # a call may be structured output
         return reply
     match stops.judged(reply.model_copy(update={"native": {}}), reason).native:
         case {"stop": stops.CUT_OFF}:

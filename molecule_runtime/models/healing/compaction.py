@@ -44,25 +44,37 @@ async def compact(
         }
         told = Told("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
         try:
-            reply = await ask(Prompt(INSTRUCTIONS, [told]))
+            reply = await _summary(run, ask, Prompt(INSTRUCTIONS, [told]))
         except Rejected:
             if (room := room // 2) < SMALLEST:
                 raise
         else:
             break
-    written = reply.text.strip() if reply.native.get("stop") in (None, stops.CUT_OFF) else ""
-    summary = written or f"{conversation.summary}\n{cut(text, SMALLEST)}"
+    summary = reply.text.strip() or f"{conversation.summary}\n{cut(text, SMALLEST)}"
     kept = parts[len(oldest) :]
     await run.journal.add(
         Summary(
             text=cut(summary, room_tokens * BYTES_A_TOKEN // 4) if room_tokens else summary,
-            keep=conversation.length - kept[0].position if kept else 0,
+            keep=len(run.conversation) - kept[0].position if kept else 0,
             model=reply.model,
             vendor=reply.vendor,
             usage=reply.usage,
         )
     )
     return True
+
+
+async def withdraw(run: Run, before: Conversation) -> None:
+    """Go back to the conversation as it was before summaries that did not help."""
+    await run.journal.add(Summary(text=before.summary, keep=len(run.conversation) - before.first, restores=True))
+
+
+async def _summary(run: Run, ask: Callable[[Prompt], Awaitable[Reply]], prompt: Prompt) -> Reply:
+    reply = await ask(prompt)
+    if reply.native.get("stop") in (None, stops.CUT_OFF) and not reply.calls:
+        return reply
+    await run.spend(reply.model, reply.usage, vendor=reply.vendor)
+    raise Rejected(f"The model {reply.model} would not summarise the conversation. {reply.text}".strip())
 
 
 def _oldest(parts: list[Part], room: int) -> list[Part]:

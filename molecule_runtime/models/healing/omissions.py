@@ -1,6 +1,6 @@
 """What a model's server will not take, and so is left out of its requests. The transcript keeps all of it.
 
-The reply that an omission made possible records it, so it holds for later turns and messages to the same model.
+An omission that has helped is recorded, so it holds for later turns and messages to the same model.
 """
 
 import hashlib
@@ -10,14 +10,21 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from molecule_runtime.kernel.transcript import Entry, Input, Reply, Result, Summary
+from molecule_runtime.kernel.transcript import Entry, Input, Reply, Result, State, Summary
 from molecule_runtime.models import stops
 from molecule_runtime.models.conversation import Message, Said, Told
 from molecule_runtime.text import cut
 from molecule_runtime.tools.base import Tool
 
-KEY = "omissions"  # in `Reply.native`
-THINKING = {"parts", "blocks", "reasoning", "reasoning_content", "reasoning_details", "extra_content"}  # there too
+KEY = "omissions"  # in a `State` of the model that they are for
+THINKING = {
+    "parts",
+    "blocks",
+    "reasoning",
+    "reasoning_content",
+    "reasoning_details",
+    "extra_content",
+}  # in `Reply.native`
 LEFT_OUT = "[This text is left out, because the model's server refused it.]"
 NO_RESULT = "[The call has finished: do not repeat it. Its result is left out, because the server refused it.]"
 
@@ -43,8 +50,8 @@ def apply(entries: Sequence[Entry], model: str, trial: Omissions) -> tuple[list[
     """The entries as this model is to see them, and all omissions in force: those recorded, and those on trial."""
     found, thinking_from = Omissions(), 0
     for position, entry in enumerate(entries):
-        if isinstance(entry, Reply) and entry.model == model and KEY in entry.native:
-            found |= (recorded := Omissions.model_validate(entry.native[KEY]))
+        if isinstance(entry, State) and KEY in entry.data and entry.model == model:
+            found |= (recorded := Omissions.model_validate(entry.data[KEY]))
             thinking_from = position if recorded.thinking else thinking_from
     found, seen = found | trial, list(entries)
     for position, entry in enumerate(entries[: len(entries) if trial.thinking else thinking_from]):

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import FileRef, Reply
+from molecule_runtime.models import stops
 from molecule_runtime.models.client import Client
 from molecule_runtime.models.conversation import Told
 from molecule_runtime.models.faults import Fault, Rejected
@@ -77,7 +78,7 @@ class Probes:
         except Rejected:
             return False
         await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
-        return True
+        return reply.native.get("stop") != stops.REFUSED
 
 
 async def _refused(items: Sequence[T], takes: Callable[[Sequence[T]], Awaitable[bool]]) -> list[T]:

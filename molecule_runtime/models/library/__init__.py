@@ -10,13 +10,13 @@ from typing import Any
 from pydantic_ai.direct import model_request_stream
 from pydantic_ai.exceptions import UserError
 from pydantic_ai.messages import ModelResponse, PartDeltaEvent, PartStartEvent, TextPart, TextPartDelta
-from pydantic_ai.models import ModelRequestParameters
+from pydantic_ai.models import ModelRequestParameters, StreamedResponse
 from pydantic_ai.tools import ToolDefinition
 
 from molecule_runtime.kernel.ending import Mendable, describe
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models import stops
-from molecule_runtime.models.faults import BadCall, Passing, Rejected, explain
+from molecule_runtime.models.faults import BadCall, Fault, Passing, Rejected, explain
 from molecule_runtime.models.library import connections, messages
 from molecule_runtime.models.library.sdks import Sdk
 from molecule_runtime.models.library.settings import settings_for
@@ -47,11 +47,16 @@ class LibraryClient:
         made = Reply().model_copy(update=endpoint.signature)
         if self._sdk:
             self._sdk.begin(prompt, endpoint)
+        streams: list[StreamedResponse] = []
         try:
-            response = await self._stream(prompt, output)
+            response = await self._stream(prompt, output, streams.append)
         except Exception as error:
-            if isinstance(found := self._fault(error), BadCall):
+            found = self._fault(error)
+            made.usage = messages.usage_of(streams[0].get().usage) if streams else made.usage
+            if isinstance(found, BadCall):
                 return stops.bad_call(made, str(found))
+            if isinstance(found, Fault):
+                found.usage = made.usage
             raise found from None
         reply, details = messages.reply_of(response, made), response.provider_details or {}
         reply, said = self._sdk.finish(reply) if self._sdk else (reply, str(details.get("finish_reason") or ""))
@@ -61,7 +66,9 @@ class LibraryClient:
             said = response.finish_reason
         return stops.judged(reply, said)
 
-    async def _stream(self, prompt: Prompt, output: Callable[[str], None]) -> ModelResponse:
+    async def _stream(
+        self, prompt: Prompt, output: Callable[[str], None], opened: Callable[[StreamedResponse], None]
+    ) -> ModelResponse:
         tools = [  # not strict, which would make every optional argument required
             ToolDefinition(
                 name=tool.name,
@@ -78,6 +85,7 @@ class LibraryClient:
             model_request_parameters=ModelRequestParameters(function_tools=tools),
             instrument=False,
         ) as stream:
+            opened(stream)
             async for event in stream:
                 match event:
                     case PartStartEvent(part=TextPart(content=text)):

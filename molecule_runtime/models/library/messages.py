@@ -65,7 +65,7 @@ def reply_of(response: ModelResponse, made: Reply) -> Reply:
     fields = {
         "text": "".join(texts) or (response.provider_details or {}).get("refusal") or "",
         "calls": [Call(id=call.tool_call_id, name=call.tool_name, arguments=_arguments(call)) for call in calls],
-        "usage": _usage(response.usage),
+        "usage": usage_of(response.usage),
         "native": native,
     }
     return made.model_copy(update=fields)
@@ -75,7 +75,7 @@ def _arguments(call: ToolCallPart) -> str:
     return (call.args or "{}") if isinstance(call.args, str) else json.dumps(call.args or {})
 
 
-def _usage(usage: Any) -> Usage:
+def usage_of(usage: Any) -> Usage:
     names = ("reasoning_tokens", "thinking_tokens", "thoughts_tokens")
     return Usage(
         input_tokens=usage.input_tokens,

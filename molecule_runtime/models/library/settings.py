@@ -23,6 +23,8 @@ def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool
             "max_tokens": ANTHROPIC_MAX_TOKENS + budget,
             **{f"anthropic_cache_{what}": True for what in CACHED},
         }
+        if fields.keys() & {"temperature", "top_p", "top_k"}:  # the newer version of the API has none of these
+            settings["extra_headers"] = {"anthropic-version": "2023-06-01"}
     elif endpoint.protocol is Protocol.RESPONSES:
         settings |= {"openai_store": False}
     elif endpoint.protocol is Protocol.OWN and endpoint.provider in PROVIDERS:

@@ -7,6 +7,7 @@ from typing import Any
 
 from langgraph.checkpoint.base import WRITES_IDX_MAP, BaseCheckpointSaver, CheckpointTuple, writes_sort_key
 
+from molecule_runtime.adapters.frameworks.history import is_summarised, since_start
 from molecule_runtime.adapters.frameworks.langgraph.shelf import Shelf
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel import Failure
@@ -27,6 +28,8 @@ class Saver(BaseCheckpointSaver[int]):
         try:
             self._follow(steps.run.history)
         except KeyError:  # the start of the conversation is gone, so a new thread starts from the messages left
+            self._reset()
+        if is_summarised(steps.run.entries):
             self._reset()
         own = _records(steps.run.entries)
         self.resuming = bool(own)
@@ -134,6 +137,8 @@ class Saver(BaseCheckpointSaver[int]):
         """The thread goes on from the last task that the graph finished: a cancelled one may have left calls open."""
         starts = [n for n, entry in enumerate(history) if isinstance(entry, Input)]
         for start, end in zip(starts, [*starts[1:], len(history)], strict=False):
+            if is_summarised(history[start:end]):  # the thread had outgrown the model, and a new one began
+                self._reset()
             records = _records(history[start:end])
             if records and "interrupted" in records[-1]:
                 for record in records:
@@ -142,7 +147,7 @@ class Saver(BaseCheckpointSaver[int]):
 
 
 def _records(entries: Sequence[Entry]) -> list[Record]:
-    return [entry.data["graph"] for entry in entries if isinstance(entry, State) and "graph" in entry.data]
+    return [entry.data["graph"] for entry in since_start(entries) if isinstance(entry, State) and "graph" in entry.data]
 
 
 def _at(config: Config, checkpoint_id: str) -> Config:

@@ -1,0 +1,46 @@
+"""How large a request to one model may be."""
+
+from dataclasses import dataclass, replace
+
+from molecule_runtime.models import catalogue
+from molecule_runtime.models.conversation import Told
+from molecule_runtime.models.faults import Overflow
+from molecule_runtime.models.options import Options, reply_limit, request_fields
+from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.spec import AgentSpec
+
+REPLY_TOKENS = 16_000  # kept free for a reply, but at most a quarter of the window
+SMALL = 3000  # tokens: a request that fits any known model, so that no runner needs to read the catalogue for it
+TOO_LONG = "The task, prompt and tools alone are too long for the model."
+
+
+@dataclass
+class Window:
+    spec: AgentSpec
+    endpoint: Endpoint
+    token_limit: int | None = None  # a minute, once a request has exceeded it
+
+    @property
+    def stated(self) -> int | None:
+        return Options.of(self.spec).context_window
+
+    @property
+    def room(self) -> int | None:
+        """How many tokens a request may have, if that is known."""
+        if window := self.stated or catalogue.window(self.endpoint.model, self.endpoint.vendor):
+            reply = reply_limit(request_fields(self.spec, self.endpoint)) or min(REPLY_TOKENS, window // 4)
+            window -= min(reply, window // 2)
+        return min(filter(None, (window, self.token_limit)), default=None)
+
+    def needs_summary(self, prompt: Prompt, task: Told) -> bool:
+        """Asked before each request, since Ollama drops the start of a long conversation without a word."""
+        if (tokens := prompt.tokens) < SMALL and not self.stated:
+            return False
+        if not (room := self.room) or tokens <= room:
+            return False
+        fixed = replace(prompt, messages=[task]).tokens
+        room = room if fixed < room else room * 4 // 3  # the estimate errs on the high side
+        if fixed > room and self.stated:
+            raise Overflow(f"{TOO_LONG} They take about {fixed} tokens, and context_window is {self.stated}.")
+        return fixed <= room < tokens
