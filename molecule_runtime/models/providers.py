@@ -142,6 +142,11 @@ def endpoint(model: str, env: Mapping[str, str]) -> Endpoint:
     return Endpoint(model, provider, name, url, key, protocol, forced=not free)
 
 
+def may_reason(name: str) -> bool:
+    """Whether to ask a model for its reasoning over Responses. An unknown name, such as a deployment's, may."""
+    return not name.startswith(("gpt-3", "gpt-4", "chatgpt")) and "-chat" not in name
+
+
 def secret_names(provider: str) -> list[str]:
     """The secrets that give a provider's key and address."""
     known = PROVIDERS.get(provider)

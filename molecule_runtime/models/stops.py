@@ -24,6 +24,7 @@ GO_ON = {
     CUT_OFF: "Your reply was cut off by the token limit. Go on from exactly where it stopped, and repeat nothing.",
     UNFINISHED: "Your reply was cut off by the token limit, so none of its tool calls ran. Make smaller ones.",
 }
+EMPTY_TOKENS = 16  # an empty reply that took more has lost something: Ollama drops a call that it cannot parse
 CONTINUATIONS = 3  # in a row
 
 
@@ -35,7 +36,10 @@ def judged(reply: Reply, reason: str) -> Reply:
     if known in CALLING and not reply.calls:
         return bad_call(reply, f"The reply stopped for {reason}, but held no call.")
     if known in FINISHED:
-        return reply
+        lost = (
+            not (reply.text or reply.calls) and reply.usage.output_tokens - reply.usage.thinking_tokens > EMPTY_TOKENS
+        )
+        return bad_call(reply, "The reply held neither text nor a call that could be read.") if lost else reply
     if known == "model_context_window_exceeded" and not reply.text:
         raise Overflow(f"The model {reply.model} had no room to reply: {reason}.", usage=reply.usage)
     if known in TOKEN_LIMIT:  # the arguments of a call may be incomplete, and still be valid JSON

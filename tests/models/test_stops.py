@@ -94,6 +94,7 @@ IN_THE_CHOICE[0]["choices"][0]["error"] = {"message": "Upstream gave up."}
         chat({"content": "Half"}, finish="tool_calls"),
         chat({"content": "Half"}, NAMELESS),
         chat(finish="function_call_filter: MALFORMED_FUNCTION_CALL"),
+        chat(usage={"prompt_tokens": 10, "completion_tokens": 40}),
         IN_THE_CHOICE,
     ],
 )

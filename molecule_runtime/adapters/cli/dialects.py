@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from molecule_runtime.adapters.cli.wire import chat_completions, messages, responses
+from molecule_runtime.models.providers import may_reason
 
 Json = dict[str, Any]
 
@@ -22,6 +23,10 @@ class Outcome(NamedTuple):
 class Dialect(ABC):
     wire: ModuleType
     conversation = "messages"  # the field of a request that holds its items
+
+    def amended(self, body: Json) -> Json:
+        """The request, with what the program should have asked for."""
+        return body
 
     def from_model(self, item: Json) -> bool:
         return item.get("role") == "assistant"
@@ -69,6 +74,11 @@ class ChatCompletions(Dialect):
 class Responses(Dialect):
     wire = responses
     conversation = "input"
+
+    def amended(self, body: Json) -> Json:
+        """OpenClaw sends reasoning back without having asked for its content, which is not stored."""
+        included = dict.fromkeys([*(body.get("include") or ()), "reasoning.encrypted_content"])
+        return body | {"include": list(included)} if may_reason(body["model"]) else body
 
     def from_model(self, item: Json) -> bool:
         return super().from_model(item) or item.get("type", "").endswith(("_call", "reasoning"))

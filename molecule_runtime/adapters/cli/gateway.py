@@ -92,7 +92,9 @@ class Gateway:
         """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
         field = self.dialect.conversation
         items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
-        body = self.splice.into(body | request_fields(self.run.spec, self.upstream.endpoint) | {field: items})
+        body = self.splice.into(
+            self.dialect.amended(body) | request_fields(self.run.spec, self.upstream.endpoint) | {field: items}
+        )
         room = self.healer.window.stated and self.healer.window.room  # not a known one: an image is large only as JSON
         if room and len(json.dumps(body, ensure_ascii=False)) > room * BYTES_A_TOKEN:
             raise Overflow("The request is larger than runtime_config.context_window.")

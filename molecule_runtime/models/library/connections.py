@@ -75,13 +75,12 @@ def _profile(endpoint: Endpoint) -> Any:
         with suppress(UserError, ValueError):  # it does not know this name, which the server may
             known = infer_provider_class(endpoint.vendor).model_profile(endpoint.name)
     if endpoint.protocol is Protocol.RESPONSES:  # nothing is stored, so reasoning must come back with each reply
-        return {**(known or {}), **PROFILE, "openai_supports_encrypted_reasoning_content": _reasons(endpoint.name)}
+        return {
+            **(known or {}),
+            **PROFILE,
+            "openai_supports_encrypted_reasoning_content": providers.may_reason(endpoint.name),
+        }
     return {**(known or {}), **PROFILE}
-
-
-def _reasons(name: str) -> bool:
-    """A name that the library has not seen, such as an Azure deployment's, is taken for a model that does."""
-    return not name.startswith(("gpt-3", "gpt-4", "chatgpt")) and "-chat" not in name
 
 
 def _bedrock(endpoint: Endpoint, env: Mapping[str, str], opened: AsyncExitStack) -> Model:

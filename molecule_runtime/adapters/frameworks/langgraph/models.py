@@ -18,16 +18,17 @@ OWN_CLIENTS = {
     "google": ("langchain_google_genai", "ChatGoogleGenerativeAI"),
     "mistral": ("langchain_mistralai", "ChatMistralAI"),
 }
-RESPONSES = {"use_responses_api": True, "store": False, "include": ["reasoning.encrypted_content"]}
 
 
 def client_for(endpoint: Endpoint) -> Any:
     place = {"model": endpoint.name, "base_url": endpoint.base_url, "api_key": endpoint.api_key}
     if endpoint.protocol is Protocol.MESSAGES:
         return ChatAnthropic(**place, streaming=True, stream_usage=True)
-    if endpoint.protocol is not Protocol.OWN:
-        protocol = RESPONSES if endpoint.protocol is Protocol.RESPONSES else {"use_responses_api": False}
-        return ChatOpenAI(**place, **protocol, streaming=True, stream_usage=True)
+    if endpoint.protocol is Protocol.CHAT:
+        return ChatOpenAI(**place, use_responses_api=False, streaming=True, stream_usage=True)
+    if endpoint.protocol is Protocol.RESPONSES:
+        include = ["reasoning.encrypted_content"] if providers.may_reason(endpoint.name) else None
+        return ChatOpenAI(**place, use_responses_api=True, store=False, include=include, streaming=True)
     if endpoint.provider not in OWN_CLIENTS:
         raise Mendable(f"LangGraph cannot call {endpoint.model}. Make LangChain's client for it in an entrypoint.")
     module, name = OWN_CLIENTS[endpoint.provider]
