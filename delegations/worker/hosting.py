@@ -37,7 +37,7 @@ class TurnHost:
         try:
             ending = self._attempt()
         except Refused as refusal:
-            ending = Ending(reason=Reason.ERROR, detail=str(refusal))
+            ending = Ending(reason=Reason.MENDABLE, detail=str(refusal))
         except Exception as error:
             logger.exception("A turn could not be supervised.", extra={"event": "turn.broken", **self.context})
             ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")

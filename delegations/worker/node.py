@@ -34,6 +34,8 @@ class Node:
             idle_seconds=settings.RUNNER_IDLE_S,
             max_idle=settings.MAX_IDLE_RUNNERS,
             share_above=settings.SHARE_RUNNERS_ABOVE,
+            max_turns=settings.RUNNER_MAX_TURNS,
+            max_growth_mb=settings.RUNNER_MAX_GROWTH_MB,
         )
         self.keeper = Keeper(name, list(runtimes), slots, self.pool)
         self.relay = Relay(name, self.unserved)

@@ -29,7 +29,8 @@ class Reason(StrEnum):
     WEDGED = "wedged"
     CRASHED = "crashed"
     LEASE_LOST = "lease_lost"
-    UNAVAILABLE = "unavailable"  # the model or the agent cannot be reached for now
+    UNAVAILABLE = "unavailable"  # a passing fault: the model or the agent cannot be reached for now
+    MENDABLE = "mendable"  # a fault that lasts until a key, a package or a file is put right
 
     @property
     def final(self) -> bool:
@@ -52,12 +53,22 @@ _FINAL |= {Reason.BUDGET_EXCEEDED, Reason.CANCELLED}
 _BLAMELESS = {Reason.WAITING, Reason.SHUTDOWN, Reason.PAUSED, Reason.RESTART, Reason.CHECKPOINT, Reason.NEIGHBOUR}
 
 
+class Cause(BaseModel):
+    """What is behind a passing or mendable fault. All work that meets the same one waits for it together."""
+
+    key: str = ""  # without one, faults that are worded alike have the same cause
+    local: bool = False  # it may lie in this machine, so that another worker could run the work
+
+
 class Stop(BaseException):
     """Ends the turn. Not an `Exception`, so that a framework's catch-all does not turn it into a tool error."""
 
-    def __init__(self, reason: Reason, detail: str = "", *, result: str = "", retry_after: float = 0) -> None:
+    def __init__(
+        self, reason: Reason, detail: str = "", *, result: str = "", retry_after: float = 0, cause: Cause | None = None
+    ) -> None:
         super().__init__(detail or reason)
         self.reason, self.detail, self.result, self.retry_after = reason, detail, result, retry_after
+        self.cause = cause
 
 
 class Failure(Exception):
@@ -65,7 +76,15 @@ class Failure(Exception):
 
 
 class Mendable(Failure):
-    """A fault that lasts until a person mends it: a refused key, no credit, a retired model."""
+    """A fault that lasts until a person mends it, such as a refused key. The work waits, and keeps its steps."""
+
+    cause = Cause()
+
+
+class Misdeployed(Mendable):
+    """The agent's code, or a package or program that it needs, is missing or broken on this machine."""
+
+    cause = Cause(local=True)
 
 
 class Ending(BaseModel):
@@ -73,6 +92,7 @@ class Ending(BaseModel):
     result: str = ""
     detail: str = ""
     retry_after: float = 0
+    cause: Cause | None = None
     usage: Usage = Usage()
     tool_calls: int = 0
     seconds: float = 0

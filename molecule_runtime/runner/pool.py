@@ -16,7 +16,16 @@ class Pool:
     """A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are
     busy. Beyond that, memory matters more, and turns of one workspace share."""
 
-    def __init__(self, *, idle_seconds: float = 300, max_idle: int = 32, share_above: int = 32) -> None:
+    def __init__(
+        self,
+        *,
+        idle_seconds: float = 300,
+        max_idle: int = 32,
+        share_above: int = 32,
+        max_turns: int = 1000,
+        max_growth_mb: int = 512,
+    ) -> None:
+        self.max_turns, self.max_growth_mb = max_turns, max_growth_mb
         self.idle_seconds, self.max_idle, self.share_above = idle_seconds, max_idle, share_above
         self._templates: dict[str, Template] = {}
         self._runners: defaultdict[str, list[Runner]] = defaultdict(list)

@@ -12,7 +12,7 @@ from collections.abc import Coroutine, Sequence
 from typing import Any
 
 from molecule_runtime.agent import Agent
-from molecule_runtime.kernel.ending import Ending, Reason, describe
+from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
 from molecule_runtime.kernel.ports import Critic, Limit
 from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.kernel.turn import Turn, default_critic
@@ -161,7 +161,7 @@ def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent 
     except (Exception, SystemExit) as error:
         logger.exception("The agent could not be loaded.")
         detail = Masker(secrets.values())(f"The agent could not be loaded: {describe(error)}")
-        return Ending(reason=Reason.ERROR, detail=detail, clean=False)
+        return Ending(reason=Reason.MENDABLE, detail=detail, cause=Misdeployed.cause, clean=False)
 
 
 def main(control: socket.socket) -> None:
