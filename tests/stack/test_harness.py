@@ -1,4 +1,6 @@
+import psycopg
 import pytest
+import redis
 from django.contrib.auth.models import User
 from django.db import connection
 
@@ -24,3 +26,20 @@ def test_platform_tests_commit_their_rows_and_start_empty(db, platform, round_):
     User.objects.create(username="gone")
     assert not connection.in_atomic_block
     assert platform.client.get("/no-such-page").status_code == 404
+
+
+def test_a_proxy_holds_back_open_connections_or_all_until_it_thaws(postgres_proxy, valkey_proxy):
+    with psycopg.connect(postgres_proxy.url) as link:
+        assert link.execute("SELECT 1").fetchone() == (1,)
+    with redis.Redis.from_url(valkey_proxy.url, socket_timeout=0.3, retry=None) as valkey:
+        assert valkey.ping()
+        valkey_proxy.freeze_open()
+        with pytest.raises(redis.TimeoutError):
+            valkey.ping()
+        assert valkey.ping()
+        valkey_proxy.freeze_all()
+        for _ in ("the open connection", "a new one"):
+            with pytest.raises(redis.TimeoutError):
+                valkey.ping()
+        valkey_proxy.thaw()
+        assert valkey.ping()
