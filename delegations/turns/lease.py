@@ -1,12 +1,15 @@
 """A turn's right to write. Every write here is fenced: it takes effect only while the turn is its row's latest."""
 
 import json
+import math
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
 from uuid import UUID
 
+from django.conf import settings
 from django.db import transaction
 
 from delegations import status
@@ -81,6 +84,7 @@ class Lease:
     degraded: bool = False
     budgeted: bool = False
     stop: Stop | None = None  # set by the keeper
+    expires_at: float = math.inf  # by this process's monotonic clock, and never later than by the database's
 
     @classmethod
     def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
@@ -88,9 +92,15 @@ class Lease:
 
     @classmethod
     def claim_each(cls, workspace_ids: Collection[UUID], worker: str, unserved: Collection[str]) -> dict[UUID, Self]:
+        expires_at = time.monotonic() + settings.LEASE_S
         return {
             row.workspace_id: cls(
-                Delegation.from_row(row), row.turn_id, row.revision, row.workspace_status == "degraded", row.budgeted
+                Delegation.from_row(row),
+                row.turn_id,
+                row.revision,
+                row.workspace_status == "degraded",
+                row.budgeted,
+                expires_at=expires_at,
             )
             for row in status.start_next(workspace_ids, worker, unserved)
         }

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
@@ -31,7 +32,7 @@ WITH renewed AS (
         WHERE id = ANY(%(ids)s::bigint[]) AND ended_at IS NULL AND lease_until < statement_timestamp() + %(lease)s * 0.8
         FOR NO KEY UPDATE SKIP LOCKED
     )
-    RETURNING delegation_id
+    RETURNING id, delegation_id, lease_until
 ), heard AS (
     UPDATE delegations_delegation SET last_heartbeat = statement_timestamp()
     WHERE id IN (
@@ -40,8 +41,10 @@ WITH renewed AS (
         FOR NO KEY UPDATE SKIP LOCKED
     )
 )
-SELECT t.id, t.stop_reason, t.stop_detail, d.status, d.error, w.status AS workspace_status
+SELECT t.id, t.stop_reason, t.stop_detail, d.status, d.error, w.status AS workspace_status,
+    coalesce(renewed.lease_until, t.lease_until) - statement_timestamp() AS remaining
 FROM delegations_turn t
+LEFT JOIN renewed ON renewed.id = t.id
 JOIN delegations_delegation d ON d.id = t.delegation_id
 JOIN workspaces_workspace w ON w.id = t.workspace_id
 WHERE t.id = ANY(%(ids)s::bigint[]) AND t.ended_at IS NULL
@@ -90,9 +93,13 @@ class Keeper(threading.Thread):
     def _renew(self) -> None:
         if leases := self.leases.copy():
             params = {"ids": list(leases), "lease": timedelta(seconds=settings.LEASE_S)}
+            sent_at = time.monotonic()
             rows = {row.id: row for row in sql.execute(_RENEW, params)}
             for turn_id, lease in leases.items():
-                lease.stop = why_stop(rows[turn_id]) if turn_id in rows else lost()
+                row = rows.get(turn_id)
+                lease.stop = why_stop(row) if row else lost()
+                if row and row.remaining is not None:  # a turn that an external agent has taken has no lease
+                    lease.expires_at = sent_at + row.remaining.total_seconds()
 
     def _keep_house(self) -> None:
         row, updated = Worker(**self.row), ["runtimes", "slots", "seen_at"]
