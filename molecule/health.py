@@ -18,54 +18,64 @@ from rest_framework import serializers
 from delegations.models import Pulse
 from delegations.watchdog import recovery
 from scheduler import tick
+from workspaces import broker, disk, sql
 from workspaces.api.base import ApiView, Open
 
 PATIENCE_S = 2
 EACH_SECOND = (recovery.PULSE, tick.PULSE)
-FAULTS = {
-    "database": "The database does not answer.",
+SILENT = {
     "broker": "The broker (Redis) does not answer.",
-    "tick": "The periodic tick has stopped; check beat and the control worker.",
+    "database": "The database does not answer.",
+    "disk": "The disk does not answer.",
 }
+READ_ONLY = "The database is read-only."
+NO_TICK = "The periodic tick has stopped; check beat and the control worker."
+
+Faults = dict[str, str]  # a sentence for each part that fails
 
 Report = inline_serializer(
     "Health",
     {
         "status": serializers.ChoiceField(["ok", "failing"]),
-        "failing": serializers.ListField(child=serializers.ChoiceField(list(FAULTS))),
+        "failing": serializers.ListField(child=serializers.ChoiceField([*SILENT, "tick"])),
         "error": serializers.CharField(required=False),
     },
 )
 
 
-def database_faults() -> list[str]:
+def database_faults() -> Faults:
     recently = Now() - timedelta(seconds=settings.TICK_OVERDUE_S)
     try:
+        if sql.execute("SELECT current_setting('transaction_read_only')::bool AS refuses")[0].refuses:
+            return {"database": READ_ONLY}
         ticking = Pulse.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
     except DatabaseError:
-        return ["database"]
-    return [] if ticking == len(EACH_SECOND) else ["tick"]
+        return {"database": SILENT["database"]}
+    return {} if ticking == len(EACH_SECOND) else {"tick": NO_TICK}
 
 
-def broker_faults() -> list[str]:
-    patience: dict[str, Any] = {"socket_connect_timeout": PATIENCE_S, "socket_timeout": PATIENCE_S, "retry": None}
+def broker_faults() -> Faults:
     try:
-        with redis.Redis.from_url(settings.REDIS_URL, **patience) as client:
+        with broker.client(PATIENCE_S) as client:
             client.ping()
     except redis.RedisError:
-        return ["broker"]
-    return []
+        return {"broker": SILENT["broker"]}
+    return {}
+
+
+def disk_faults() -> Faults:
+    return {"disk": " ".join(found)} if (found := disk.shortages()) else {}
 
 
 class Probe:
     """Runs a check on a thread of its own, one at a time: a frozen server never lets it return."""
 
-    def __init__(self, part: str, check: Callable[[], list[str]]) -> None:
+    def __init__(self, part: str, check: Callable[[], Faults]) -> None:
         self.part, self.check = part, check
         self.thread = ThreadPoolExecutor(1, f"health-{part}")
-        self.running: Future[list[str]] | None = None
+        self.running: Future[Faults] | None = None
 
-    async def faults(self) -> list[str]:
+    async def faults(self) -> Faults:
         if self.running is None or self.running.done():
             self.running = self.thread.submit(self._run)
         running, loop = self.running, asyncio.get_running_loop()
@@ -73,16 +83,16 @@ class Probe:
         give_up_at = loop.time() + PATIENCE_S
         while not running.done() and loop.time() < give_up_at:  # noqa: ASYNC110
             await asyncio.sleep(0.005)
-        return running.result() if running.done() else [self.part]
+        return running.result() if running.done() else {self.part: SILENT[self.part]}
 
-    def _run(self) -> list[str]:
+    def _run(self) -> Faults:
         try:
             return self.check()
         finally:
             connection.close()
 
 
-PROBES = (Probe("broker", broker_faults), Probe("database", database_faults))
+PROBES = (Probe("broker", broker_faults), Probe("database", database_faults), Probe("disk", disk_faults))
 
 
 class Health(ApiView):
@@ -94,9 +104,10 @@ class Health(ApiView):
 
     @extend_schema(responses={200: Report, 503: Report})
     async def get(self, request: HttpRequest) -> JsonResponse:
-        """200 when the database, the broker and the periodic tick are all well."""
-        failing = [part for parts in await asyncio.gather(*(probe.faults() for probe in PROBES)) for part in parts]
-        report: dict[str, Any] = {"status": "failing" if failing else "ok", "failing": failing}
+        """200 when the database, the broker, the disk and the periodic tick are all well."""
+        found = await asyncio.gather(*(probe.faults() for probe in PROBES))
+        failing = {part: sentence for faults in found for part, sentence in faults.items()}
+        report: dict[str, Any] = {"status": "failing" if failing else "ok", "failing": list(failing)}
         if failing:
-            report["error"] = " ".join(FAULTS[part] for part in failing)
+            report["error"] = " ".join(failing.values())
         return JsonResponse(report, status=503 if failing else 200, headers={"Cache-Control": "no-store"})

@@ -52,10 +52,7 @@ def needs(attention: Report) -> list[str]:
     found = [f"Watchdog: the {job['title'].lower()} is late." for job in attention["watchdog"] if job["late"]]
     for group in attention["groups"]:
         for need in group["needs"]:
-            subject = need["workspace_name"]
-            if need["id"] != need["workspace_id"]:
-                subject = f"{need['id']} of {subject} ({one_line(need['what'], 80)})"
-            found.append(_because(f"{group['title']}: {subject}", need["reason"]))
+            found.append(_because(f"{group['title']}: {_subject(need)}", need["reason"]))
         if (more := group["total"] - len(group["needs"])) > 0:
             found.append(f"{group['title']}: {more} more.")
     return found
@@ -107,6 +104,15 @@ def show_needs(sentences: list[str]) -> None:
     say("Needs a person:" if sentences else "Nothing needs a person.", "bold red" if sentences else "green")
     for sentence in sentences:
         say(f"  {one_line(sentence, 500)}")
+
+
+def _subject(need: Report) -> str:
+    what = one_line(need["what"], 80)
+    if need["workspace_id"] is None:
+        return what.rstrip(".")
+    if need["id"] == need["workspace_id"]:
+        return str(need["workspace_name"])
+    return f"{need['id']} of {need['workspace_name']} ({what})" if need["id"] else f"{need['workspace_name']} ({what})"
 
 
 def _because(fact: str, reason: str | None) -> str:

@@ -10,9 +10,11 @@ from workspaces.api.base import ApiView
 
 
 class NeedSerializer(serializers.Serializer[Any]):
-    id = serializers.UUIDField(source="subject.pk", help_text="Of the workspace, delegation, approval or schedule.")
-    workspace_id = serializers.UUIDField(source="workspace.id")
-    workspace_name = serializers.CharField(source="workspace.name")
+    id = serializers.UUIDField(
+        source="subject.pk", allow_null=True, help_text="Of the workspace, delegation, approval or schedule, if any."
+    )
+    workspace_id = serializers.UUIDField(source="workspace.id", allow_null=True)
+    workspace_name = serializers.CharField(source="workspace.name", allow_null=True)
     what = serializers.CharField(allow_blank=True)
     reason = serializers.CharField(allow_blank=True)
     since = serializers.DateTimeField(allow_null=True)

@@ -14,6 +14,7 @@ from delegations.watchdog import recovery, sweeper
 from molecule.console.timeline import light
 from scheduler import ceiling, tick
 from scheduler.models import Schedule
+from workspaces import disk
 from workspaces.models import Workspace
 from workspaces.status import UNSERVED, WEDGED
 
@@ -21,9 +22,9 @@ SHOWN = 10
 
 
 class Need(NamedTuple):
-    subject: Model
-    workspace: Workspace
-    what: str  # the task, the request or the schedule; empty when the subject is the workspace itself
+    subject: Model | None  # none for a fault of the platform as a whole
+    workspace: Workspace | None
+    what: str  # the task, the request, the schedule or the fault; empty when the subject is the workspace itself
     reason: str
     since: datetime | None = None
 
@@ -32,7 +33,7 @@ class Need(NamedTuple):
 class Kind:
     name: str
     title: str
-    rows: Callable[[], QuerySet[Any]]
+    rows: Callable[[], QuerySet[Any] | list[Any]]
     need: Callable[[Any], Need]
     fault: bool = True  # or else the work is sound, and merely waits or is slow
 
@@ -55,7 +56,7 @@ class Pass(NamedTuple):
 
 def counts() -> dict[str, int]:
     """Of every kind, those with nothing too."""
-    return {name: kind.rows().count() for name, kind in KINDS.items()}
+    return {name: _count(kind.rows()) for name, kind in KINDS.items()}
 
 
 def groups() -> list[Group]:
@@ -76,6 +77,10 @@ def watchdog() -> list[Pass]:
         age, report = pulses.get(name, (None, {}))
         passes.append(Pass(name, title, age, age is None or age > patience, report))
     return passes
+
+
+def _count(rows: QuerySet[Any] | list[Any]) -> int:
+    return len(rows) if isinstance(rows, list) else rows.count()
 
 
 def _workspaces(name: str, title: str, status: Workspace.Status, *only: Q) -> Kind:
@@ -111,8 +116,10 @@ def _overdue(schedule: Schedule) -> Need:
     return Need(schedule, schedule.workspace, str(schedule), "It is due, and has not fired.", schedule.next_run_at)
 
 
+_MAKE_ROOM = "Make room. Work that cannot be stored waits, and then goes on by itself."
 _DEGRADED = Workspace.Status.DEGRADED
 _KINDS = [
+    Kind("disk", "Disk space", disk.shortages, lambda lack: Need(None, None, lack, _MAKE_ROOM)),
     _workspaces("wedged", "Wedged workspaces", _DEGRADED, Q(runtime_state=WEDGED)),
     Kind(
         "stuck",

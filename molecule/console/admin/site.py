@@ -89,17 +89,19 @@ class Console(UnfoldAdminSite):
 
 
 def _may_view(request: HttpRequest, model: Any) -> bool:
-    return request.user.has_perm(f"{model._meta.app_label}.view_{model._meta.model_name}")
+    """What belongs to no model is for all who may log in."""
+    return model is None or request.user.has_perm(f"{model._meta.app_label}.view_{model._meta.model_name}")
 
 
 def _section(group: attention.Group) -> dict[str, Any]:
     name = group.kind.name
-    everything = display.url_of(type(group.needs[0].subject), "changelist")
+    subject = group.needs[0].subject
+    everything = subject and display.url_of(type(subject), "changelist")
     return {
         **group._asdict(),
         "buttons": BUTTONS.get(name, ""),
         "more": group.total - len(group.needs),
-        "list": f"{everything}?{LISTS.get(name, f'state={name}')}",
+        "list": everything and f"{everything}?{LISTS.get(name, f'state={name}')}",
     }
 
 

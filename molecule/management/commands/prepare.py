@@ -5,13 +5,13 @@ from typing import Any
 
 import psycopg
 import redis
-from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
 
 from molecule import environment
 from molecule.console.groups import ensure_read_only_group
+from workspaces import broker
 
 LOCK = int.from_bytes(b"molecule")
 
@@ -31,8 +31,8 @@ class Command(BaseCommand):
 
 def check_broker() -> None:
     try:
-        with redis.Redis.from_url(settings.REDIS_URL, socket_connect_timeout=5, socket_timeout=5, retry=None) as broker:
-            broker.ping()
+        with broker.client(timeout=5) as client:
+            client.ping()
     except (redis.RedisError, ValueError) as error:
         raise CommandError(f"Cannot use REDIS_URL: {error}") from None
 
