@@ -39,8 +39,11 @@ def _unless_needed(rows: Rows, cutoff: datetime) -> int:
 
 def _whole_trees(rows: Rows, cutoff: datetime) -> int:
     """A tree goes as one, when all of it ended before the cutoff and none of its conversations is going on."""
-    roots = rows.filter(root_id=None, finished_at__lt=cutoff)
-    root_ids = set(Delegation.objects.filter(pk__in=roots).locked(skip_locked=True).values_list("id", flat=True))
+    ended = rows.filter(finished_at__lt=cutoff)
+    # What a purged root has left behind is still one tree, under the id of that root.
+    tops = ended.exclude(Exists(Delegation.objects.filter(pk=OuterRef("root_id"))))
+    locked = Delegation.objects.filter(pk__in=tops).locked(skip_locked=True)
+    root_ids = {root_id or own_id for root_id, own_id in locked.values_list("root_id", "id")}
     trees = Delegation.objects.filter(Q(pk__in=root_ids) | Q(root_id__in=root_ids))
 
     going_on = Delegation.objects.open().exclude(context_id="")

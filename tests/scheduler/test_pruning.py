@@ -11,7 +11,7 @@ from scheduler import pruning, schedules
 from scheduler.models import Fire
 from tests.agents import reaches, settled, submit
 from tests.scheduler.work import end, start
-from workspaces import events
+from workspaces import events, lifecycle
 from workspaces import status as workspace_status
 from workspaces.models import Activity, Event
 
@@ -60,6 +60,19 @@ def test_a_retention_of_zero_keeps_for_ever(workspace, settings):
     delegation = finished(workspace)
     prune_after(10_000)
     assert (kept(), Event.objects.count()) == ({delegation}, 0)
+
+
+def test_what_a_purged_root_left_behind_goes_as_one_tree(make_workspace):
+    boss, helper = make_workspace("boss"), make_workspace("helper")
+    root = submit(boss)
+    child, sibling = submit(helper, parent_id=root.id), submit(helper, parent_id=root.id)
+    grandchild = submit(make_workspace("third"), parent_id=child.id)
+    lifecycle.delete(boss.id, purge=True)
+    Delegation.objects.filter(pk=grandchild.id).update(finished_at=F("finished_at") + timedelta(days=50))
+    prune_after(100)
+    assert kept() == {child, sibling, grandchild}
+    prune_after(50)
+    assert kept() == set()
 
 
 def test_a_tree_goes_as_one_once_its_last_row_has_been_final_for_long_enough(cast):
