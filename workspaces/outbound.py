@@ -17,6 +17,7 @@ from typing import Any
 import httpx
 from django.conf import settings
 
+from workspaces import background
 from workspaces.errors import Refused
 
 MAX_ANSWER_BYTES = 10 * 1024**2
@@ -25,7 +26,8 @@ LOOKUP_WHEN_STORED_S = 2
 HOST = re.compile(rb"[\w.:-]{1,253}")
 NAT64 = ip_network("64:ff9b::/96")
 
-_lookups = ThreadPoolExecutor(16, "lookup")  # getaddrinfo has no timeout, so it is waited for from outside
+# getaddrinfo has no timeout, so it is waited for from outside. There are threads to spare for names that hang.
+_lookups = ThreadPoolExecutor(256, "lookup")
 _tls = functools.cache(httpx.create_ssl_context)
 
 
@@ -69,7 +71,7 @@ def request(
         async with client(timeout=timeout, max_bytes=max_bytes) as http:
             return await http.request(method, url, **arguments)
 
-    return asyncio.run(send())
+    return background.start(send()).result()  # the client has the deadline
 
 
 def objection(address: IPv4Address | IPv6Address) -> str:

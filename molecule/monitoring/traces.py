@@ -2,6 +2,7 @@
 so one that is down holds up nothing else, and catches up when it is back."""
 
 import base64
+import functools
 import itertools
 import logging
 import os
@@ -20,6 +21,7 @@ from opentelemetry.proto.trace.v1.trace_pb2 import Span
 from delegations.models import Delegation, Entry, Pulse
 from delegations.watchdog import each
 from molecule.monitoring.spans import Tracer, attributes
+from workspaces import background
 from workspaces.models import Event
 from workspaces.periodic import one_at_a_time
 
@@ -100,6 +102,11 @@ def _spans(delegation_ids: list[UUID]) -> Iterator[Span]:
         yield from spans
 
 
+@functools.cache
+def _client() -> httpx.AsyncClient:
+    return httpx.AsyncClient()
+
+
 def _send(receiver: Receiver, spans: list[Span]) -> None:
     request = ExportTraceServiceRequest()
     batch = request.resource_spans.add()
@@ -108,7 +115,8 @@ def _send(receiver: Receiver, spans: list[Span]) -> None:
     if not connection.in_atomic_block:
         connection.close()
     headers = {**receiver.headers, "Content-Type": "application/x-protobuf"}
-    response = httpx.post(receiver.url, content=request.SerializeToString(), headers=headers, timeout=TIMEOUT_S)
+    body = request.SerializeToString()
+    response = background.request(_client(), "POST", receiver.url, content=body, headers=headers, timeout=TIMEOUT_S)
     if response.status_code in HOPELESS:
         logger.error("The %s receiver refused %s spans.", receiver.name, len(spans), extra={"event": "traces.refused"})
     else:

@@ -6,13 +6,15 @@ from typing import Any
 import httpx
 from django.db import connection
 
+from workspaces import background
+
 
 def request(method: str, url: str, **options: Any) -> httpx.Response:
     if not connection.in_atomic_block:
         connection.close()  # gives it back to the pool while we wait
-    return _client().request(method, url, **options)
+    return background.request(_client(), method, url, **options)
 
 
 @functools.cache
-def _client() -> httpx.Client:
-    return httpx.Client(trust_env=False)
+def _client() -> httpx.AsyncClient:
+    return httpx.AsyncClient(trust_env=False)

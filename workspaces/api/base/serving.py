@@ -24,6 +24,11 @@ Receive = Callable[[], Awaitable[Any]]
 Send = Callable[[Any], Awaitable[None]]
 
 SLOW_READER_S = 30.0
+SLOW_SENDER_S = 30.0  # and for each KiB of a body that has arrived, a second more
+
+
+class SlowSender(Refused):
+    status_code = 408
 
 
 class SlowReader(Exception):
@@ -106,11 +111,21 @@ def _resolve(scope: Scope) -> ResolverMatch | None:
 
 
 def _bounded(receive: Receive, limit: int) -> Receive:
-    size = 0
+    """Limits the size of a body and the time that it takes. What comes after it is only the client's leaving."""
+    size, whole = 0, False
+    clock = asyncio.get_running_loop().time
+    began = clock()
 
     async def receive_within_limit() -> Any:
-        nonlocal size
-        message = await receive()
+        nonlocal size, whole
+        if whole:
+            return await receive()
+        try:
+            async with asyncio.timeout_at(SLOW_SENDER_S + min(clock(), began + size / 1024)):
+                message = await receive()
+        except TimeoutError:
+            raise SlowSender("The request's body arrives too slowly.") from None
+        whole = not message.get("more_body")
         size += len(message.get("body", b""))
         if size > limit:
             raise too_large(limit)
