@@ -1,3 +1,6 @@
+import socket
+from contextlib import ExitStack
+
 import pytest
 import standardwebhooks
 from django.db import transaction
@@ -70,3 +73,25 @@ def test_an_address_that_is_not_allowed_is_refused_when_stored_and_when_sent(api
     assert "MOLECULE_ALLOWED_NETWORKS" in refused.json()["error"]
     assert "MOLECULE_ALLOWED_NETWORKS" in Webhook.objects.get(due_at=None).error
     assert not receiver.got
+
+
+@pytest.mark.parametrize(
+    ("hosts", "path"), [(1, "/hook"), (1, "/hook/{n}"), (8, "/hook/{n}")], ids=["one url", "one host", "many hosts"]
+)
+def test_receivers_that_never_answer_delay_no_other(db, receiver, monkeypatch, hosts, path):
+    monkeypatch.setattr(outbox, "LONGEST_PASS_S", 0.1)
+    monkeypatch.setattr(outbox, "LOOK_EVERY_S", 0.01)
+    for name, most in {"TO_ONE_URL": 2, "TO_ONE_HOST": 4, "CROWDED": 8, "TO_ALL": 32}.items():
+        monkeypatch.setattr(outbox, name, most)
+    with ExitStack() as stack:
+        for _ in range(hosts):
+            port = stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=100)).getsockname()[1]
+            for n in range(40 if hosts == 1 else 5):
+                outbox.enqueue(f"http://127.0.0.1:{port}{path.format(n=n)}", "unheard", {})
+        outbox.send_due()
+        for _ in range(5):
+            outbox.enqueue(receiver.url, "heard", {})
+        wait_until(lambda: outbox.send_due() or Webhook.objects.exclude(delivered_at=None).count() == 5, 5)
+        assert not Webhook.objects.exclude(error="").exists()
+    Webhook.objects.filter(attempts=0).delete()
+    wait_until(lambda: outbox.send_due() or not Webhook.objects.filter(type="unheard", error="").exists())
