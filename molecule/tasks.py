@@ -1,6 +1,13 @@
 from celery import shared_task
 from django.conf import settings
 
+from delegations.watchdog import uptime
+
+
+@shared_task(name="molecule.note_uptime")
+def note_uptime() -> None:
+    uptime.note()
+
 
 @shared_task(name="molecule.export_traces")
 def export_traces() -> None:

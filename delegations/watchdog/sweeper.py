@@ -1,6 +1,6 @@
 """Ends work that is past its deadline, and marks work that has fallen silent as stuck."""
 
-from datetime import timedelta
+from datetime import datetime, timedelta
 from uuid import UUID
 
 from django.conf import settings
@@ -9,9 +9,9 @@ from django.db.models import Exists, F, OuterRef, Q
 from django.db.models.functions import Now
 
 from delegations import ledger, status
-from delegations.models import Delegation, Outcome, Pulse, Status
+from delegations.models import Delegation, Outcome, Pulse, Status, Turn
 from delegations.models.delegation import RUNNING, DelegationQuerySet
-from delegations.watchdog import each
+from delegations.watchdog import each, uptime
 from workspaces.models import Workspace
 
 PULSE = "sweep"
@@ -19,9 +19,10 @@ BATCH = 10_000
 
 
 def sweep() -> dict[str, int]:
+    back_at = uptime.note()
     # Deadlines first: a row that is both late and silent is failed, not stuck.
     late = each(_ids(_late()), _fail)
-    stuck = each(_ids(silent()), _mark_stuck)
+    stuck = each(_ids(_given_up()) if _had_time_to_report(back_at) else [], _mark_stuck)
     # A submit can commit just after its target's removal has cancelled the rest.
     strays = each(_removed_with_queued_work(), lambda workspace_id: ledger.cancel_work_of([workspace_id]))
     errors = late.errors + stuck.errors + strays.errors
@@ -41,6 +42,18 @@ def silent(seconds: float | None = None) -> DelegationQuerySet:
     # Until an external agent reports on the row itself, its workspace's heartbeats speak for it, if it sends any.
     vouched_for = Q(target__last_heartbeat__gte=since) | Q(target__last_heartbeat=None)
     return unheard.exclude(vouched_for, status=Status.DISPATCHED, external=True)
+
+
+def _given_up() -> DelegationQuerySet:
+    """Silent work, but for that whose lease has run out: recovery is about to resume it."""
+    lapsed = Turn.objects.open().filter(delegation=OuterRef("pk"), lease_until__lt=Now())
+    return silent().exclude(Exists(lapsed))
+
+
+def _had_time_to_report(back_at: datetime | None) -> bool:
+    """While the platform was off, no agent could be heard."""
+    threshold = timedelta(seconds=settings.DELEGATION_STUCK_THRESHOLD_S)
+    return not back_at or Pulse.objects.filter(name=uptime.PULSE, at__gt=back_at + threshold).exists()
 
 
 def _removed_with_queued_work() -> list[UUID]:
@@ -64,7 +77,7 @@ def _fail(delegation_id: UUID) -> Delegation | None:
 
 @transaction.atomic
 def _mark_stuck(delegation_id: UUID) -> Delegation | None:
-    row = silent().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
+    row = _given_up().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
     if silence := row.values_list("silence", flat=True).first():
         return status.move(delegation_id, Status.STUCK, f"no heartbeat for {_spoken(silence)}")
     return None

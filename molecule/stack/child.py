@@ -82,8 +82,8 @@ class Child:
                 pass_fds=(lock, *self.pass_fds),
                 start_new_session=True,  # Ctrl-C goes to the parent alone, which stops its children in order
             )
-            os.ftruncate(lock, 0)
-            os.pwrite(lock, str(self.pid).encode(), 0)
+            with suppress(OSError):  # the child runs, even if the disk is full; written in place, this needs no room
+                os.pwrite(lock, str(self.pid).ljust(10).encode(), 0)
 
     def run(self, failure: str) -> None:
         """For a child that does one job and ends."""

@@ -129,7 +129,11 @@ def test_one_bad_row_is_counted_and_stops_no_other(row):
 def test_the_command_runs_one_sweep_and_its_report_is_kept(row, capsys):
     row("queued", late=True)
     call_command("sweep")
-    assert json.loads(capsys.readouterr().out) == Pulse.objects.get().report == NOTHING | {"deadline_failures": 1}
+    assert (
+        json.loads(capsys.readouterr().out)
+        == Pulse.objects.get(name=sweeper.PULSE).report
+        == NOTHING | {"deadline_failures": 1}
+    )
 
 
 @pytest.mark.parametrize("value", ["soon", "0", "-5", "nan", "inf"])
