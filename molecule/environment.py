@@ -3,6 +3,9 @@
 import logging
 import math
 import os
+import re
+from typing import Any
+from urllib.parse import parse_qsl, urlencode
 
 from django.core.exceptions import ImproperlyConfigured
 
@@ -24,6 +27,25 @@ def address(name: str, *schemes: str) -> str:
 def url(name: str, default: str = "") -> str:
     """Of an HTTP server, without a trailing slash."""
     return address(name, "http", "https").rstrip("/") if os.environ.get(name, "").strip() else default
+
+
+def redis_url(name: str) -> str:
+    """In redis-py's spelling, which knows `ssl_cert_reqs=none` but not kombu's `CERT_NONE`."""
+    value = address(name, "redis", "rediss", "unix")
+    return re.sub(r"(?<=[?&]ssl_cert_reqs=)CERT_(\w+)", lambda found: found[1].lower(), value)
+
+
+def for_kombu(url: str) -> tuple[str, dict[str, Any] | bool]:
+    """A Redis URL and its TLS options, as redis-py reads them. Left to itself, kombu would verify no certificate."""
+    if not url.startswith("rediss://"):
+        return re.sub("^unix://", "redis+socket://", url), False
+    from redis.connection import parse_url  # slow to import
+
+    given: dict[str, Any] = parse_url(url)  # type: ignore[no-untyped-call]
+    tls = {"ssl_cert_reqs": "required"} | {key: value for key, value in given.items() if key.startswith("ssl_")}
+    server, _, query = url.partition("?")
+    others = urlencode([(key, value) for key, value in parse_qsl(query) if key not in tls])
+    return f"{server}?{others}" if others else server, tls
 
 
 def seconds(name: str, default: float, *, zero: bool = False) -> float:

@@ -21,7 +21,7 @@ SECRET_KEY = env.required("MOLECULE_SECRET_KEY")
 SECRET_KEY_FALLBACKS = env.names("MOLECULE_OLD_SECRET_KEYS")
 ADMIN_TOKEN = env.required("ADMIN_TOKEN")
 DATABASE_URL = env.address("DATABASE_URL", "postgresql", "postgres")
-REDIS_URL = env.address("REDIS_URL", "redis", "rediss", "unix")
+REDIS_URL = env.redis_url("REDIS_URL")
 PLATFORM_URL = os.environ.get("PLATFORM_URL", "").rstrip("/")
 DATA_DIR = Path(os.environ.get("MOLECULE_DATA_DIR", ".molecule")).absolute()
 ALLOWED_HOSTS = env.names("MOLECULE_ALLOWED_HOSTS", "localhost,127.0.0.1,[::1]")
@@ -163,11 +163,12 @@ TEMPLATES = [
     }
 ]
 
-DATABASES: dict[str, Any] = {"default": dj_database_url.parse(DATABASE_URL, conn_health_checks=True)}
+DB_TIMEOUT_S = env.seconds("MOLECULE_DB_TIMEOUT_S", 5)
+DB_STATEMENT_TIMEOUT_S = env.seconds("MOLECULE_DB_STATEMENT_TIMEOUT_S", 120)
+DATABASES: dict[str, Any] = {"default": dj_database_url.parse(DATABASE_URL) | {"ENGINE": "workspaces.database"}}
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
-    # A connection that the network drops without a word would block its thread for a quarter of an hour.
-    "keepalives_idle": 15,
+    "keepalives_idle": 15,  # or a firewall may forget a connection that is idle
     "keepalives_interval": 5,
     "tcp_user_timeout": 30_000,
     "prepare_threshold": 0,  # only for workspaces.sql; the ORM binds on the client and prepares nothing
@@ -247,10 +248,11 @@ LOGGING = {
 
 # Celery. A message only wakes a worker, so nothing here needs results, late acks or redelivery.
 
-CELERY_BROKER_URL = re.sub("^unix://", "redis+socket://", REDIS_URL)
+CELERY_BROKER_URL, CELERY_BROKER_USE_SSL = env.for_kombu(REDIS_URL)
 CELERY_BROKER_TRANSPORT_OPTIONS = {
     "ack_emulation": False,
     "priority_steps": [0],
+    "health_check_interval": 3,  # also how long overdue the consumer's answer may be, before it connects anew
     "socket_timeout": 5,
     "socket_connect_timeout": 2,
     "socket_keepalive": not REDIS_URL.startswith("unix:"),
@@ -281,6 +283,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "workspaces.tend_memory": 5,
     "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
+    "molecule.note_uptime": max(1, min(5, DELEGATION_STUCK_THRESHOLD_S / 10)),
     "delegations.expire_approvals": min(5, APPROVAL_EXPIRY_S),
     "workspaces.mark_offline": min(5, OFFLINE_AFTER_S),
 }

@@ -31,7 +31,7 @@ def _cursor(link: psycopg.Connection[Any], statement: str) -> psycopg.Cursor[Any
 
 
 def leave_the_pool() -> None:
-    """Give this thread a lasting connection of its own."""
+    """Give this thread a lasting connection of its own, whose silence is noticed within a fraction of a lease."""
     own = connections.create_connection("default")
     own.settings_dict = deepcopy(own.settings_dict) | {"CONN_MAX_AGE": None}
     own.settings_dict["OPTIONS"].pop("pool", None)

@@ -1,3 +1,5 @@
+"""Holds a turn's writes for as long as they cannot be stored."""
+
 import threading
 import time
 from collections.abc import Callable
@@ -5,14 +7,21 @@ from typing import TypeVar
 
 from django.db import InterfaceError, OperationalError, connection
 
+from workspaces import disk
+
 T = TypeVar("T")
 
-RETRY_EVERY_S = 0.25
-OUTAGE = ("08", "40", "53", "57", "25P03")  # SQLSTATEs: connection, deadlock, resources, shutdown, idle too long
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.1, 1.0
+# SQLSTATEs: connection, deadlock, resources, shutdown, idle too long, read-only
+OUTAGE = ("08", "40", "53", "57", "25P03", "25006")
 
 
 def persist(write: Callable[[], T], stopping: threading.Event) -> T:
-    """Ride out a database outage: a finished step is worth waiting for. A shutdown leaves it to recovery."""
+    """Ride out a database outage or a full disk: a finished step is worth waiting for.
+
+    Each try has a deadline. A shutdown ends the tries, and leaves the work to recovery.
+    """
+    pause = FIRST_PAUSE_S
     while True:
         try:
             return write()
@@ -21,4 +30,10 @@ def persist(write: Callable[[], T], stopping: threading.Event) -> T:
             state = getattr(error.__cause__, "sqlstate", None)
             if stopping.is_set() or (state and not state.startswith(OUTAGE)):
                 raise
-            time.sleep(RETRY_EVERY_S)
+        except OSError as error:
+            if stopping.is_set() or not disk.is_full(error):
+                raise
+            connection.close()
+            disk.note_refusal(disk.FILES)
+        time.sleep(pause)
+        pause = min(2 * pause, LONGEST_PAUSE_S)

@@ -7,6 +7,7 @@ thread does by itself.
 import logging
 import threading
 from collections.abc import Collection
+from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from molecule_runtime.kernel.ending import Ending
 from workspaces import sql
 
 logger = logging.getLogger(__name__)
+
+LONGEST_WAIT_S = 10
 
 # A batch takes its locks in no order, and many turns wait for it. If its worker freezes, other workers' claims do too.
 _LIMITS = """
@@ -34,7 +37,7 @@ class Passed(NamedTuple):
 
 class Baton(NamedTuple):
     move: status.Move
-    answer: SimpleQueue[Passed]
+    answer: Future[Passed]
 
 
 class Relay(threading.Thread):
@@ -45,14 +48,20 @@ class Relay(threading.Thread):
 
     def pass_on(self, lease: Lease, ending: Ending) -> Passed:
         """Returns after the commit. It waits for no other turn: a batch is what arrived during the one before."""
-        baton = Baton(final_move(lease.delegation.id, lease.number, ending), SimpleQueue())
+        baton = Baton(final_move(lease.delegation.id, lease.number, ending), Future())
         self._batons.put(baton)
-        return baton.answer.get()
+        try:
+            return baton.answer.result(LONGEST_WAIT_S)
+        except TimeoutError:
+            baton.answer.cancel()  # if its batch has begun, a row that it claims is left to its lease
+            return Passed()
 
     def run(self) -> None:
         sql.leave_the_pool()
         while True:
             batch = [self._batons.get(), *(self._batons.get() for _ in range(self._batons.qsize()))]
+            if not (batch := [baton for baton in batch if baton.answer.set_running_or_notify_cancel()]):
+                continue
             try:
                 self._commit(batch)
             except Exception as error:
@@ -75,4 +84,5 @@ class Relay(threading.Thread):
 
 def _answer(batch: list[Baton], answers: list[Passed]) -> None:
     for baton, answer in zip(batch, answers, strict=True):
-        baton.answer.put(answer)
+        if not baton.answer.done():
+            baton.answer.set_result(answer)

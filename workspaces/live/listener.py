@@ -11,6 +11,7 @@ from uuid import UUID
 import psycopg
 from django.db import connection
 
+from workspaces.database.connections import AsyncConnection, is_read_only
 from workspaces.threads import in_thread
 
 logger = logging.getLogger(__name__)
@@ -19,7 +20,7 @@ T = TypeVar("T")
 Topic = UUID | str
 
 EVERYTHING = "*"
-PING_S = 10
+PING_S = 2
 RECONNECT_S = 0.5
 
 
@@ -85,13 +86,13 @@ class _Listener:
         del params["cursor_factory"]
         while True:
             try:
-                async with await psycopg.AsyncConnection.connect(**params, autocommit=True) as link:
+                async with await AsyncConnection.connect(**params, autocommit=True) as link:
                     await self._listen(link)
-            except (psycopg.Error, TimeoutError) as error:
+            except psycopg.Error as error:
                 logger.debug("Cannot listen for events: %s", error)
             await asyncio.sleep(RECONNECT_S)
 
-    async def _listen(self, link: psycopg.AsyncConnection) -> None:
+    async def _listen(self, link: AsyncConnection) -> None:
         await link.execute("LISTEN molecule_events")
         for subscriptions in self.subscriptions.values():  # whatever happened meanwhile was not announced
             for subscription in subscriptions:
@@ -99,7 +100,9 @@ class _Listener:
         while True:
             async for notice in link.notifies(timeout=PING_S):
                 self._wake(*notice.payload.split())
-            await asyncio.wait_for(link.execute("SELECT"), PING_S)  # a dead peer sends no goodbye
+            await link.execute("SELECT")  # a dead peer sends no goodbye
+            if is_read_only(link):
+                return  # after a failover, the events happen on another server
 
     def _wake(self, name: str = "", *ids: str) -> None:
         for key in (EVERYTHING, name, *ids):

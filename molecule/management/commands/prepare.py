@@ -12,6 +12,7 @@ from django.db import connection
 from molecule import environment
 from molecule.console.groups import ensure_read_only_group
 from workspaces import broker
+from workspaces.database.connections import Connection
 
 LOCK = int.from_bytes(b"molecule")
 
@@ -41,7 +42,7 @@ def check_broker() -> None:
 def one_at_a_time() -> Iterator[None]:
     """On a connection of its own, which also fails at once and with the cause, where the pool would only time out."""
     try:
-        holder = psycopg.connect(**connection.get_connection_params(), autocommit=True)
+        holder = Connection.connect(**connection.get_connection_params(), autocommit=True)
     except psycopg.Error as error:
         raise CommandError(f"Cannot use DATABASE_URL: {str(error).splitlines()[0]}") from None
     with holder:

@@ -12,9 +12,12 @@ from rest_framework import exceptions
 from rest_framework.settings import api_settings
 
 from molecule_runtime.text import clean, preview
+from workspaces import disk
 from workspaces.errors import Refused
 
 logger = logging.getLogger(__name__)
+
+REFUSALS = {"25006": "The database is read-only", "53100": f"{disk.DATABASE} is full"}  # by SQLSTATE
 
 
 def error(status: int, message: str, /, **more: Any) -> JsonResponse:
@@ -42,7 +45,11 @@ def answer(exception: Exception, context: dict[str, Any]) -> JsonResponse:
             return error(400, f"A value does not fit the database: {str(exception).splitlines()[0]}.")
         case OperationalError() | InterfaceError():
             logger.warning("The database is unavailable: %s", exception)
-            return error(503, "The database is unavailable; try again shortly.", code="platform_unavailable")
+            state = getattr(exception.__cause__, "sqlstate", "")
+            return _unavailable(REFUSALS.get(state, "The database is unavailable"))
+        case OSError() if disk.is_full(exception):
+            disk.note_refusal(disk.FILES)
+            return _unavailable(f"{disk.FILES} is full")
     logger.error("A request failed: %r", context.get("request"), exc_info=exception)
     got_request_exception.send(None, request=context.get("request"))
     return error(500, "The platform failed on this request; its log has the cause.")
@@ -51,6 +58,10 @@ def answer(exception: Exception, context: dict[str, Any]) -> JsonResponse:
 def no_route(request: HttpRequest, exception: Exception | None = None) -> JsonResponse:
     hint = "No route ends in a slash." if request.path.endswith("/") else "Ids in a path are lower-case UUIDs."
     return error(404, f"Nothing is at {preview(request.path)}. {hint}")
+
+
+def _unavailable(cause: str) -> JsonResponse:
+    return error(503, f"{cause}; try again shortly.", code="platform_unavailable")
 
 
 def _sentences(detail: Any, path: str = "") -> Iterator[str]:
