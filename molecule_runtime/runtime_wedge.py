@@ -4,22 +4,22 @@ Never mark a rate limit or one bad input: a wedged runner is thrown away, and it
 """
 
 import threading
+from collections.abc import Callable
 
-_lock = threading.Lock()
+_lock = threading.RLock()  # a signal handler may mark it too
 _reason = ""
+_listeners: list[Callable[[str], None]] = []
 
 
 def mark_wedged(reason: str) -> None:
     """The first reason stays, because later failures are usually its echoes."""
-    global _reason
     with _lock:
-        _reason = _reason or reason or "wedged, with no reason given"
+        _set(_reason or str(reason or "") or "wedged, with no reason given")
 
 
 def clear_wedge() -> None:
-    global _reason
     with _lock:
-        _reason = ""
+        _set("")
 
 
 def is_wedged() -> bool:
@@ -32,3 +32,19 @@ def wedge_reason() -> str:
 
 def reset_for_test() -> None:
     clear_wedge()
+
+
+def listen(listener: Callable[[str], None]) -> None:
+    """Have `listener` given each new reason, or "" for none, on the thread that changes the flag."""
+    with _lock:
+        _listeners.append(listener)
+        if _reason:
+            listener(_reason)
+
+
+def _set(reason: str) -> None:
+    global _reason
+    if reason != _reason:
+        _reason = reason
+        for listener in _listeners:
+            listener(reason)

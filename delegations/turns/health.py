@@ -1,6 +1,7 @@
 """What a managed workspace's turns say of its health. An external one says it in its heartbeats."""
 
 from datetime import timedelta
+from uuid import UUID
 
 from django.db import transaction
 from django.db.models.functions import Now
@@ -17,6 +18,16 @@ def judge(lease: Lease, ending: Ending) -> None:
     """Call it before the turn is ended, so that a back-off is in force before the work can be claimed again."""
     if ending.wedge or ending.reason in FAILURES or (lease.degraded and ending.reason in SUCCESSES):
         _judge(lease, ending)
+
+
+@transaction.atomic
+def report_wedge(workspace_id: UUID, reason: str) -> None:
+    """Store that a runner is wedged, or with no reason, that it has cleared its flag."""
+    workspaces = Workspace.objects.filter(pk=workspace_id)
+    workspace = workspaces.select_for_update(no_key=True).defer("spec").first()
+    if workspace and (reason or workspace.runtime_state == status.WEDGED):
+        rate = workspace.error_rate if reason or workspace.error_rate >= status.DEGRADES_AT else 0
+        status.report_health(workspace_id, error_rate=rate, wedge_reason=reason)
 
 
 @transaction.atomic

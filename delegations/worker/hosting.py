@@ -3,6 +3,7 @@
 import functools
 import logging
 import threading
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 from uuid import UUID
@@ -15,6 +16,7 @@ from delegations.turns.lease import Lease
 from delegations.turns.outage import persist
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
 from molecule_runtime.runner.handles import Profile
+from molecule_runtime.runner.limits import Lapsed
 from molecule_runtime.runner.pool import Pool
 from molecule_runtime.runner.supervisor import supervise
 from molecule_runtime.tools.base import Pending
@@ -24,6 +26,8 @@ from workspaces.models import Workspace
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")
+
+SUSPENDED_S = 20  # a database that is back by then costs no tool call
 
 
 class TurnHost:
@@ -60,6 +64,9 @@ class TurnHost:
             raise Failure(f"The platform failed with {type(error).__name__}; its log has the details.") from None
 
     def wants_stop(self) -> Stop | None:
+        if time.monotonic() >= self.lease.expires_at:
+            lost = self.lease.stop and self.lease.stop.reason is Reason.LEASE_LOST
+            return Lapsed("its worker could not renew the lease", 0 if lost or self.stopping.is_set() else SUSPENDED_S)
         if self.stopping.is_set() and not self.lease.stop:
             return Stop(Reason.SHUTDOWN, "its worker was shut down")
         return self.lease.stop

@@ -17,6 +17,7 @@ from delegations.turns.outage import persist
 from delegations.worker.hosting import TurnHost
 from delegations.worker.keeper import Keeper
 from delegations.worker.relay import Relay
+from delegations.worker.wedges import WedgeReporter
 from molecule_runtime.adapters import registry
 from molecule_runtime.runner.pool import Pool
 
@@ -30,12 +31,14 @@ class Node:
         self.name, self.slots = name, slots
         self.unserved = {*registry.known(), wakeups.EXTERNAL} - set(runtimes)
         self.stopping = threading.Event()
+        self.wedges = WedgeReporter(self.stopping)
         self.pool = Pool(
             idle_seconds=settings.RUNNER_IDLE_S,
             max_idle=settings.MAX_IDLE_RUNNERS,
             share_above=settings.SHARE_RUNNERS_ABOVE,
             max_turns=settings.RUNNER_MAX_TURNS,
             max_growth_mb=settings.RUNNER_MAX_GROWTH_MB,
+            on_wedge=self.wedges.report,
         )
         self.keeper = Keeper(name, list(runtimes), slots, self.pool)
         self.relay = Relay(name, self.unserved)
@@ -43,6 +46,7 @@ class Node:
             self.pool.warm(runtime)
         self.keeper.start()
         self.relay.start()
+        self.wedges.start()
 
     def drain(self, workspace_id: UUID) -> None:
         """Run the workspace's rows one after another. A spare message finds nothing to claim, and does nothing."""

@@ -2,6 +2,8 @@
 
     worker (supervisor, pool) ─ starts ─▶ template, one a runtime ─ forks ─▶ runner (serving), one a workspace or turn
 
-A supervisor talks to its turn over a *channel*. Each runner also has a *lifeline* between worker and template: when
-the worker closes it or dies, the template kills the runner with all its descendants, and says on it how it ended.
+A supervisor talks to its turn over a *channel*, and may block on its host. The pool's *monitor* never blocks, and
+enforces the limits of every turn. A runner is handed its channels over its *control* socket, and says there that it has
+started or is wedged. Each runner also has a *lifeline* between worker and template: when the worker closes it or dies,
+the template kills the runner with all its descendants, and says on it how it ended.
 """

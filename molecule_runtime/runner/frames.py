@@ -5,6 +5,10 @@ from typing import Any
 
 LONGEST = 512 * 1024**2
 
+# A lifeline carries single bytes to the template, and back an exit code, or `FAILED` and why there is no runner.
+SUSPEND, RESUME = b"S", b"R"
+FAILED = b"!"
+
 
 def encode(**frame: Any) -> bytes:
     return json.dumps(frame, separators=(",", ":"), default=str).encode() + b"\n"

@@ -1,6 +1,5 @@
-"""The worker's hold on a template, on a runner, and on a channel to it."""
+"""The worker's hold on a template and on a runner."""
 
-import json
 import logging
 import os
 import select
@@ -11,23 +10,49 @@ import sys
 import tempfile
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property  # noqa: TID251 (neither of ours waits for anything)
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 import molecule_runtime
 from molecule_runtime.adapters import registry
+from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.runner import frames, lineage
+from molecule_runtime.runner.channel import Channel
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 
 logger = logging.getLogger(__name__)
 
 INHERITED = ("ADAPTER_MODULE", "LANG", "LC_ALL", "PYTHONPATH", "SSL_CERT_DIR", "SSL_CERT_FILE", "TZ")
+START_S = 120
+WEDGE_SETTLES_S = 0.5  # a flag that is cleared sooner leaves no trace
 BURIAL_S = 10  # a process in uninterruptible I/O can outlast SIGKILL, and must not hold a slot for ever
 LOG_BYTES = 64 * 1024  # relayed at a time; what an agent prints beyond that is dropped
+
+
+class CannotStart(Misdeployed):
+    """This machine cannot start a runner. No agent code was loaded, so the work is not to blame."""
+
+    def __init__(self, why: str) -> None:
+        super().__init__(f"No runner can be started on this machine: {why}")
+
+
+@contextmanager
+def starting() -> Iterator[None]:
+    """Around what fails when the machine is out of processes, descriptors or disk."""
+    try:
+        yield
+    except OSError as error:
+        raise CannotStart(error.strerror or str(error)) from error
+
+
+class Supervised(Protocol):
+    def enforce(self) -> bool:
+        """Enforce a turn's limits without blocking. Returns whether its runner must be suspended."""
 
 
 @dataclass(frozen=True)
@@ -49,10 +74,13 @@ class Profile:
 
 
 class Template:
-    def __init__(self, runtime: str) -> None:
+    def __init__(self, runtime: str, predecessor: "Template | None" = None) -> None:
+        # Since when none of this runtime's runners has started, if one has failed to.
+        self.failing_since: float | None = predecessor.failing_since if predecessor else None
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
         env = {name: os.environ[name] for name in INHERITED if name in os.environ}
         self.orders, theirs = socket.socketpair()
+        self.orders.settimeout(START_S)
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
@@ -74,93 +102,117 @@ class Template:
             self.process.wait(5)
 
 
-class Channel:
-    """Never blocks, because the runner at its other end may have stopped reading."""
-
-    def __init__(self, ours: socket.socket) -> None:
-        ours.setblocking(False)
-        self.socket = ours
-        self.ready = False
-        self.unsent = bytearray()
-        self._unread = bytearray()
-
-    def send(self, **frame: Any) -> None:
-        self.unsent += frames.encode(**frame)
-        self.flush()
-
-    def flush(self) -> None:
-        try:
-            del self.unsent[: self.socket.send(self.unsent)]
-        except BlockingIOError:
-            pass
-        except OSError:
-            self.unsent.clear()  # reading goes on to the end of what the runner sent, and then finds it gone
-
-    def receive(self) -> list[dict[str, Any]]:
-        if not (data := self.socket.recv(65536)) or len(self._unread) > frames.LONGEST:
-            raise ConnectionResetError
-        self._unread += data
-        if b"\n" not in data:
-            return []
-        *lines, self._unread = self._unread.split(b"\n")
-        return [json.loads(line) for line in lines]
-
-
 class Runner:
-    def __init__(self, profile: Profile) -> None:
-        self.profile = profile
-        self.lifeline, lifeline = socket.socketpair()
-        self.control, control = socket.socketpair()
-        self.control.setblocking(False)
-        self._theirs = (lifeline, control)
+    def __init__(self, profile: Profile, template: Template, on_wedge: Callable[[Profile, str], None]) -> None:
+        self.profile, self.template, self.on_wedge = profile, template, on_wedge
         self.log = tempfile.TemporaryFile("a+b", buffering=0)  # noqa: SIM115
+        self.lifeline, lifeline = socket.socketpair()
+        ours, control = socket.socketpair()
+        self.control = Channel(ours)
+        self._theirs = (lifeline, control)
         self.last_words = ""
         self.spare_channels: list[Channel] = []
+        self.supervised: set[Supervised] = set()
         self.pid = 0
         self.turns = 0
+        self.served = 0
+        self.growth = 0  # in bytes, since the end of its first turn, which loads what the agent needs
         self.alone = False
+        self.started = self.suspended = self.killed = False
         self.doomed = False  # takes no new turn, and is killed when its present ones have left
-        self.leaving: set[object] = set()  # the supervisors that wait to kill it
-        self.idle_since = time.monotonic()
+        self.leaving: set[object] = set()  # the turns that wait to kill it
+        self.wedge = self.reported_wedge = ""
+        self.idle_since = self._ordered_at = self._wedged_at = time.monotonic()
+        self._first_size = 0
         self._relayed = 0
         self._held = ""
         self._log_lock = threading.Lock()
+        self._lock = threading.Lock()  # or the monitor could use a descriptor that was just closed and reused
 
-    def start(self, template: Template) -> None:
+    def start(self) -> None:
         lifeline, control = self._theirs
         with lifeline, control, suppress(OSError):  # if the template is gone, the lifeline tells
-            socket.send_fds(template.orders, [b"F"], [lifeline.fileno(), control.fileno(), self.log.fileno()])
+            socket.send_fds(self.template.orders, [b"F"], [lifeline.fileno(), control.fileno(), self.log.fileno()])
+
+    def fail_start(self, how: str, *, hung: bool) -> None:
+        """Note that it ended before it had started. Raises `CannotStart` unless that may have been a single kill."""
+        template, report = self.template, self._report()
+        if hung and not report:
+            template.process.kill()
+        if report.startswith(frames.FAILED):
+            raise CannotStart(report[1:].decode(errors="replace"))
+        since = template.failing_since = template.failing_since or time.monotonic()
+        if since < self._ordered_at:  # runners that were ordered together fail together, which is one failure
+            raise CannotStart(how)
 
     def open_channel(self) -> Channel:
         with suppress(IndexError):
             return self.spare_channels.pop()
-        ours, theirs = socket.socketpair()
+        with starting():
+            ours, theirs = socket.socketpair()
         with theirs, suppress(OSError):  # if the runner is gone, the channel ends at once
-            socket.send_fds(self.control, [b"C"], [theirs.fileno()])
+            socket.send_fds(self.control.socket, [b"C"], [theirs.fileno()])
         channel = Channel(ours)
         channel.send(key=self.profile.key, spec=self.profile.spec.model_dump(mode="json"), secrets=self.profile.secrets)
         return channel
+
+    def listen(self) -> None:
+        """Take in what it has said of itself."""
+        with self._lock, suppress(OSError, ValueError):
+            for frame in self.control.receive():
+                match frame:
+                    case {"started": pid}:
+                        self.pid, self.started, self.template.failing_since = pid, True, None
+                    case {"wedge": str(reason)}:
+                        self.wedge, self._wedged_at = self.profile.mask(reason), time.monotonic()
+
+    def report_wedge(self) -> None:
+        """Tell `on_wedge` of a flag that has stood for a moment, or of "" if that one has been cleared."""
+        with self._lock:
+            settled = not self.wedge or time.monotonic() - self._wedged_at >= WEDGE_SETTLES_S
+            if self.wedge != self.reported_wedge and settled:
+                self.doomed, self.reported_wedge = True, self.wedge
+                self.on_wedge(self.profile, self.wedge)
+
+    def weigh(self, size: int) -> None:
+        self._first_size = self._first_size or size
+        self.growth = size - self._first_size
 
     def gone(self, within: float = 0) -> bool:
         poller = select.poll()
         poller.register(self.lifeline, select.POLLIN)
         return bool(poller.poll(within * 1000))
 
-    def kill(self) -> str:
-        """Returns how it ended, once it and all its descendants have."""
-        with suppress(OSError):
-            self.lifeline.shutdown(socket.SHUT_WR)
-        report = b""
-        with suppress(OSError):
-            report = self.lifeline.recv(16, socket.MSG_PEEK) if self.gone(BURIAL_S) else b""
+    def suspend(self, wanted: bool) -> None:
+        """Have the template suspend it with all its descendants, or let them go on."""
+        if wanted == self.suspended or self.killed:
+            return
+        with self._lock, suppress(OSError):
+            self.lifeline.send(frames.SUSPEND if wanted else frames.RESUME, socket.MSG_DONTWAIT)
+            self.suspended = wanted
+        news = "is suspended until its lease is renewed" if wanted else "goes on"
+        event = "runner.suspended" if wanted else "runner.resumed"
+        logger.warning("A runner of %s %s.", self.profile.spec.name, news, extra={"event": event})
+
+    def kill(self) -> None:
+        """Have the template kill it with all its descendants. Returns at once."""
+        with self._lock, suppress(OSError):
+            if not self.killed:
+                self.doomed = self.killed = True
+                self.lifeline.shutdown(socket.SHUT_WR)
+
+    def bury(self) -> str:
+        """Kill it. Returns how it ended, once it and all its descendants have."""
+        self.kill()
+        report = self._report(BURIAL_S)
+        self.listen()
         self.relay_log()
         if not report:
             lineage.kill_group(self.pid)
+            with suppress(subprocess.TimeoutExpired):
+                return f"lost its template process, which {_ended(self.template.process.wait(1))}"
             return "lost its template process"
-        code = int(report)
-        return (
-            f"exited with status {code}" if code >= 0 else f"was killed by signal {-code} ({signal.strsignal(-code)})"
-        )
+        return "was not started" if report.startswith(frames.FAILED) else _ended(int(report))
 
     def relay_log(self) -> None:
         """Pass what the agent printed on to the worker's log, with its secrets masked."""
@@ -181,6 +233,20 @@ class Runner:
 
     def close(self) -> None:
         self.relay_log()
-        self.log.close()
-        for held in (self.lifeline, self.control, *(channel.socket for channel in self.spare_channels)):
-            held.close()
+        if self.reported_wedge:  # its last turn may have cleared the flag on its way out
+            self.listen()
+            self.report_wedge()
+        with self._lock:
+            self.killed = True
+            self.log.close()
+            for held in (self.lifeline, *(c.socket for c in (self.control, *self.spare_channels))):
+                held.close()
+
+    def _report(self, within: float = 0) -> bytes:
+        with suppress(OSError):
+            return self.lifeline.recv(1024, socket.MSG_PEEK) if self.gone(within) else b""
+        return b""
+
+
+def _ended(code: int) -> str:
+    return f"exited with status {code}" if code >= 0 else f"was killed by signal {-code} ({signal.strsignal(-code)})"

@@ -4,9 +4,14 @@ import ctypes
 import os
 import signal
 import sys
+from collections import defaultdict
+from collections.abc import Collection
 from contextlib import suppress
 
+import psutil
+
 PR_SET_PDEATHSIG, PR_SET_NAME, PR_SET_CHILD_SUBREAPER = 1, 15, 36
+MOST_SWEEPS = 10
 
 
 def adopt_orphans() -> None:
@@ -34,6 +39,33 @@ def kill_group(leader: int) -> None:
             os.killpg(leader, signal.SIGKILL)
 
 
+def signal_trees(leaders: Collection[int], signum: int) -> None:
+    """Signal these processes and all their descendants, also those that are started meanwhile."""
+    if not leaders:
+        return
+    for leader in leaders:  # at once, since the search takes a while
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(leader, signum)
+    signalled: set[int] = set()
+    for _ in range(MOST_SWEEPS):
+        if not (found := _trees(leaders) - signalled):
+            break
+        for pid in found:
+            with suppress(ProcessLookupError, PermissionError):
+                os.kill(pid, signum)
+        signalled |= found
+
+
+def resident_bytes(*, with_descendants: bool) -> int:
+    """The memory that this process holds. The search for descendants is slow, so it is made only if there are any."""
+    process = psutil.Process()
+    size: int = process.memory_info().rss
+    for child in process.children(recursive=True) if with_descendants and _has_children() else ():
+        with suppress(psutil.Error):
+            size += child.memory_info().rss
+    return size
+
+
 def reap() -> dict[int, int]:
     """The exit codes of the children that have ended."""
     ended = {}
@@ -41,6 +73,25 @@ def reap() -> dict[int, int]:
         while (child := os.waitpid(-1, os.WNOHANG))[0]:
             ended[child[0]] = os.waitstatus_to_exitcode(child[1])
     return ended
+
+
+def _trees(roots: Collection[int]) -> set[int]:
+    children = defaultdict(list)
+    for pid in psutil.pids():
+        with suppress(psutil.Error):
+            children[psutil.Process(pid).ppid()].append(pid)
+    found = list(roots)
+    for pid in found:
+        found += children.pop(pid, ())
+    return set(found)
+
+
+def _has_children() -> bool:
+    if sys.platform == "linux":
+        with suppress(ChildProcessError):
+            os.waitid(os.P_ALL, 0, os.WEXITED | os.WNOHANG | os.WNOWAIT)
+            return True
+    return False
 
 
 def _prctl(option: int, value: int) -> None:

@@ -1,20 +1,27 @@
-"""A worker's runners: warm ones are reused, idle ones reaped."""
+"""A worker's runners: warm ones are reused, idle ones reaped, worn ones replaced."""
 
+import logging
 import resource
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
-from molecule_runtime.runner.handles import Profile, Runner, Template
+from molecule_runtime.runner.handles import Profile, Runner, Template, starting
+from molecule_runtime.runner.monitor import Monitor
+
+logger = logging.getLogger(__name__)
 
 MOST_SHARING = 20
 
 
 class Pool:
     """A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are
-    busy. Beyond that, memory matters more, and turns of one workspace share."""
+    busy. Beyond that, memory matters more, and turns of one workspace share.
+
+    `on_wedge` is given the reason when a runner is wedged, and "" if it clears the flag again. It must not block.
+    """
 
     def __init__(
         self,
@@ -24,7 +31,9 @@ class Pool:
         share_above: int = 32,
         max_turns: int = 1000,
         max_growth_mb: int = 512,
+        on_wedge: Callable[[Profile, str], None] = lambda profile, reason: None,
     ) -> None:
+        self.on_wedge = on_wedge
         self.max_turns, self.max_growth_mb = max_turns, max_growth_mb
         self.idle_seconds, self.max_idle, self.share_above = idle_seconds, max_idle, share_above
         self._templates: dict[str, Template] = {}
@@ -33,31 +42,40 @@ class Pool:
         with suppress(ValueError, OSError):  # each runner takes four descriptors
             _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
             resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
+        self._monitor = Monitor(self._snapshot)
+        self._monitor.start()
 
     def warm(self, runtime: str) -> Template:
         with self._lock:
-            if runtime not in self._templates or not self._templates[runtime].alive:
-                self._templates[runtime] = Template(runtime)
-            return self._templates[runtime]
+            if not (template := self._templates.get(runtime)) or not template.alive:
+                template = self._templates[runtime] = Template(runtime, template)
+            return template
 
     @contextmanager
     def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
-        template = self.warm(profile.spec.runtime)
-        with self._lock:
+        """Raises `CannotStart` when the machine has no room for one."""
+        with starting():
+            template = self.warm(profile.spec.runtime)
+        with self._lock, starting():
             found = self._find(profile, alone)
-            runner = found or Runner(profile)
+            runner = found or Runner(profile, template, self.on_wedge)
             runner.turns += 1
+            runner.served += 1
             runner.alone = alone
             if not found:
                 self._runners[profile.key].append(runner)
         try:
             if not found:
-                runner.start(template)
+                runner.start()
             yield runner
         finally:
             with self._lock:
                 runner.turns -= 1
                 runner.idle_since = time.monotonic()
+                if not runner.doomed and (wear := self._wear(runner)):
+                    runner.doomed = True
+                    extra = {"event": "runner.recycled"}
+                    logger.info("A runner of %s is replaced: %s.", profile.spec.name, wear, extra=extra)
                 if runner.doomed and not runner.turns:
                     self._drop(runner)
 
@@ -72,10 +90,12 @@ class Pool:
             idle = sorted((r for r in self._all() if not r.turns), key=lambda r: r.idle_since, reverse=True)
             for place, runner in enumerate(idle):
                 outdated = revisions.get(runner.profile.key, runner.profile.revision) != runner.profile.revision
-                if outdated or place >= self.max_idle or time.monotonic() - runner.idle_since > self.idle_seconds:
+                expired = time.monotonic() - runner.idle_since > self.idle_seconds
+                if runner.doomed or outdated or expired or place >= self.max_idle:
                     self._drop(runner)
 
     def close(self) -> None:
+        self._monitor.dismissed.set()
         with self._lock:
             for runner in self._all():
                 self._drop(runner)
@@ -83,7 +103,7 @@ class Pool:
                 self._templates.popitem()[1].close()
 
     def _find(self, profile: Profile, alone: bool) -> Runner | None:
-        fit = [r for r in self._runners[profile.key] if r.profile.revision == profile.revision and not r.doomed]
+        fit = [r for r in self._runners[profile.key] if r.profile.revision == profile.revision and self._usable(r)]
         for runner in sorted(fit, key=lambda r: (r.turns, -r.idle_since)):
             if not runner.turns:
                 if not runner.gone():
@@ -92,6 +112,19 @@ class Pool:
             elif not (alone or runner.alone) and runner.turns < MOST_SHARING:
                 return runner if sum(r.turns > 0 for r in self._all()) >= self.share_above else None
         return None
+
+    def _usable(self, runner: Runner) -> bool:
+        return not (runner.doomed or runner.wedge or runner.suspended) and runner.served < self.max_turns
+
+    def _wear(self, runner: Runner) -> str:
+        """Why it must take no more turns, or ""."""
+        if (grown := runner.growth / 2**20) > self.max_growth_mb:
+            return f"it has grown by {grown:.0f} MB in {runner.served} turns, and the limit is {self.max_growth_mb} MB"
+        return f"it has served {runner.served} turns" if runner.served >= self.max_turns else ""
+
+    def _snapshot(self) -> list[Runner]:
+        with self._lock:
+            return self._all()
 
     def _all(self) -> list[Runner]:
         return [runner for runners in self._runners.values() for runner in runners]

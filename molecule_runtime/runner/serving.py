@@ -7,10 +7,13 @@ import logging
 import math
 import os
 import socket
+import sys
 import time
 from collections.abc import Coroutine, Sequence
+from contextlib import suppress
 from typing import Any
 
+from molecule_runtime import runtime_wedge
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
 from molecule_runtime.kernel.ports import Critic, Limit
@@ -89,14 +92,22 @@ class ReportingCritic:
 
 class Server:
     def __init__(self, control: socket.socket) -> None:
-        self.control = control
+        self.control, self.pid = control, os.getpid()
         self.tasks: set[asyncio.Task[None]] = set()
         self.turns: dict[TurnLink, Turn] = {}
         self.agent: Agent | Ending | None = None
 
     async def serve(self) -> None:
         asyncio.get_running_loop().add_reader(self.control, self._accept)
+        runtime_wedge.listen(lambda reason: self._say(wedge=reason))
+        self._say(started=self.pid)
         await asyncio.Future()
+
+    def _say(self, **frame: Any) -> None:
+        """Tell the worker, from any thread and without the event loop, which may be blocked."""
+        if os.getpid() == self.pid:  # a process that a tool has forked has a flag of its own
+            with suppress(OSError):
+                self.control.sendall(frames.encode(**frame))
 
     def _accept(self) -> None:
         _, fds, _, _ = socket.recv_fds(self.control, 1, 1)
@@ -119,7 +130,7 @@ class Server:
                     self._begin(link, Assignment.model_validate(assignment), assumed)
                 case {"key": key, "spec": spec, "secrets": secrets}:
                     self.agent = self.agent or _load(key, AgentSpec.model_validate(spec), secrets)
-                    link.send(pid=os.getpid())
+                    link.send(pid=self.pid)
         writer.close()
 
     def _begin(self, link: TurnLink, assignment: Assignment, assumed_limit: float) -> None:
@@ -134,10 +145,13 @@ class Server:
 
     async def _run(self, link: TurnLink) -> None:
         ending = await self.turns[link].run()
-        link.send(ending=ending.model_dump())
-        link.writer = None
         del self.turns[link]
+        # The programs that other turns are running are no growth.
+        link.send(ending=ending.model_dump(), size=lineage.resident_bytes(with_descendants=not self.turns))
+        link.writer = None
         if not self.turns:
+            if multiprocessing := sys.modules.get("multiprocessing"):
+                multiprocessing.active_children()  # it takes a child that someone else has reaped for alive
             lineage.reap()  # adopted orphans; only now, so that no running tool loses its child's exit code
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:

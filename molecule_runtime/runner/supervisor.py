@@ -1,21 +1,21 @@
-"""Sees one turn through in a runner, and is the one way to stop it: ask, wait, kill."""
+"""Sees one turn through in a runner: does what the turn asks of its host, and finds out how it ended."""
 
-import math
 import select
+import threading
 import time
+from collections import deque
 from typing import Any, Protocol
 
 from molecule_runtime import remote
-from molecule_runtime.kernel.ending import Ending, Reason, Stop
-from molecule_runtime.runner.handles import Profile, Runner
+from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, Stop
+from molecule_runtime.runner.handles import CannotStart, Profile, Runner
+from molecule_runtime.runner.limits import NEIGHBOUR, NO_START, Lapsed, Limits
 from molecule_runtime.runner.pool import Pool
 
 TICK_MS = 250
 BRIEF_MS = 5
-START_S = 120
-LIMIT_SLACK_S = 2  # the kernel enforces its critic's limit first; ours is for when it cannot
+BLOCKED_S = 1  # less than a limit's slack
 SUSPECT = {Reason.CANCELLED, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.LEASE_LOST, Reason.RESTART}
-NEIGHBOUR = Stop(Reason.NEIGHBOUR, "its runner was replaced because of another turn")
 
 
 class Host(Protocol):
@@ -24,70 +24,90 @@ class Host(Protocol):
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         """Do one of the operations of `molecule_runtime.remote`."""
 
-    def wants_stop(self) -> Stop | None: ...
+    def wants_stop(self) -> Stop | None:
+        """Asked on the monitor's thread, so it must answer from memory."""
 
     def rest(self) -> None:
         """The turn is about to be waited for, perhaps for long."""
-
-
-class Gone(Exception):
-    """The runner died, or broke the protocol."""
 
 
 def supervise(
     pool: Pool, profile: Profile, assignment: remote.Assignment, host: Host, *, alone: bool = False
 ) -> Ending:
     """Returns only when none of the turn's code runs any more."""
-    with pool.runner(profile, alone=alone) as runner:
-        return Supervisor(runner, host).run(assignment)
+    try:
+        with pool.runner(profile, alone=alone) as runner:
+            return Supervisor(runner, host).run(assignment)
+    except CannotStart as fault:
+        return Ending(reason=Reason.MENDABLE, detail=str(fault), cause=Misdeployed.cause, clean=False)
 
 
 class Supervisor:
     def __init__(self, runner: Runner, host: Host) -> None:
         self.runner, self.host, self.profile = runner, host, runner.profile
-        self.grace = self.profile.spec.runtime_config.stop_grace_seconds
-        self.asked: Stop | None = None
-        self.kill_at = math.inf
-        self.silent = False
         self.channel = runner.open_channel()
+        self.limits = Limits(runner, self.channel)
         self.poller = select.poll()
         self.poller.register(runner.lifeline, select.POLLIN)
-        self._set_limit(START_S, Reason.CRASHED, f"its runner did not start in {START_S}s")
+        self.silent = False
+        self._inbox: deque[dict[str, Any] | Ending] = deque()
+        self._gone = False  # the runner died, or broke the protocol
+        self._read_at = time.monotonic()
+        self._lock = threading.Lock()  # shared with the monitor, so never held while waiting
+
+    @property
+    def asked(self) -> Stop | None:
+        return self.limits.asked
 
     def run(self, assignment: remote.Assignment) -> Ending:
+        if self.channel.ready:
+            self.limits.assume_idle_timeout()
+        self.channel.send(assignment=assignment.model_dump(mode="json"), assumed_limit=self.profile.idle_timeout)
+        self.runner.supervised.add(self)
+        reusable = False
         try:
-            ending = self._follow(assignment)
-        except Gone:
-            return self._mourn()
+            if (ending := self._follow()) is None:
+                return self.limits.explain(self._mourn())
+            if not (reusable := _leaves_runner_fit(ending)):
+                self._retire()
+            return self.limits.explain(ending)
         except BaseException:
             self._retire()
             raise
-        if ending and ending.clean and ending.reason not in SUSPECT:
-            self.runner.relay_log()
-            self.runner.spare_channels.append(self.channel)
-            return ending
-        self._retire()
-        return ending or self._as_asked()
+        finally:
+            with self._lock:
+                self.runner.supervised.remove(self)
+            if reusable:
+                self.runner.relay_log()
+                self.runner.spare_channels.append(self.channel)
+            else:
+                self.channel.socket.close()
 
-    def _follow(self, assignment: remote.Assignment) -> Ending | None:
-        """None when the turn has outstayed its grace."""
-        if self.channel.ready:
-            self._assume_limit()
-        self.channel.send(assignment=assignment.model_dump(mode="json"), assumed_limit=self.profile.idle_timeout)
-        while time.monotonic() < self.kill_at:
-            for frame in self._receive():
-                if "ending" in frame:
-                    return Ending.model_validate(frame["ending"])
-                self._handle(frame)
-            if self.runner.leaving:
-                self._ask(NEIGHBOUR)
-            if time.monotonic() >= self.limit_at:
-                self._ask(self.limit)
-            if stop := self.host.wants_stop():
-                self._ask(stop)
+    def enforce(self) -> bool:
+        """Enforce the turn's limits, on the monitor's thread. Returns whether its runner must be suspended."""
+        with self._lock:
+            if self not in self.runner.supervised:
+                return False
+            if time.monotonic() - self._read_at > BLOCKED_S:
+                self._read()  # the host keeps the supervisor waiting, and the limit may have moved
+            if self.channel.unsent:
+                self.channel.flush()
+            wanted = self.host.wants_stop()
+            self.limits.enforce(wanted)
+            return isinstance(wanted, Lapsed)
+
+    def _follow(self) -> Ending | None:
+        """None when the runner is gone. What it had sent by then has been done."""
+        while not self._gone or self._inbox:
+            if not self._inbox:
+                self._wait()
+            elif isinstance(news := self._inbox.popleft(), Ending):
+                return news
+            else:
+                self._perform(news)
         return None
 
-    def _receive(self) -> list[dict[str, Any]]:
+    def _wait(self) -> None:
         self.poller.register(self.channel.socket, select.POLLIN | (select.POLLOUT if self.channel.unsent else 0))
         if self.silent or not (events := dict(self.poller.poll(BRIEF_MS))):
             self.host.rest()
@@ -95,68 +115,78 @@ class Supervisor:
             events = dict(self.poller.poll(TICK_MS))
         self.silent = not events
         happened = events.get(self.channel.socket.fileno(), 0)
-        try:
+        if happened & select.POLLOUT:
+            self.channel.flush()
+        with self._lock:
+            self._read_at = time.monotonic()
             if happened & ~select.POLLOUT:  # before the lifeline: what a dead runner had finished must be stored
-                return self.channel.receive()
-            if happened:
-                self.channel.flush()
+                self._read()
+            elif self.runner.killed or self.runner.lifeline.fileno() in events:
+                while self._read():
+                    pass
+                self._gone = True
+
+    def _read(self) -> bool:
+        """Take in what has arrived, if anything has."""
+        try:
+            frames = self.channel.receive()
+        except BlockingIOError:
+            self._read_at = time.monotonic()
+            return False
         except (OSError, ValueError):
-            raise Gone from None
-        if self.runner.lifeline.fileno() in events:
-            raise Gone
-        return []
+            self._gone = True
+            return False
+        for frame in frames:
+            match frame:
+                case {"limit": [seconds, reason, detail]}:
+                    self.limits.set(seconds, Stop(Reason(reason), detail))
+                case {"pid": pid}:
+                    self.runner.pid, self.channel.ready = pid, True
+                    self.limits.assume_idle_timeout()
+                case {"op": _, "args": _}:
+                    self._inbox.append(frame)
+                case {"ending": fields}:
+                    self.runner.weigh(frame.get("size", 0))
+                    self._inbox.append(ending := Ending.model_validate(fields))
+                    if not _leaves_runner_fit(ending):
+                        self.limits.leave()
+        return True
 
-    def _handle(self, frame: dict[str, Any]) -> None:
-        match frame:
-            case {"op": op, "args": args}:
-                answer = remote.answer(lambda: self.host.perform(op, args))
-                if "stop" in answer:
-                    self._ask(Stop(answer["stop"], answer["detail"]))
-                if "number" in frame:
-                    self.channel.send(number=frame["number"], answer=answer)
-            case {"limit": [seconds, reason, detail]}:
-                self._set_limit(seconds, Reason(reason), detail)
-            case {"pid": pid}:
-                self.runner.pid, self.channel.ready = pid, True
-                self._assume_limit()
+    def _perform(self, frame: dict[str, Any]) -> None:
+        def operation() -> Any:
+            try:
+                return self.host.perform(frame["op"], frame["args"])
+            except Stop as stop:
+                with self._lock:
+                    self.limits.ask(stop)
+                raise
 
-    def _ask(self, stop: Stop) -> None:
-        if self.asked is None or (self.asked.reason.gentle and not stop.reason.gentle):
-            self.asked = stop
-            self.kill_at = min(self.kill_at, time.monotonic() + self.grace)
-            self.channel.send(stop=stop.reason, detail=stop.detail)
+        answer = remote.answer(operation)
+        if "number" in frame:
+            self.channel.send(number=frame["number"], answer=answer)
 
     def _retire(self) -> None:
         """Kill the runner, once the other turns in it have had their grace too."""
+        with self._lock:
+            self.limits.leave()
         self.host.rest()
-        self.runner.doomed = True
-        self.runner.leaving.add(self)
-        deadline = min(self.kill_at, time.monotonic() + self.grace)
-        while len(self.runner.leaving) < self.runner.turns and time.monotonic() < deadline:
+        while len(self.runner.leaving) < self.runner.turns and not self.runner.killed:
             if self.runner.gone(within=0.05):
                 break
-        self.runner.kill()
-        self.channel.socket.close()
+        self.runner.bury()
 
     def _mourn(self) -> Ending:
         self.host.rest()
         self.runner.gone(within=1)  # its sockets close first; killing it now could hide how it really ended
-        self.runner.doomed = True
-        how = self.runner.kill()
-        self.channel.socket.close()
-        if self.runner.leaving:
-            self._ask(NEIGHBOUR)
-        if self.asked:
-            return self._as_asked()
-        said = f"; it last printed: {self.runner.last_words}" if self.runner.last_words else ""
-        return Ending(reason=Reason.CRASHED, detail=f"its runner {how}{said}", clean=False)
+        how = self.runner.bury()
+        asked = self.asked or (NEIGHBOUR if self.runner.leaving else None)
+        if asked is None or asked is NO_START:
+            said = f"; it last printed: {self.runner.last_words}" if self.runner.last_words else ""
+            asked = asked or Stop(Reason.CRASHED, f"its runner {how}{said}")
+            if not self.runner.started:
+                self.runner.fail_start(asked.detail, hung=asked is NO_START)
+        return Ending(reason=asked.reason, detail=asked.detail, wedge=self.runner.wedge, clean=False)
 
-    def _as_asked(self) -> Ending:
-        assert self.asked
-        return Ending(reason=self.asked.reason, detail=self.asked.detail, clean=False)
 
-    def _assume_limit(self) -> None:
-        self._set_limit(self.profile.idle_timeout, Reason.IDLE, f"no progress for {self.profile.idle_timeout:g}s")
-
-    def _set_limit(self, seconds: float, reason: Reason, detail: str) -> None:
-        self.limit_at, self.limit = time.monotonic() + seconds + LIMIT_SLACK_S, Stop(reason, detail)
+def _leaves_runner_fit(ending: Ending) -> bool:
+    return ending.clean and ending.reason not in SUSPECT

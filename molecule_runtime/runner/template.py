@@ -15,12 +15,13 @@ import tempfile
 import traceback
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NoReturn
 
 import psutil
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner import lineage, serving
+from molecule_runtime.runner import frames, lineage, serving
 
 logger = logging.getLogger(__name__)
 
@@ -46,29 +47,46 @@ class Template:
         for source in (self.worker, self.signals):
             self.selector.register(source, selectors.EVENT_READ)
         while self.runners or self.worker.fileno() >= 0:
+            suspended: dict[int, bool] = {}
             for key, _ in self.selector.select():
                 if key.fileobj is self.worker:
                     self._take_order()
                 elif key.fileobj is self.signals:
                     self.signals.recv(4096)
+                elif orders := _read(self.runners[key.data].lifeline):
+                    if self.runners[key.data].exit_code is None:
+                        suspended[key.data] = orders.endswith(frames.SUSPEND)
                 else:
                     self.selector.unregister(key.fileobj)
                     self._kill(key.data)
+            lineage.signal_trees([pid for pid in suspended if suspended[pid]], signal.SIGSTOP)
+            lineage.signal_trees([pid for pid in suspended if not suspended[pid]], signal.SIGCONT)
             self._bury()
 
     def _take_order(self) -> None:
-        _, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
-        if not fds:
+        order, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
+        if not order:
             self.selector.unregister(self.worker)
             self.worker.close()
+        if len(fds) == 3:  # fewer arrive when this process has run out of descriptors
+            self._fork(socket.socket(fileno=fds.pop(0)), *fds)
+        for fd in fds:
+            os.close(fd)
+
+    def _fork(self, lifeline: socket.socket, control: int, log: int) -> None:
+        home = ""
+        try:
+            Path(self.folder).mkdir(0o700, exist_ok=True)  # a cleaner of temporary files may have removed it
+            home = tempfile.mkdtemp(prefix="home-", dir=self.folder)
+            pid = os.fork()
+        except OSError as error:  # the runners that there are can go on
+            with suppress(OSError), lifeline:
+                lifeline.send(frames.FAILED + str(error.strerror).encode())
+            shutil.rmtree(home, ignore_errors=True)
             return
-        lifeline, control, log = socket.socket(fileno=fds[0]), fds[1], fds[2]
-        home = tempfile.mkdtemp(prefix="home-", dir=self.folder)
-        if (pid := os.fork()) == 0:
+        if pid == 0:
             lifeline.close()
             self._become_runner(control, log, home)
-        os.close(control)
-        os.close(log)
         self.runners[pid] = Child(lifeline, home)
         self.selector.register(lifeline, selectors.EVENT_READ, pid)
 
@@ -135,6 +153,13 @@ class Template:
         return killed
 
 
+def _read(lifeline: socket.socket) -> bytes:
+    """Nothing when the worker has closed it."""
+    with suppress(OSError):
+        return lifeline.recv(4096)
+    return b""
+
+
 def main(runtime: str, fd: str) -> None:
     # A service manager signals every process at once; the worker must get to stop its turns first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -157,3 +182,5 @@ def main(runtime: str, fd: str) -> None:
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+elif __name__ == "__mp_main__":  # in a process that a tool has started with `multiprocessing`
+    sys.dont_write_bytecode = True  # it may import from the agent's folder, which is the user's

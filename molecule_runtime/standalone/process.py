@@ -33,7 +33,7 @@ class Process:
         self, platform: Platform, sources: Sources, url: str, token_file: Path, env: Mapping[str, str]
     ) -> None:
         self.platform, self.url, self.token_file, self.env = platform, url, token_file, env
-        self.pool = Pool()
+        self.pool = Pool(on_wedge=lambda _, reason: self.pulse.report_wedge(reason))
         self.configuration = Configuration(sources, platform, self.pool, env)
         self.pulse = Pulse(platform, self.configuration.spec)
         self.turns = Turns(self.configuration, self.pulse)

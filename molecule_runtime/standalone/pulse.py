@@ -39,6 +39,10 @@ class Pulse:
         elif ending.reason in health.SUCCESSES:
             self.wedge = ""
 
+    def report_wedge(self, reason: str) -> None:
+        self.wedge = reason
+        self.due.set()
+
     def beat_when_due(self) -> None:
         self.due.wait(EVERY_S)
         self.due.clear()

@@ -123,11 +123,11 @@ class TurnHost(threading.Thread):
             self.pulse.due.set()
             return supervise(self.turns.configuration.pool, profile, assignment, self)
         except Stop as stop:
-            return Ending(reason=stop.reason, detail=stop.detail)
+            return Ending(reason=stop.reason, detail=stop.detail, cause=stop.cause)
         except Refusal as refusal:
             return None if refusal.status in NOT_OURS else Ending(reason=Reason.CRASHED, detail=str(refusal))
         except Failure as failure:
-            return Ending(reason=Reason.ERROR, detail=str(failure))
+            return Ending(reason=Reason.MENDABLE, detail=str(failure))  # what preflight has found
         except Exception as error:
             logger.exception("A turn could not be supervised.")
             return Ending(reason=Reason.CRASHED, detail=f"its agent's process failed: {describe(error)}")
@@ -135,7 +135,7 @@ class TurnHost(threading.Thread):
     def _end(self, ending: Ending) -> None:
         logger.info("Turn %s of %s ended: %s. %s", self.key.turn, self.key.delegation_id, ending.reason, ending.detail)
         try:
-            self._post("ending", **ending.model_dump(include={"reason", "result", "detail", "retry_after"}))
+            self._post("ending", **ending.model_dump(include={"reason", "result", "detail", "retry_after", "cause"}))
         except Refusal as refusal:
             if refusal.status not in NOT_OURS:  # left open, the turn would be handed out again and again
                 self._post("ending", reason=Reason.CRASHED, detail=f"the platform did not take its ending: {refusal}")

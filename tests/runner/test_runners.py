@@ -224,9 +224,9 @@ def test_idle_runners_are_reaped_when_outdated(start, pool):
     wait_until(lambda: not alive(pid))
 
 
-def test_an_agent_that_cannot_be_loaded_fails_with_the_cause(start):
+def test_an_agent_that_cannot_be_loaded_waits_to_be_mended(start):
     ending = start("pass", adapter_module="no_such_adapter").ending()
-    assert ending.reason is Reason.ERROR
+    assert ending.reason is Reason.MENDABLE
     assert "no_such_adapter" in ending.detail
 
 

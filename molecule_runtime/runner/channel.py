@@ -1,0 +1,43 @@
+"""The worker's end of a socket to a runner."""
+
+import json
+import socket
+import threading
+from typing import Any
+
+from molecule_runtime.runner import frames
+
+
+class Channel:
+    """Never blocks, because the runner at its other end may have stopped reading. Any thread may send."""
+
+    def __init__(self, ours: socket.socket) -> None:
+        ours.setblocking(False)
+        self.socket = ours
+        self.ready = False
+        self.unsent = bytearray()
+        self._unread = bytearray()
+        self._sending = threading.Lock()
+
+    def send(self, **frame: Any) -> None:
+        self.flush(frames.encode(**frame))
+
+    def flush(self, more: bytes = b"") -> None:
+        with self._sending:
+            self.unsent += more
+            try:
+                del self.unsent[: self.socket.send(self.unsent)]
+            except BlockingIOError:
+                pass
+            except OSError:
+                self.unsent.clear()  # reading goes on to the end of what the runner sent, and then finds it gone
+
+    def receive(self) -> list[dict[str, Any]]:
+        """Raises `BlockingIOError` when nothing has arrived, and another `OSError` when nothing more will."""
+        if not (data := self.socket.recv(65536)) or len(self._unread) > frames.LONGEST:
+            raise ConnectionResetError
+        self._unread += data
+        if b"\n" not in data:
+            return []
+        *lines, self._unread = self._unread.split(b"\n")
+        return [json.loads(line) for line in lines]
