@@ -2,11 +2,15 @@
 
 import builtins
 import dataclasses
+import functools
 import importlib
+import importlib.util
 import itertools
 import linecache
+import logging
 import re
 import sys
+import tempfile
 import traceback
 from collections.abc import Iterable, Sequence
 from importlib.abc import Loader, MetaPathFinder
@@ -18,7 +22,10 @@ from typing import Any
 from molecule_runtime.kernel.ending import Failure, describe
 from molecule_runtime.spec import Script, Skill
 from molecule_runtime.tools.base import Tool
+from molecule_runtime.tools.functions import FunctionTool
 from molecule_runtime.tools.langchain import from_langchain, is_langchain_tool
+
+logger = logging.getLogger(__name__)
 
 TOOL_NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")  # what model providers accept
 _numbers = itertools.count()
@@ -28,7 +35,7 @@ def load_tools(skills: Iterable[Skill]) -> list[Tool]:
     """Raises `Failure`, with file and line, for a script that cannot be imported."""
     tools: dict[str, Tool] = {}
     for skill in skills:
-        for script, tool in _Package(skill).tools():
+        for script, tool in _Package(f"molecule_skill_{next(_numbers)}", skill.scripts).tools():
             if not TOOL_NAME.fullmatch(tool.name):
                 raise Failure(f"{script.path}: The tool name {tool.name!r} is not 1 to 64 ASCII letters, digits or _.")
             if other := tools.get(tool.name):
@@ -37,16 +44,32 @@ def load_tools(skills: Iterable[Skill]) -> list[Tool]:
     return list(tools.values())
 
 
+def restore_package(name: str, scripts: list[dict[str, str]]) -> None:
+    """Put a skill's package in place of the stub that a process started by `multiprocessing` is importing."""
+    package = _Package(name, map(Script.model_validate, scripts))
+    package.install()
+    sys.modules[name] = importlib.util.module_from_spec(ModuleSpec(name, package, is_package=True))
+    package.exec_module(sys.modules[name])
+
+
 class _Package(MetaPathFinder, Loader):
     """Each skill is a package of its own, so two skills can both have a `_helper.py`."""
 
-    def __init__(self, skill: Skill) -> None:
-        self.name = f"molecule_skill_{next(_numbers)}"
-        self.scripts = {Path(script.path).stem.replace(".", "-"): script for script in skill.scripts}
+    def __init__(self, name: str, scripts: Iterable[Script]) -> None:
+        self.name = name
+        self.scripts = {Path(script.path).stem.replace(".", "-"): script for script in scripts}
+
+    def install(self) -> None:
+        # Not at the top: a template that imported it would give all its runners the same authentication key.
+        from multiprocessing.reduction import ForkingPickler
+
+        sys.meta_path.insert(0, self)  # and stays, for imports made inside a tool
+        ForkingPickler.register(FunctionTool, _by_name)
 
     def tools(self) -> list[tuple[Script, Tool]]:
         if self.scripts:
-            sys.meta_path.insert(0, self)  # and stays, for imports made inside a tool
+            self.install()
+            self._write_stub()
         found: dict[int, tuple[Script, Tool]] = {}
         for stem, script in self.scripts.items():
             if stem.startswith("_"):
@@ -73,6 +96,18 @@ class _Package(MetaPathFinder, Loader):
             vars(module).update(__file__=script.path, __builtins__=vars(builtins) | {"__import__": self._import})
             exec(compile(script.source, script.path, "exec", dont_inherit=True), vars(module))
 
+    def _write_stub(self) -> None:
+        """A process started by spawn or forkserver inherits `sys.path` but no finder, so it finds the sources there."""
+        scripts = [script.model_dump() for script in self.scripts.values()]
+        stub = f"from {__name__} import restore_package\nrestore_package(__name__, {scripts!a})\n"
+        try:
+            self._folder = tempfile.TemporaryDirectory(prefix=".skill-", ignore_cleanup_errors=True)
+            Path(self._folder.name, f"{self.name}.py").write_text(stub)
+        except OSError as error:  # most tools start no such process, and can run on a full disk
+            logger.warning("Spawned processes will not find the scripts of a skill: %s", error)
+        else:
+            sys.path.append(self._folder.name)
+
     def _import(
         self, name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
@@ -87,3 +122,12 @@ class _Package(MetaPathFinder, Loader):
         paths = {script.path for script in self.scripts.values()}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in paths]
         return f"{frames[-1].filename}:{frames[-1].lineno}" if frames else ""
+
+
+def _by_name(tool: FunctionTool) -> tuple[Any, ...]:
+    """Pickle a tool as the function that it stands in for would be."""
+    return _find, (tool.function.__module__, tool.function.__qualname__)
+
+
+def _find(module: str, qualname: str) -> Any:
+    return functools.reduce(getattr, qualname.split("."), importlib.import_module(module))
