@@ -20,6 +20,7 @@ from delegations.watchdog import recovery
 from scheduler import tick
 from workspaces import broker, disk, sql
 from workspaces.api.base import ApiView, Open
+from workspaces.database.base import seconds_since_read_only
 
 PATIENCE_S = 2
 EACH_SECOND = (recovery.PULSE, tick.PULSE)
@@ -51,7 +52,8 @@ def database_faults() -> Faults:
         ticking = Pulse.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
     except DatabaseError:
         return {"database": SILENT["database"]}
-    return {} if ticking == len(EACH_SECOND) else {"tick": NO_TICK}
+    excused = seconds_since_read_only() < settings.TICK_OVERDUE_S  # a tick that ran could not record it
+    return {} if ticking == len(EACH_SECOND) or excused else {"tick": NO_TICK}
 
 
 def broker_faults() -> Faults:

@@ -40,7 +40,8 @@ class Watch:
                 self._back_off(now, f"{self.child.name} cannot start: {str(error).rstrip('.')}.")
 
     def _back_off(self, now: float, cause: str) -> None:
-        self.report(f"{cause} Starting it again" + (f" in {self.delay:g} s." if self.delay else "."))
+        with suppress(OSError):  # our own output may go to a disk that is full
+            self.report(f"{cause} Starting it again" + (f" in {self.delay:g} s." if self.delay else "."))
         self.restart_at = now + self.delay
         self.delay = min(max(2 * self.delay, FIRST_DELAY_S), LONGEST_DELAY_S)
 

@@ -16,6 +16,7 @@ from tests.agents import endings, settled, submit, uses
 from tests.console.scene import tick
 from tests.harness import wait_until
 from workspaces import disk, sql
+from workspaces.database import base
 
 
 @pytest.fixture
@@ -35,7 +36,8 @@ def proxied(transactional_db, postgres_proxy, settings, monkeypatch):
 
 
 @pytest.fixture
-def operator(servers):
+def operator(servers, monkeypatch):
+    monkeypatch.setattr(base, "_read_only_at", base._read_only_at)  # or later tests would find the tick excused
     with psycopg.connect(servers.postgres.url, autocommit=True) as link:
         yield link
 
@@ -115,7 +117,10 @@ def test_a_call_fails_when_new_connections_are_silent_too(proxied):
         Group.objects.exists()
 
 
-def test_a_read_only_spell_is_named_serves_reads_and_leaves_no_trace(transactional_db, api, stranger, operator):
+def test_a_read_only_spell_is_named_serves_reads_and_leaves_no_trace(
+    transactional_db, api, stranger, operator, settings
+):
+    settings.TICK_OVERDUE_S = 600
     with read_only_spell(operator):
         refused = api.post("/workspaces", {"name": "early", "runtime": "echo"})
         assert (refused.status_code, "read-only" in refused.json()["error"]) == (503, True)
@@ -123,7 +128,9 @@ def test_a_read_only_spell_is_named_serves_reads_and_leaves_no_trace(transaction
         assert api.get("/workspaces").status_code == 200
     for n in range(3):
         assert api.post("/workspaces", {"name": f"late{n}", "runtime": "echo"}).status_code == 201
-    assert "database" not in stranger.get("/health").json()["failing"]
+    assert stranger.get("/health").json()["failing"] == []  # the tick has had no time to record itself yet
+    settings.TICK_OVERDUE_S = 0.001
+    assert stranger.get("/health").json()["failing"] == ["tick"]
 
 
 def test_a_remote_database_with_no_room_is_reported_and_the_write_is_held(

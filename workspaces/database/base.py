@@ -1,6 +1,7 @@
 """The backend itself. It hands out only connections that answer, and that take writes if the server does."""
 
 import math
+import time
 from contextlib import ExitStack
 from types import SimpleNamespace
 from typing import Any, Self
@@ -11,6 +12,13 @@ from django.db.backends.postgresql import base, schema
 from psycopg_pool import ConnectionPool
 
 from workspaces.database.connections import BasicConnection, Connection, is_read_only
+
+_read_only_at = -math.inf
+
+
+def seconds_since_read_only() -> float:
+    """Since this process last drew a read-only connection from its pool."""
+    return time.monotonic() - _read_only_at
 
 
 def short_timeout() -> float:
@@ -63,11 +71,13 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
 
 def _is_sound(link: Connection, params: dict[str, Any]) -> bool:
+    global _read_only_at
     try:
         with link.waiting(short_timeout(), link.statement_timeout):
             ConnectionPool.check_connection(link)
         if not is_read_only(link):
             return True
+        _read_only_at = time.monotonic()
         with BasicConnection.connect(**params) as new:
             return is_read_only(new)  # then the old one is as good as any, and still serves reads
     except psycopg.Error:
