@@ -62,11 +62,11 @@ bench: .venv/installed .venv-peers/installed
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(@D) --requirements $<
 	@touch $@
 
-# `make chaos SIZE=150 SEED=7`
+# `make chaos SIZE=150 SEED=7`. `FAULTS="key revoked,worker killed"` injects only those, in that order.
 SIZE ?= 2000
 SEED ?= 1
 chaos: .venv/installed-dev
-	CHAOS_SIZE=$(SIZE) CHAOS_SEED=$(SEED) $(BIN)/pytest --show-capture=no tests/chaos
+	CHAOS_SIZE=$(SIZE) CHAOS_SEED=$(SEED) CHAOS_FAULTS="$(FAULTS)" $(BIN)/pytest --show-capture=no tests/chaos
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv

@@ -1,29 +1,67 @@
 """Holds the ledger against what the clients, the model and the tools saw. Each check yields what it finds broken."""
 
 from collections import Counter, defaultdict
+from itertools import pairwise
+from math import inf
 
 from delegations.models import Delegation, Entry, Turn
+from delegations.models.delegation import FINAL
 from delegations.status import EVENTS
 from scheduler.models import Fire
 from tests.chaos.team import REFUSAL
 from workspaces.models import Event, Workspace
 
 
-def nothing_is_lost(accepted):
-    rows = list(Delegation.objects.select_related("target"))
+def nothing_is_lost(jobs, accepted):
     ids = defaultdict(set)
-    for row in rows:
-        if row.origin != "schedule":
-            ids[row.task].add(str(row.id))
-        answer = row.task if row.target.runtime == "echo" else f"done {row.task}"
-        as_it_should = {"completed": row.result == answer, "failed": REFUSAL in row.error, "stuck": row.error}
-        if not as_it_should.get(row.status):
-            yield f"{row.task} ({row.id}) is {row.status}: {row.error or row.result!r}"
+    for task, delegation_id in Delegation.objects.exclude(origin="schedule").values_list("task", "id"):
+        ids[task].add(str(delegation_id))
+    for task in sorted({task for job in jobs for task in job.tasks} - accepted.keys()):
+        yield f"{task} was never accepted"
     for task in ids.keys() | accepted.keys():
         if len(ids[task]) != 1 or accepted.get(task, ids[task]) != ids[task]:
             yield f"{task} was accepted as {accepted.get(task)}, and the ledger has {ids[task]}"
     for turn in Turn.objects.open():
         yield f"{turn} still holds a slot"
+
+
+def all_ended_as_scripted(team):
+    """What the model always refuses has failed for that reason. All else has completed, with the right answer."""
+    columns = ("id", "task", "status", "result", "error", "target__runtime")
+    for row in Delegation.objects.values_list(*columns, named=True):
+        echo = row.target__runtime == "echo"
+        if not echo and team.refuses(row.task):
+            right = row.status == "failed" and REFUSAL in row.error
+        else:
+            right = row.status == "completed" and row.result == (row.task if echo else f"done {row.task}")
+        if not right:
+            yield f"{row.task} ({row.id}) is {row.status}: {row.error or row.result!r}"
+
+
+def none_is_stuck():
+    for task, error in Delegation.objects.filter(status="stuck").values_list("task", "error"):
+        yield f"{task} is stuck: {error}"
+
+
+def conversations_kept_their_order(jobs, team):
+    tasks = dict(Delegation.objects.values_list("id", "task"))
+    began, ended = {}, {}
+    for position, (_, delegation_id, status) in enumerate(_changes_of_status()):
+        if status == "in_progress":
+            began.setdefault(tasks[delegation_id], position)
+        elif status in FINAL:
+            ended[tasks[delegation_id]] = position
+    for job in jobs:
+        for earlier, later in pairwise(job.tasks):
+            if began.get(later, inf) < ended.get(earlier, inf):
+                yield f"{later} began before {earlier} had ended"
+
+    # This half does not take the ledger's word. A message that failed may be left out of the history.
+    before = {task: job.tasks[:n] for job in jobs for n, task in enumerate(job.tasks)}
+    for task, said in sorted({(answered.task, answered.said) for answered in team.answered if answered.task in before}):
+        shown = [earlier for earlier in said[:-1] if not team.refuses(earlier)]
+        if shown != [earlier for earlier in before[task] if not team.refuses(earlier)]:
+            yield f"the model was shown {task} after {shown}"
 
 
 def no_finished_step_ran_twice(team):
@@ -96,12 +134,16 @@ def _turns_at_each_step():
     return turns
 
 
-def _running_by_events():
+def _changes_of_status():
     """In the order of their ids: a claim takes its time before it looks for a slot, and its event's id after."""
-    names = dict(Workspace.objects.values_list("id", "name"))
     events = Event.objects.filter(name__in=["DELEGATION_STATUS", *EVENTS.values()]).order_by("id")
-    for workspace_id, delegation_id, payload in events.values_list("workspace_id", "delegation_id", "payload"):
-        yield names[workspace_id], delegation_id, payload["status"] == "in_progress"
+    return events.values_list("workspace_id", "delegation_id", "payload__status")
+
+
+def _running_by_events():
+    names = dict(Workspace.objects.values_list("id", "name"))
+    for workspace_id, delegation_id, status in _changes_of_status():
+        yield names[workspace_id], delegation_id, status == "in_progress"
 
 
 def _running_by_tools(team):

@@ -11,6 +11,9 @@ def seed():
 
 
 @pytest.fixture
-def team(fleet, make_agent, model, effects, seed):
-    fleet.env["MOLECULE_LEASE_S"] = 3
-    return Team(seed, make_agent, model, effects)
+def team(fleet, make_agent, model, effects, seed, tmp_path_factory):
+    fleet.env |= {"MOLECULE_LEASE_S": 3, "MOLECULE_MAX_QUEUED": 1_000_000}
+    team = Team(seed, make_agent, model, effects, tmp_path_factory.mktemp("packages"))
+    yield team
+    fleet.close()
+    model.refusals[:] = [refusal for refusal in model.refusals if "API key" not in refusal]  # the storm revokes it

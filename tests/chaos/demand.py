@@ -2,8 +2,9 @@
 
 import itertools
 import threading
-from collections import defaultdict
+from collections import defaultdict, deque
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from datetime import timedelta
 from random import Random
 
@@ -12,41 +13,67 @@ from django.utils import timezone
 
 from scheduler import schedules
 from scheduler.models import Schedule
-from tests.harness import wait_until
 
 CLIENTS = 6
 SEND_TWICE_EVERY = 10
+STEADILY_EVERY_S = 3
 
 
 class Clients:
     def __init__(self, webs):
         self.clients = [web.client for web in webs]
+        self.sent = []  # the jobs
         self.accepted = defaultdict(set)  # the ids that each task was answered with
         self.surprises = []
         self.retries = 0
         self._numbers = itertools.count()
         self._pool = ThreadPoolExecutor(CLIENTS)
-        self._sending = []
+        self._sending = deque()
         self._closed = threading.Event()
 
     def send(self, jobs):
         """Returns at once. Some jobs go to both web processes at the same time."""
-        for workspace, task in jobs:
+        for job in jobs:
+            self.sent.append(job)
             number = next(self._numbers)
             for first in range(number, number + (1 if number % SEND_TWICE_EVERY else 2)):
-                self._sending.append(self._pool.submit(self._send, workspace, task, first))
+                self._sending.append(self._pool.submit(self._send_job, job, first))
 
-    def finish(self, timeout):
-        wait_until(lambda: all(sending.done() for sending in self._sending), timeout)
-        for sending in self._sending:
+    @contextmanager
+    def sending_steadily(self, jobs):
+        """Sends one every few seconds, so that a fault meets new work however long it lasts."""
+        done = threading.Event()
+
+        def keep_sending():
+            while not done.wait(STEADILY_EVERY_S):
+                self.send([next(jobs)])
+
+        with ThreadPoolExecutor(1) as thread:
+            sending = thread.submit(keep_sending)
+            try:
+                yield
+            finally:
+                done.set()
             sending.result()
+
+    def unanswered(self):
+        """How many jobs are still being sent, or were sent after one that is."""
+        while self._sending and self._sending[0].done():
+            self._sending.popleft().result()
+        return len(self._sending)
 
     def close(self):
         self._closed.set()
         self._pool.shutdown(cancel_futures=True)
 
-    def _send(self, workspace, task, first):
-        body = {"target_id": str(workspace.id), "task": task, "idempotency_key": task}
+    def _send_job(self, job, first):
+        """The next message of a conversation goes as soon as the last is accepted, long before it is answered."""
+        conversation = {"context_id": job.context_id} if job.context_id else {}
+        for task in job.tasks:
+            body = {"target_id": str(job.workspace.id), "task": task, "idempotency_key": task}
+            self._send(task, body | conversation, first)
+
+    def _send(self, task, body, first):
         for attempt in itertools.count(first):
             try:
                 response = self.clients[attempt % len(self.clients)].post("/delegations", json=body, timeout=15)
@@ -77,9 +104,10 @@ class Timetable:
             self.first[schedule] = now + timedelta(seconds=dice.uniform(0, 30) - (0 if n % 4 else 180))
             Schedule.objects.filter(pk=schedule.pk).update(next_run_at=self.first[schedule])
 
-    def finish(self, timeout):
+    def finish(self, stack):
         self.until = timezone.now()
-        wait_until(lambda: not Schedule.objects.filter(next_run_at__lte=self.until).exists(), timeout)
+        due = Schedule.objects.filter(next_run_at__lte=self.until)
+        stack.wait_until(lambda: not due.exists(), "the due schedules have fired")
         for schedule in self.first:
             schedules.update(schedule.id, enabled=False)
 

@@ -1,65 +1,81 @@
 """`make chaos`. The seed fixes the work and the order of the faults; where each strikes is up to the machine."""
 
+import math
 import os
 import time
 from collections import Counter
-from contextlib import closing, suppress
+from contextlib import closing
 
 import pytest
 
 from delegations.models import Delegation, Turn
+from molecule_runtime.text import preview
 from scheduler.models import Fire
 from tests.chaos import checker
 from tests.chaos.demand import Clients, Timetable
+from tests.chaos.stack import Stack
 from tests.chaos.storm import Storm
-from tests.harness import wait_until
 
 SIZE = int(os.environ.get("CHAOS_SIZE", "2000"))
-ROUNDS = max(1, SIZE // 400)
-PATIENCE_S = 120 + SIZE // 10
+ROUNDS = max(1, round(math.log(SIZE / 200, 3)))  # one more each time that the size triples
+FAULTS = [name.strip() for name in os.environ.get("CHAOS_FAULTS", "").split(",") if name]  # in place of the rounds
 
 
-@pytest.mark.timeout(240 + 90 * ROUNDS + 3 * PATIENCE_S)
+@pytest.mark.timeout(600 + 600 * ROUNDS + SIZE // 5)
 def test_the_promise_holds_under_chaos(fleet, team, seed, capsys):
     began = time.monotonic()
-    storm = Storm(fleet, seed)
-    timetable = Timetable(seed, team.echoes)
-    jobs, plan = team.jobs(SIZE), storm.plan(ROUNDS)
 
-    with closing(Clients(storm.webs)) as clients:
-        for number, fault in enumerate(plan):
-            clients.send(jobs[number :: len(plan)])
-            storm.inject(fault)
-        wait_until(storm.tend, PATIENCE_S)
-        clients.finish(PATIENCE_S)
-    timetable.finish(PATIENCE_S)
-    with suppress(pytest.fail.Exception):  # the checker names what is left
-        wait_until(lambda: storm.tend() and at_rest(), PATIENCE_S)
-    left = storm.shut_down()
+    def say(line):
+        with capsys.disabled():
+            print(line, flush=True)
+
+    say(f"\nSeed {seed}, {SIZE} jobs; logs in {fleet.folder / 'logs'}")
+    with closing(Stack(fleet, team.packages)) as stack, closing(Clients(stack.webs)) as clients:
+        storm, timetable, standstills = Storm(stack, team, seed), Timetable(seed, team.echoes), []
+        jobs, plan = list(team.jobs(SIZE)), FAULTS or storm.plan(ROUNDS)
+        try:
+            with clients.sending_steadily(team.conversations()):
+                for number, fault in enumerate(plan):
+                    clients.send(jobs[number :: len(plan)])
+                    running = storm.wait_for_work()
+                    work = (
+                        f"{running} running, {Delegation.objects.open().count()} open of {Delegation.objects.count()}"
+                    )
+                    say(f"{time.monotonic() - began:5.0f} s  {number + 1:3}/{len(plan)}  {fault:30}{work}")
+                    storm.inject(fault)
+            stack.wait_until(stack.tend, "every process is back")
+            drain(stack, clients.unanswered, "another job is accepted")
+            timetable.finish(stack)
+            drain(stack, lambda: Delegation.objects.open().count() + Turn.objects.open().count(), "more work ends")
+        except TimeoutError as error:
+            standstills.append(str(error))
+        left = stack.shut_down()
 
     findings = {
+        "work went on by itself after every fault": standstills,
         "every request was accepted, or answered 503": clients.surprises,
-        "every delegation is final, or stuck with a reason": checker.nothing_is_lost(clients.accepted),
+        "every accepted task is in the ledger once": checker.nothing_is_lost(clients.sent, clients.accepted),
+        "all that was not scripted to fail completed, with the right answer": checker.all_ended_as_scripted(team),
+        "none is stuck": checker.none_is_stuck(),
+        "conversations kept their order": checker.conversations_kept_their_order(clients.sent, team),
         "no finished step ran twice": checker.no_finished_step_ran_twice(team),
         "no non-idempotent call ran twice": checker.no_charge_ran_twice(team),
         "no workspace exceeded its concurrency": checker.concurrency_was_kept(team),
-        "one fire per due time": checker.each_due_time_fired_once(timetable),
-        "no process died by itself": storm.deaths,
+        "one fire per due time": checker.each_due_time_fired_once(timetable) if timetable.until else ["not checked"],
+        "no process died by itself": stack.deaths,
         "no process is left": map(repr, left),
     }
     findings = {promise: list(broken) for promise, broken in findings.items()}
-    with capsys.disabled():
-        print(f"\n\nSeed {seed}, {SIZE} jobs, {time.monotonic() - began:.0f} s; logs in {fleet.folder / 'logs'}")
-        print(*summary(storm, team, clients, findings), sep="\n")
+    say("\n".join([f"{time.monotonic() - began:5.0f} s  done", *summary(storm, team, clients, findings)]))
 
-    assert not any(findings.values())
-    assert len(clients.accepted) == SIZE
-    # Giving up on everything would keep every promise above.
-    assert Delegation.objects.filter(status="completed").count() > 0.9 * Delegation.objects.count()
+    assert [promise for promise, broken in findings.items() if broken] == []
 
 
-def at_rest():
-    return not Delegation.objects.in_flight().exists() and not Turn.objects.open().exists()
+def drain(stack, count, what):
+    """Waits until `count()` is 0, for as long as it keeps falling."""
+    while left := count():
+        stack.pause(0.5)
+        stack.wait_until(lambda: count() < left, what)
 
 
 def summary(storm, team, clients, findings):
@@ -70,6 +86,9 @@ def summary(storm, team, clients, findings):
     tallies = {
         "Faults": storm.injected,
         "Model faults": team.faults,
+        "Met by work": Counter(
+            {"outage": team.turned_away, "revoked key": len(team.model.refusals), "bad deploy": team.failed_imports()}
+        ),
         "Requests": Counter({"accepted": len(clients.accepted), "retried": clients.retries}),
         "Delegations by origin": column(Delegation.objects, "origin"),
         "Delegations by status": column(Delegation.objects, "status"),
@@ -81,4 +100,4 @@ def summary(storm, team, clients, findings):
         yield f"{title} ({tally.total()}): " + ", ".join(f"{name} {count}" for name, count in tally.most_common())
     for promise, broken in findings.items():
         yield f"{'BROKEN' if broken else 'held':>8}  {promise}"
-        yield from (f"{'':10}- {finding}" for finding in broken[:10])
+        yield from (f"{'':10}- {preview(finding, 400)}" for finding in broken[:10])
