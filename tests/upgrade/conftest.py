@@ -19,10 +19,15 @@ class Upgraded:
     answers: dict  # to the paths of `scene.answers`, before any work went on
 
 
+@pytest.fixture(scope="session")
+def release_python(tmp_path_factory):
+    if not release.in_history():
+        pytest.skip(f"This clone does not have the commit {release.COMMIT}.")
+    return release.install(tmp_path_factory.mktemp("release"))
+
+
 @pytest.fixture(scope="module", params=SOURCES)
 def source(request):
-    if request.param == "history" and not release.in_history():
-        pytest.skip(f"This clone does not have the commit {release.COMMIT}.")
     return request.param
 
 
@@ -40,10 +45,10 @@ def shell(office):
 
 
 @pytest.fixture(scope="module")
-def upgraded(source, shell, office, tmp_path_factory):
+def upgraded(source, shell, office, request):
     """This version, running on the release's data. The office has counted only what happened since."""
     if source == "history":
-        with closing(release.shell_of_release(office.home, tmp_path_factory.mktemp("release"))) as old_shell:
+        with closing(release.shell_of_release(office.home, request.getfixturevalue("release_python"))) as old_shell:
             scene = play(old_shell, office)
         office.forget()
         api = Api(shell.up(office.data, **SETTINGS))

@@ -31,7 +31,7 @@ def store():
         home, installed = Path(scratch).resolve() / "home", Path(scratch) / "release"
         installed.mkdir()
         office = Office(home)
-        with office.model, closing(release.shell_of_release(home, installed)) as shell:
+        with office.model, closing(release.shell_of_release(home, release.install(installed))) as shell:
             scene, killed_at = play(shell, office), _now()
             _succeed(shell, "backup", "backup.zip", "--data-dir", office.data)
         with zipfile.ZipFile(home / "backup.zip") as backup:
