@@ -3,106 +3,13 @@
 import logging
 import os
 import signal
-import textwrap
-from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
 
 from molecule_runtime.kernel.ending import Reason, Stop
-from molecule_runtime.kernel.request import Request
-from molecule_runtime.remote import Assignment
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.pool import Pool
-from molecule_runtime.runner.supervisor import supervise
-from molecule_runtime.spec import AgentSpec
 from tests.harness import alive, wait_until
-
-ADAPTER = '''
-import asyncio, ctypes, os, signal, subprocess, sys, time
-from molecule_runtime.adapters import base
-
-STUBBORN = """
-import os, signal, sys, time
-signal.signal(signal.SIGTERM, signal.SIG_IGN)
-if os.fork() == 0:
-    os.setsid()
-    if os.fork():
-        os._exit(0)
-print(os.getpid(), flush=True)
-time.sleep(120)
-"""
-
-def stubborn_descendants():
-    child = subprocess.Popen([sys.executable, "-Sc", STUBBORN], stdout=subprocess.PIPE)
-    return [int(child.stdout.readline()), int(child.stdout.readline())]
-
-class Adapter(base.Adapter):
-    async def run(self, run):
-        scope = dict(globals(), run=run)
-        exec(run.task, scope)
-        return str(await scope["act"]())
-'''
-
-
-class Host:
-    def __init__(self):
-        self.events = []
-        self.stop = None
-
-    def perform(self, op, args):
-        if op == "event":
-            self.events.append(args["payload"])
-        return {}
-
-    def wants_stop(self):
-        return self.stop
-
-    def rest(self):
-        pass
-
-    @property
-    def pids(self):
-        return wait_until(lambda: self.events)[0]["pids"]
-
-
-@pytest.fixture(scope="module")
-def _pool(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("adapter")
-    (folder / "acting.py").write_text(ADAPTER)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(folder))
-        patch.setenv("HOST_CREDENTIAL", "must-not-leak")
-        pool = Pool()
-        yield pool
-        pool.close()
-
-
-@pytest.fixture
-def pool(_pool):
-    _pool.share_above, _pool.max_idle = 32, 0
-    _pool.reap()
-    _pool.max_idle = 32
-    return _pool
-
-
-@pytest.fixture
-def start(pool):
-    with ThreadPoolExecutor(8) as threads:
-
-        def start(code, *, revision=1, secrets=(), alone=False, **config):
-            config = {"adapter_module": "acting", "stop_grace_seconds": 0.5, **config}
-            profile = Profile("one", revision, AgentSpec(runtime="echo", runtime_config=config), dict(secrets))
-            task = "async def act():\n" + textwrap.indent(textwrap.dedent(code), "    ")
-            host = Host()
-            turn = threads.submit(supervise, pool, profile, Assignment(request=Request(task=task)), host, alone=alone)
-            host.ending = lambda: turn.result(60)
-            return host
-
-        yield start
-
-
-ANNOUNCE = "await run.event('up', pids=[os.getpid(), *stubborn_descendants()]); await asyncio.sleep(0)\n"
+from tests.runner.kit import ANNOUNCE
 
 
 def test_a_warm_runner_is_reused_until_the_revision_changes(start):

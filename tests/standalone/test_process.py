@@ -40,6 +40,13 @@ def wedge(name: str) -> str:
     from molecule_runtime import runtime_wedge
     runtime_wedge.mark_wedged("the SDK hangs")
     return "wedged"
+
+@tool
+async def wedge_and_hang(name: str) -> str:
+    """The same, and blocks the event loop."""
+    from molecule_runtime import runtime_wedge
+    runtime_wedge.mark_wedged("the SDK hangs")
+    return _hold(name)
 '''
 
 
@@ -166,6 +173,18 @@ def test_waiting_wedging_cancelling_and_editing_work_as_in_the_fleet(make, shell
 
     lifecycle.delete(workspace.id)
     assert process.wait() == 1
+
+
+@pytest.mark.slow
+def test_a_wedge_is_in_the_next_heartbeat_and_the_hung_runner_is_replaced(make, effects):
+    agent = make()
+    agent.start()
+    delegation = submit(agent.workspace, plan("act 1", "wedge_and_hang 2", "act 3"))
+    runner = effects.wait_for("2")["pid"]
+    assert reaches(agent.workspace, "degraded", timeout=2).sample_error == "the SDK hangs"
+    assert (endings(settled(delegation)), effects.names) == (["wedged", "ok"], ["1", "2", "3"])
+    assert not alive(runner)
+    reaches(agent.workspace, "online")
 
 
 @pytest.mark.slow
