@@ -171,3 +171,21 @@ def test_every_process_outlives_silent_drops_and_a_read_only_spell_and_no_lease_
     assert (endings(settled(row)), effects.names, len(model.requests)) == (["ok"], ["1", "2"], 3)
     wait_until(lambda: web.client.get("/health").status_code == 200)
     assert all(process.running for process in processes)
+
+
+@pytest.mark.slow
+def test_while_every_connection_is_silent_the_api_answers_503_and_afterwards_work_goes_on(
+    fleet, postgres_proxy, workspace
+):
+    fleet.env |= postgres_proxy.env | {"MOLECULE_WARM_RUNTIMES": "echo"}
+    processes = [fleet.beat(), fleet.control(), fleet.worker().wait_ready(), web := fleet.web()]
+    wait_until(lambda: web.client.get("/health").status_code == 200)
+    postgres_proxy.freeze_all()
+    row = submit(workspace)
+    with within(20):
+        assert web.client.get("/workspaces").status_code == 503
+    assert web.client.get("/health").json()["failing"] == ["database"]
+    postgres_proxy.thaw()
+    assert settled(row).status == "completed"
+    wait_until(lambda: web.client.get("/health").status_code == 200)
+    assert all(process.running for process in processes)
