@@ -5,6 +5,9 @@ from collections.abc import Iterable, Sequence
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
+from molecule_runtime.kernel.ending import Failure, Misdeployed
+from molecule_runtime.models import faults
+from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.spec import AgentSpec, Skill
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS
@@ -35,6 +38,13 @@ class Agent:
         skills = [_section(s) for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
         return "\n\n".join(part for part in (self.spec.system_prompt, *skills) if part)
 
+    def explain(self, error: BaseException) -> BaseException:
+        """The fault behind an error of a provider's SDK that an adapter called by itself, or else that error."""
+        if self.adapter.capabilities.resume == "none" or not faults.is_of_an_sdk(error):
+            return error  # starting over would repeat what it has done
+        model = self.spec.model
+        return faults.explain(error, Endpoint(model, "", model.partition(":")[2] or "of this agent")) or error
+
     async def tools(self) -> list[Tool]:
         """Loaded within the first turn that asks, so an import that fails or hangs is that turn's to report."""
         async with self._loading:
@@ -45,7 +55,10 @@ class Agent:
     async def _load(self) -> list[Tool]:
         spec, tools = self.spec, []
         if any(skill.scripts for skill in spec.skills):
-            tools += await on_own_thread(lambda: load_tools(spec.skills))
+            try:
+                tools += await on_own_thread(lambda: load_tools(spec.skills))
+            except Failure as failure:
+                raise Misdeployed(str(failure)) from failure
         if spec.sandbox.enabled:
             from molecule_runtime.tools.run_code import run_code_tool
 

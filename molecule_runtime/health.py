@@ -8,7 +8,7 @@ from molecule_runtime.kernel.ending import Reason
 WINDOW = 10  # turns
 FEWEST = 4  # counted even when there were fewer, so that one bad input degrades nothing
 REMEMBERED = WINDOW * 5  # many turns end in neither way
-FAILURES = {Reason.ERROR, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.CRASHED, Reason.UNAVAILABLE}
+FAILURES = {Reason.ERROR, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.CRASHED}
 SUCCESSES = {Reason.OK, Reason.DRY_RUN}
 FIRST_BACKOFF_S = 1
 LONGEST_BACKOFF_S = 60

@@ -27,6 +27,7 @@ class Assignment(BaseModel):
     entries: list[Entry] = []
     head: Head = Head()
     budgeted: bool = False  # without a budget, no step waits to ask about one
+    reviewed: bool = False  # nor about a decision, unless an earlier turn asked for an approval
 
 
 class OfferedTool(BaseModel):
@@ -75,7 +76,7 @@ def outcome(answered: dict[str, Any]) -> Any:
 
 class RemotePorts:
     def __init__(self, link: Link, assignment: Assignment) -> None:
-        self.link, self.budgeted = link, assignment.budgeted
+        self.link, self.assignment = link, assignment
         self.entries: Sequence[Entry] = assignment.entries
         self.head = assignment.head
         self._unsent = ""
@@ -83,20 +84,22 @@ class RemotePorts:
     def ports(self, critic: Critic | None = None) -> Ports:
         return Ports(
             audit=self,
-            budget=self if self.budgeted else None,
+            budget=self if self.assignment.budgeted else None,
             critic=critic,
             checkpointer=self,
             palette=self,
             approver=self,
             delivery=self,
             files=self,
+            decisions=self if self.assignment.reviewed else None,
         )
 
     async def begin(self, request: Request) -> "RemotePorts":
         return self
 
-    async def save(self, entry: Entry, head: Head) -> None:
-        await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump())
+    async def save(self, entry: Entry, head: Head) -> Stop | None:
+        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump())
+        return Stop(Reason.RESTART, outdated) if outdated else None
 
     async def event(self, name: str, payload: dict[str, Any]) -> None:
         self.link.tell("event", {"name": name, "payload": payload})
@@ -114,6 +117,9 @@ class RemotePorts:
 
     async def review(self, call: Call, key: str) -> str:
         return str(await self._call("review", call=call.model_dump(), key=key))
+
+    async def reviewed(self, key: str) -> Call | None:
+        return Call(**call) if (call := await self._call("reviewed", key=key)) else None
 
     def output(self, text: str) -> None:
         if not self._unsent:

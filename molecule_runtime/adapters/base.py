@@ -17,6 +17,7 @@ class Capabilities:
     native_session: bool = False
     idle_timeout_seconds: float = 600
     ceiling_seconds: float = 1800
+    history: bool = True  # whether it reads the conversation so far; if not, that is never loaded
 
 
 class Adapter(ABC):

@@ -21,7 +21,7 @@ LONGEST_ANSWER = 4 * 1024 * 1024  # bytes
 
 
 class CommandAdapter(Adapter):
-    capabilities = Capabilities(resume="none", ceiling_seconds=0)
+    capabilities = Capabilities(resume="none", ceiling_seconds=0, history=False)
     unwinds = True
 
     @classmethod

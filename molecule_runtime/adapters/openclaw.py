@@ -14,6 +14,7 @@ from typing import Any
 from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, CliAdapter, Launch
 from molecule_runtime.adapters.cli.dialects import ChatCompletions, Messages, Responses
 from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.models.providers import Protocol
 
 VERSION = "2026.9.6"
@@ -46,7 +47,7 @@ class OpenClawAdapter(CliAdapter):
 
     def command(self) -> list[str]:
         if not ((script := _script()) and (node := _node())):
-            raise Failure(f"This worker lacks OpenClaw, or a Node that runs it: {self.install_command('openclaw')}")
+            raise Misdeployed(f"This worker lacks OpenClaw, or a Node that runs it: {self.install_command('openclaw')}")
         return [node, script]
 
     async def drive(self, launch: Launch) -> None:

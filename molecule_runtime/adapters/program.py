@@ -1,6 +1,7 @@
 """Runs another program for an adapter: with no shell, no full pipe to deadlock on, and nothing left running."""
 
 import asyncio
+import errno
 import os
 import signal
 import time
@@ -12,6 +13,7 @@ from typing import cast
 import psutil
 
 from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.ending import Misdeployed
 
 MARK = "MOLECULE_PROGRAM"  # inherited through the environment, so that it finds descendants whose parent has gone
 LONGEST_LINE = 32 * 1024 * 1024
@@ -36,7 +38,8 @@ async def start(
     try:
         await loop.subprocess_exec(lambda: program, *argv, env={**env, MARK: program.mark}, cwd=cwd)
     except (OSError, ValueError) as error:
-        raise Failure(f"Cannot start {argv[0]}: {error}") from None
+        too_much = isinstance(error, ValueError) or error.errno == errno.E2BIG
+        raise (Failure if too_much else Misdeployed)(f"Cannot start {argv[0]}: {error}") from None
     try:
         yield program
     finally:

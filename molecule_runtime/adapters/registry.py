@@ -12,7 +12,7 @@ from types import ModuleType
 
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.kernel import Failure
-from molecule_runtime.kernel.ending import describe
+from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.spec import AgentSpec
 
 logger = logging.getLogger(__name__)
@@ -39,13 +39,13 @@ def known() -> dict[str, str]:
 
 def adapter_for(runtime: str) -> type[Adapter]:
     if runtime not in known():
-        raise Failure(f"Unknown runtime {runtime!r}; the runtimes are {', '.join(sorted(known()))}.")
+        raise Misdeployed(f"Unknown runtime {runtime!r}; the runtimes are {', '.join(sorted(known()))}.")
     try:
         adapter = pkgutil.resolve_name(known()[runtime])
     except Exception as error:
-        raise Failure(f"The adapter of the runtime {runtime} cannot be imported: {describe(error)}") from error
+        raise Misdeployed(f"The adapter of the runtime {runtime} cannot be imported: {describe(error)}") from error
     if not (isinstance(adapter, type) and issubclass(adapter, Adapter)):
-        raise Failure(f"The runtime {runtime} names {known()[runtime]}, which is no subclass of Adapter.")
+        raise Misdeployed(f"The runtime {runtime} names {known()[runtime]}, which is no subclass of Adapter.")
     return adapter
 
 
@@ -94,7 +94,7 @@ def load(spec: AgentSpec) -> Adapter:
         from molecule_runtime.adapters.bridge import Bridge  # the A2A SDK is slow to import
 
         return Bridge(spec, found())
-    raise Failure(
+    raise Misdeployed(
         f"The adapter module {name} must define a class named Adapter: "
         "a subclass of molecule_runtime.adapters.base.Adapter, or one with setup and create_executor."
     )
@@ -109,4 +109,4 @@ def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
         return importlib.import_module(name)
     except Exception as error:
         where = f"in {spec.config_path}" if spec.config_path else "with no config_path set"
-        raise Failure(f"The module {name} cannot be imported {where}: {describe(error)}") from error
+        raise Misdeployed(f"The module {name} cannot be imported {where}: {describe(error)}") from error

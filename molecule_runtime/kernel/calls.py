@@ -3,13 +3,13 @@
 import asyncio
 import reprlib
 import time
-import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pydantic_core import to_json
 
 from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
 from molecule_runtime.text import clean, cut
 from molecule_runtime.tools.base import CallContext, Pending, Tool, running_call
@@ -43,8 +43,12 @@ class Calls:
 
     async def wait(self) -> None:
         """A framework may have made other calls side by side; ending the turn now would cut them short."""
-        while running := [task for task in self.tasks.values() if not task.done()]:
-            await asyncio.wait(running)
+        while self.running:
+            await asyncio.wait(self.running)
+
+    @property
+    def running(self) -> list[asyncio.Task[Any]]:
+        return [task for task in self.tasks.values() if not task.done()]
 
     @property
     def unsettled(self) -> bool:
@@ -86,15 +90,28 @@ class Calls:
         await self.run.check()
         if tool is None:
             raise Failure(f"There is no tool named {call.name}. The tools are: {', '.join(tools) or 'none'}.")
-        arguments = _arguments(call)
-        key = str(uuid.uuid5(uuid.NAMESPACE_URL, f"{self.run.request.id}/{call.id}"))
+        key = self.run.request.key_of(call.id)
+        reviewed = await self._reviewed(call, key)
+        arguments = _arguments(reviewed or call)
         if not interrupted:
-            if tool.needs_approval:
-                await self._approve(call, key)
+            if reviewed or tool.needs_approval:
+                await self._approve(reviewed or call, key)
+            if tool.prepare:
+                await _or_stop(tool.prepare())
             await self.journal.add(Started(id=call.id, name=call.name))
         running_call.set(CallContext(idempotency_key=key, run=self.run))
         value = await self._invoke(tool, arguments, call.id)
         return Result(id=call.id, name=call.name, content=_text(value))
+
+    async def _reviewed(self, call: Call, key: str) -> Call | None:
+        """The call as a person was asked about it. That decision binds, whatever the tool or its caller says now."""
+        if not (decisions := self.run.ports.decisions):
+            return None
+        with self.journal.needing("read the decisions on its calls"):
+            reviewed = await decisions.reviewed(key)
+        if reviewed and reviewed.name != call.name:
+            raise Failure(f"{call.name} was not run: approval was asked for {reviewed.name}.")
+        return call if reviewed and reviewed.parsed == self.journal.mask(call.parsed) else reviewed
 
     async def _approve(self, call: Call, key: str) -> None:
         approver = self.run.ports.approver
@@ -107,7 +124,7 @@ class Calls:
         self.invoking.add(call_id)
         self.run.critic.allow(call_id, tool.timeout)
         try:
-            return await tool.invoke(arguments)
+            return await (_or_stop(tool.invoke(arguments)) if tool.idempotent else tool.invoke(arguments))
         except asyncio.CancelledError:
             if (task := asyncio.current_task()) and task.cancelling():
                 raise
@@ -116,6 +133,16 @@ class Calls:
             self.run.critic.settle(call_id)
             if not ((task := asyncio.current_task()) and task.cancelling()):
                 self.invoking.discard(call_id)
+
+
+async def _or_stop(repeatable: Awaitable[Any]) -> Any:
+    """A passing or mendable fault is not the call's result: it ends the turn, and a later one makes the call again."""
+    try:
+        return await repeatable
+    except Exception as error:
+        if (stop := stop_for(error)).reason.final:
+            raise
+        raise stop from None
 
 
 def _arguments(call: Call) -> dict[str, Any]:

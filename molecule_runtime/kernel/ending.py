@@ -1,6 +1,8 @@
 """How a turn ends."""
 
+import hashlib
 from enum import StrEnum
+from typing import Self
 
 from pydantic import BaseModel
 
@@ -56,8 +58,13 @@ _BLAMELESS = {Reason.WAITING, Reason.SHUTDOWN, Reason.PAUSED, Reason.RESTART, Re
 class Cause(BaseModel):
     """What is behind a passing or mendable fault. All work that meets the same one waits for it together."""
 
-    key: str = ""  # without one, faults that are worded alike have the same cause
+    key: str = ""  # without one, mendable faults that are worded alike have the same cause
     local: bool = False  # it may lie in this machine, so that another worker could run the work
+
+    @classmethod
+    def of(cls, *parts: object) -> Self:
+        """The cause that these things name together. Its key gives none of them away."""
+        return cls(key=hashlib.sha256(repr(parts).encode()).hexdigest()[:16])
 
 
 class Stop(BaseException):
@@ -75,10 +82,17 @@ class Failure(Exception):
     """An error whose message says it all. Raised by an adapter it fails the run; by a tool, that call."""
 
 
+class Unavailable(Failure):
+    """A fault that passes by itself, such as an outage. The work backs off, and goes on until its deadline."""
+
+    cause: Cause | None = None
+    retry_after: float = 0
+
+
 class Mendable(Failure):
     """A fault that lasts until a person mends it, such as a refused key. The work waits, and keeps its steps."""
 
-    cause = Cause()
+    cause: Cause | None = None
 
 
 class Misdeployed(Mendable):

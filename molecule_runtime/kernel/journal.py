@@ -52,6 +52,7 @@ class Journal:
         self.results: dict[str, Result] = {}
         self.usage = Usage()
         self.stop: Stop | None = None
+        self.stop_between_steps: Stop | None = None
         self._closed = False
         self._interrupted: set[tuple[str, str]] = set()
         self._lock = asyncio.Lock()
@@ -68,7 +69,7 @@ class Journal:
         self.head = self.store.head
         for entry in self.store.entries:
             self._index(entry)
-        self.critic.recall(self.entries)
+        self.critic.recall(self.entries[request.retry.entries if request.retry else 0 :])
 
     async def add(self, entry: E) -> E:
         """Store an entry and return it as stored: what a later turn would read is what this one goes on with."""
@@ -141,7 +142,7 @@ class Journal:
         head = self.head.model_copy(update={"entries": self.head.entries + 1, "steps": steps, "phases": phases})
         if self.store:
             with self.needing("store a step"):
-                await self.store.save(entry, head)
+                self.stop_between_steps = await self.store.save(entry, head)
         self.head = head.model_copy(update={"session_id": self.head.session_id})
         self._index(entry)
         self.critic.observe(entry)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from molecule_runtime.kernel.ending import Ending, Reason
+from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
 from molecule_runtime.tools.base import Tool
@@ -61,8 +61,8 @@ class Checkpoints(Protocol):
     entries: Sequence[Entry]
     head: Head
 
-    async def save(self, entry: Entry, head: Head) -> None:
-        """Returns once the entry is durable."""
+    async def save(self, entry: Entry, head: Head) -> Stop | None:
+        """Returns once the entry is durable. A `Stop` that it returns ends the turn when no step is under way."""
 
     async def complete(self) -> None: ...
 
@@ -91,6 +91,11 @@ class Approver(Protocol):
         """Why the call is denied, or "" when it is approved. Raises `Pending` until a person has decided."""
 
 
+class Decisions(Protocol):
+    async def reviewed(self, key: str) -> Call | None:
+        """The call with this key as a person was shown it, if approval was ever asked for."""
+
+
 class Delivery(Protocol):
     def output(self, text: str) -> None: ...
 
@@ -111,3 +116,4 @@ class Ports:
     approver: Approver | None = None
     delivery: Delivery | None = None
     files: InputFiles | None = None
+    decisions: Decisions | None = None

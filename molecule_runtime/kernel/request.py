@@ -14,6 +14,15 @@ class Focus(BaseModel):
     tools: list[str] | None = None
 
 
+class Retry(BaseModel):
+    """What work that goes on from the steps of earlier work knows of it."""
+
+    first_id: str  # of the work that began the transcript; calls keep the idempotency keys that they had in it
+    redone: dict[str, str] = {}  # by call: the work that went back before it, and so gave it a new key
+    entries: int = 0  # those taken over, which count against no limit of this work
+    note: str = ""  # what a person says was mended
+
+
 class Request(BaseModel):
     """The work that a turn is given. `id` is the same in every turn of one delegation."""
 
@@ -25,3 +34,9 @@ class Request(BaseModel):
     focus: Focus = Focus()
     dry_run: bool = False
     seconds_left: float | None = None  # until the deadline
+    retry: Retry | None = None
+
+    def key_of(self, call_id: str) -> str:
+        """The idempotency key of a call: the same in every turn, and in a retry."""
+        scope = self.retry.redone.get(call_id, self.retry.first_id) if self.retry else self.id
+        return str(uuid.uuid5(uuid.NAMESPACE_URL, f"{scope}/{call_id}"))

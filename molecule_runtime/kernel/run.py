@@ -82,6 +82,7 @@ class Run:
 
     async def before_step(self) -> str:
         """Call before each model call. Raises `Stop` if there must be none; records and returns a nudge, if any."""
+        self._stop_between_steps()
         await self.check()
         try:
             nudge = self.critic.advise()
@@ -89,8 +90,9 @@ class Run:
             raise self.halt(stop) from None
         if nudge:
             await self.journal.add(Nudge(text=nudge))
+        note = await self._note()
         self._step_began = time.monotonic()
-        return nudge
+        return "\n\n".join(filter(None, (nudge, note)))
 
     async def reply(self, reply: Reply) -> Reply:
         """Record a finished model call. Go on with the reply returned: a call id used before is replaced in it."""
@@ -116,12 +118,13 @@ class Run:
         for the adapter to end the turn when its other work has come to rest.
         """
         self._refuse_if_dry(calls)
+        self._stop_between_steps()
         return await self.calls.all(calls, tools or await self.tools(), halt=halt)
 
     async def save_state(self, data: dict[str, Any], *, session_id: str = "", step: bool = False) -> None:
         if session_id:
             self.journal.head = self.journal.head.model_copy(update={"session_id": session_id})
-        await self.journal.add(State(data=data, step=step))
+        await self.journal.add(State(data=data, step=step, session_id=session_id))
 
     async def spend(self, model: str, usage: Usage, *, vendor: str = "") -> None:
         """Record the tokens of a model call whose reply is not kept."""
@@ -178,6 +181,23 @@ class Run:
     def halt(self, stop: Stop) -> Stop:
         """Note why the turn ends, in case a framework swallows the exception. Only a sterner reason replaces one."""
         return self.journal.halt(stop)
+
+    async def _note(self) -> str:
+        """What a person said with a retry, until the model has replied to it."""
+        if not (self.request.retry and self.request.retry.note):
+            return ""
+        note = Nudge(text=self.journal.mask(f"This task was stopped, and is now retried: {self.request.retry.note}"))
+        own = self.journal.entries[self.request.retry.entries :]
+        if note not in own:
+            await self.journal.add(note)
+        elif any(isinstance(entry, Reply) for entry in own[own.index(note) :]):
+            return ""
+        return note.text
+
+    def _stop_between_steps(self) -> None:
+        stop = self.journal.stop_between_steps
+        if stop and not self.calls.running and self.agent.adapter.capabilities.resume == "step":
+            self.halt(stop)
 
     def _refuse_if_dry(self, calls: Sequence[Call]) -> None:
         if calls and self.request.dry_run:

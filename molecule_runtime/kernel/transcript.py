@@ -131,6 +131,7 @@ class State(Billed):
     kind: Literal["state"] = "state"
     data: dict[str, Any]
     step: bool = False  # work was finished that called no model and no tool, such as a node of a graph
+    session_id: str = ""  # as in the head, which a retry makes anew
 
 
 class PhaseDone(BaseModel):

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 from molecule_runtime import runtime_wedge
 from molecule_runtime.kernel.critic import DefaultCritic
-from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe, ungroup
+from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, ungroup
+from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.journal import Journal
 from molecule_runtime.kernel.phases import run_phases
 from molecule_runtime.kernel.ports import Ports
@@ -112,7 +113,7 @@ class Turn:
                 await self.journal.close()
         run.flush()
         stop, wedge = self._outcome(work, cut_short), runtime_wedge.wedge_reason()
-        if wedge and stop.reason in (Reason.ERROR, Reason.IDLE, Reason.UNAVAILABLE):
+        if wedge and stop.reason in (Reason.ERROR, Reason.IDLE, Reason.UNAVAILABLE, Reason.MENDABLE):
             stop = Stop(Reason.WEDGED, wedge)
         stop = await self._close_store(stop)
         unwound = not cut_short or (work.done() and self.agent.adapter.unwinds)
@@ -121,11 +122,12 @@ class Turn:
             result=self.agent.mask(stop.result),
             detail=self.agent.mask(stop.detail),
             retry_after=stop.retry_after,
+            cause=stop.cause,
             usage=self.journal.usage,
             tool_calls=len(self.journal.results),
             seconds=time.monotonic() - run.began,
             wedge=self.agent.mask(wedge),
-            clean=unwound and not (run.calls.invoking or wedge),
+            clean=unwound and not (run.calls.invoking or wedge or (stop.cause and stop.cause.local)),
         )
         if self.ports.audit:
             with self.journal.auditing():
@@ -158,4 +160,4 @@ class Turn:
         if not isinstance(error, Failure):
             trace = "".join(traceback.format_exception(error))
             logger.error("Run %s failed.\n%s", self.request.id, self.agent.mask(trace))
-        return Stop(Reason.ERROR, describe(error))
+        return stop_for(self.agent.explain(error))

@@ -5,13 +5,13 @@ from collections.abc import Awaitable, Callable, Collection, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
-from molecule_runtime.kernel import Failure, Reason, Run, Stop
-from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel.ending import Cause, Mendable, Misdeployed
 from molecule_runtime.models import providers
-from molecule_runtime.models.faults import Fault, Passing, Rejected, WrongProtocol
+from molecule_runtime.models.faults import Fault, Passing, Rejected, WrongProtocol, cause_of
 from molecule_runtime.models.options import Options, needs_chat
 from molecule_runtime.models.providers import Endpoint, Protocol
-from molecule_runtime.models.retrying import LONGEST_WAIT_S, TRIES
+from molecule_runtime.models.retrying import TRIES
 
 T = TypeVar("T")
 Attempt = Callable[[Endpoint, int], Awaitable[T]]  # is given a model, and how many tries a request to it is worth
@@ -27,6 +27,7 @@ class Fallback:
         self.models = list(dict.fromkeys([run.model, *Options.of(run.spec).fallback_models]))
         self._resting_until: dict[str, float] = {}
         self._switched: dict[str, Endpoint] = {}
+        self._called: dict[str, Endpoint] = {}
 
     async def call(self, attempt: Attempt[T]) -> T:
         """What the first model gives that meets no passing or mendable fault. If all do, the turn ends."""
@@ -36,6 +37,8 @@ class Fallback:
             self.run.model = model
             try:
                 return await self._attempt(attempt, model, 1 if following else TRIES)
+            except Misdeployed:  # no fault of the model
+                raise
             except (Passing, Mendable, Rejected) as fault:
                 if isinstance(fault, Rejected) and model == self.models[0]:
                     raise
@@ -44,11 +47,12 @@ class Fallback:
                 if following:
                     await self.run.event("fallback", model=following, after=model, why=str(fault))
                     await self.run.check()
-        raise _ending([faults[model] for model in self.models])
+        called = {self._called[model]: faults[model] for model in self.models if model in self._called}
+        raise _combined([faults[model] for model in self.models], cause_of(called))
 
     async def _attempt(self, attempt: Attempt[T], model: str, tries: int) -> T:
         """On one model, and over the other of OpenAI's two protocols if the first is the wrong one."""
-        endpoint = self._switched.get(model) or self._endpoint(model)
+        endpoint = self._called[model] = self._switched.get(model) or self._endpoint(model)
         try:
             return await attempt(endpoint, tries)
         except Fault as fault:
@@ -89,15 +93,10 @@ def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str 
     raise Mendable(f"{runtime} needs a model named {' or '.join(wanted)}. It cannot call {endpoint.model}.")
 
 
-def unavailable(fault: Passing, detail: str = "") -> Stop:
-    """The ending of a turn whose model is away for now."""
-    wait = fault.retry_after if fault.retry_after > LONGEST_WAIT_S else REST_S
-    return Stop(Reason.UNAVAILABLE, detail or str(fault), retry_after=wait)
-
-
-def _ending(faults: list[Failure]) -> BaseException:
+def _combined(faults: list[Failure], cause: Cause | None) -> Failure:
     """The work waits for as long as any of its models may come back by itself."""
     detail = " ".join(dict.fromkeys(map(str, faults)))
-    if passing := [fault for fault in faults if isinstance(fault, Passing)]:
-        return unavailable(min(passing, key=lambda fault: fault.retry_after), detail)
-    return Mendable(detail)
+    waits = [fault.retry_after for fault in faults if isinstance(fault, Passing)]
+    combined = Passing(detail, retry_after=min(waits)) if waits else Mendable(detail)
+    combined.cause = cause
+    return combined

@@ -7,12 +7,13 @@ import json
 import math
 import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from molecule_runtime.kernel.ending import Failure, Mendable, describe
+from molecule_runtime.kernel.ending import Cause, Failure, Mendable, Unavailable, describe
+from molecule_runtime.kernel.faults import causes
 from molecule_runtime.kernel.transcript import Usage
 from molecule_runtime.models.providers import PROVIDERS, Endpoint, Protocol
 
@@ -38,7 +39,8 @@ STATUSES = {"invalid_request": 400, "invalid_prompt": 400, "authentication": 401
 STATUSES |= dict.fromkeys(("filter", "moderation", "policy", "inspection", "validation"), 400)
 STATUSES |= {"permission": 403, "not_found": 404, "request_too_large": 413, "rate_limit": 429}
 LOST_CONNECTION = {"APIConnectionError", "TransportError", "ConnectionError", "HTTPClientError"}
-CLIENTS = ("openai", "anthropic", "pydantic_ai", "google", "botocore", "httpx", "httpx2")
+SDKS = ("openai", "anthropic", "pydantic_ai")
+CLIENTS = (*SDKS, "google", "botocore", "httpx", "httpx2")
 LONGEST_MESSAGE = 2000
 
 
@@ -54,8 +56,10 @@ class Fault(Failure):
         self.usage = usage  # what it was billed all the same
 
 
-class Passing(Fault):
+class Passing(Fault, Unavailable):
     """Trying again may work."""
+
+    shared = True  # False once the server has shown that it takes other requests
 
     @property
     def within_limit(self) -> bool:
@@ -120,7 +124,7 @@ def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str]
 
 def explain(error: BaseException, endpoint: Endpoint) -> Failure | None:
     """The fault behind an exception of a provider's client, of the model library or of a framework. None if unknown."""
-    chain = list(_causes(error))
+    chain = list(causes(error))
     if ours := next((link for link in chain if isinstance(link, Failure)), None):
         return ours
     for link in chain:
@@ -132,11 +136,21 @@ def explain(error: BaseException, endpoint: Endpoint) -> Failure | None:
     return None
 
 
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    for _ in range(10):
-        if error is not None:
-            yield error
-            error = error.__cause__
+def is_of_an_sdk(error: BaseException) -> bool:
+    return type(error).__module__.partition(".")[0] in SDKS
+
+
+def cause_of(faults: Mapping[Endpoint, Failure]) -> Cause | None:
+    """What all the work has in common that would meet these faults: an address, and perhaps a key or a model."""
+    if not faults or not all(getattr(fault, "shared", True) for fault in faults.values()):
+        return None
+    parts = []
+    for endpoint, fault in faults.items():
+        status = getattr(fault, "status", 0)
+        key = endpoint.api_key if status in (400, 401, 402, 403, 429) else ""
+        model = endpoint.name if status in (400, 404, 410) else ""
+        parts.append((endpoint.base_url or endpoint.provider, key, model))
+    return Cause.of(*parts)
 
 
 def _answer_in(error: Any) -> tuple[int, Any, Mapping[str, str]] | None:

@@ -19,6 +19,7 @@ from typing import Protocol
 
 import molecule_runtime
 from molecule_runtime.adapters import registry
+from molecule_runtime.adapters.base import Capabilities
 from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.runner import frames, lineage
 from molecule_runtime.runner.channel import Channel
@@ -69,8 +70,12 @@ class Profile:
         return Masker(self.secrets.values())
 
     @cached_property
+    def capabilities(self) -> Capabilities:
+        return registry.capabilities(self.spec)
+
+    @cached_property
     def idle_timeout(self) -> float:
-        return self.spec.runtime_config.idle_timeout_seconds or registry.capabilities(self.spec).idle_timeout_seconds
+        return self.spec.runtime_config.idle_timeout_seconds or self.capabilities.idle_timeout_seconds
 
 
 class Template:

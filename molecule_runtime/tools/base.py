@@ -25,6 +25,7 @@ class Tool:
     needs_approval: bool = False
     skill: str = ""
     needs_files: bool = False  # offered only to a run that has attachments, or may have children that make files
+    prepare: Callable[[], Awaitable[None]] | None = None  # before a call is recorded as started; it has no effect
 
 
 class Pending(Exception):

@@ -41,6 +41,7 @@ def tool(
         timeout: Seconds that a call may be silent, in place of the agent's idle timeout.
         needs_approval: Each call waits for a person's yes.
     """
+    from molecule_runtime.tools.imports import OpeningImports
     from molecule_runtime.tools.signature import Signature  # pydantic is slow to import
 
     if timeout is not None and not timeout > 0:
@@ -62,6 +63,7 @@ def tool(
             idempotent=idempotent,
             timeout=timeout,
             needs_approval=needs_approval,
+            prepare=OpeningImports(function).check,
             function=function,
         )
 

@@ -14,7 +14,7 @@ from mcp.client.streamable_http import streamable_http_client
 from mcp.shared._httpx_utils import create_mcp_http_client  # the versions need different HTTP libraries
 from mcp.types import METHOD_NOT_FOUND, PaginatedRequestParams
 
-from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.kernel.ending import Cause, Failure, Mendable, Misdeployed, Reason, Stop, describe
 from molecule_runtime.spec import VARIABLE, AgentSpec, McpServer
 from molecule_runtime.tools.base import Tool, current_call
 
@@ -46,12 +46,13 @@ class _Server:
         except Exception as error:
             detail = f"The MCP server {self.name} gave no list of tools: {describe(error)}"
             if self.config.url:  # it may be back soon, so the work is kept
-                raise Stop(Reason.UNAVAILABLE, detail, retry_after=5) from None
-            raise Failure(detail) from None
+                cause = Cause.of(self.name, self.config.url)
+                raise Stop(Reason.UNAVAILABLE, detail, retry_after=5, cause=cause) from None
+            raise Misdeployed(detail) from None
         # A misspelt name under needs_approval would let the real tool run unasked.
         for name in (*(self.config.tools or ()), *self.config.idempotent, *self.config.needs_approval):
             if name not in listed:
-                raise Failure(f"The MCP server {self.name} has no tool {name}; it has {', '.join(listed) or 'none'}.")
+                raise Mendable(f"The MCP server {self.name} has no tool {name}; it has {', '.join(listed) or 'none'}.")
         return [self._tool(listed[name]) for name in (listed if self.config.tools is None else self.config.tools)]
 
     def close(self) -> None:

@@ -58,7 +58,7 @@ def test_a_model_that_stays_down_ends_the_turn_as_unavailable(server, retry_afte
 
     ending = Work(builtin(server, "openai:scripted")).run()
 
-    assert (ending.reason, ending.retry_after, len(server.requests)) == (Reason.UNAVAILABLE, 30, 5)
+    assert (ending.reason, ending.retry_after, len(server.requests)) == (Reason.UNAVAILABLE, 0, 5)
 
 
 def test_a_server_that_is_not_listening_is_unavailable(server, name):
@@ -84,13 +84,13 @@ def test_a_stalled_stream_is_stopped_and_asked_again_by_the_next_turn(server, na
     assert work.run().reason is Reason.OK
 
 
-def test_a_wrong_key_fails_at_once_and_names_the_secret(server, name):
+def test_a_wrong_key_is_mendable_at_once_and_names_the_secret(server, name):
     agent = builtin(server, name)
     server.key = "another"
 
     ending = Work(agent).run()
 
-    assert (ending.reason, len(server.refusals)) == (Reason.ERROR, 1)
+    assert (ending.reason, len(server.refusals)) == (Reason.MENDABLE, 1)
     assert f"401: Incorrect API key provided. Check the secret {provider_of(name).upper()}_API_KEY" in ending.detail
 
 
@@ -98,12 +98,13 @@ def test_a_wrong_key_fails_at_once_and_names_the_secret(server, name):
     "fault",
     [Fault(400, "Why."), Fault(404, "Why."), *(Fault(s, "Why.", code="insufficient_quota") for s in (200, 429))],
 )
-def test_an_error_that_will_not_pass_fails_at_once_in_the_providers_words(server, name, fault):
+def test_an_error_that_will_not_pass_ends_the_turn_at_once_in_the_providers_words(server, name, fault):
     server.script = [fault]
 
     ending = Work(builtin(server, name)).run()
 
-    assert (ending.reason, ending.detail.endswith(": Why.")) == (Reason.ERROR, True)
+    kind = Reason.ERROR if fault.status == 400 else Reason.MENDABLE
+    assert (ending.reason, ending.detail.endswith(": Why.")) == (kind, True)
     assert [asked.task for asked in server.requests].count("Do it.") == 1
 
 
@@ -124,7 +125,7 @@ def test_a_200_that_is_no_stream_is_no_success(server, name, media_type, body, s
 
     ending = Work(builtin(server, name)).run()
 
-    assert (ending.reason, said in ending.detail) == (Reason.ERROR, True)
+    assert (ending.reason, said in ending.detail) == (Reason.MENDABLE, True)
 
 
 def summarising(script):

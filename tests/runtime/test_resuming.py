@@ -5,7 +5,7 @@ import pytest
 
 from molecule_runtime.kernel import Reason, Stop
 from molecule_runtime.kernel.in_memory import InMemoryCheckpointer, InMemoryCheckpoints
-from molecule_runtime.kernel.transcript import Call, Reply, Result, State, open_calls
+from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.scripted import call
 from molecule_runtime.spec import Phase
 from molecule_runtime.tools.base import Pending, current_call
@@ -206,7 +206,7 @@ def test_framework_state_and_session_id_reach_the_next_turn():
         if not run.entries:
             await run.save_state({"node": "a"}, session_id="s-1")
             raise Stop(Reason.CHECKPOINT)
-        return f"{run.journal.head.session_id} {run.entries == [State(data={'node': 'a'})]}"
+        return f"{run.journal.head.session_id} {[entry.data for entry in run.entries] == [{'node': 'a'}]}"
 
     work = Work(coded(adapter))
     work.run()

@@ -22,6 +22,7 @@ from molecule_runtime.adapters.cli.splice import Splice
 from molecule_runtime.adapters.cli.toolbox import Toolbox
 from molecule_runtime.adapters.cli.upstream import Upstream
 from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.models import stops
 from molecule_runtime.models.fallback import reachable
 from molecule_runtime.models.faults import Denied, Rejected
@@ -99,7 +100,7 @@ class CliAdapter(Adapter):
         gateway = Gateway(healer, upstream, splice, toolbox, tries)
         cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else Path.cwd()
         if not cwd.is_dir():
-            raise Failure(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
+            raise Misdeployed(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
         with tempfile.TemporaryDirectory(prefix="home-", ignore_cleanup_errors=True) as home:
             async with loopback.serve(gateway.handle) as address:
                 launch = Launch(

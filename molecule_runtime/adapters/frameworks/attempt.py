@@ -7,11 +7,11 @@ from typing import Any
 
 from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.steps import Steps
-from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.transcript import Reply, Started, State
 from molecule_runtime.models.client import connect
-from molecule_runtime.models.fallback import unavailable
 from molecule_runtime.models.faults import Forbidden, Passing, Rejected
 from molecule_runtime.models.healing import Healer
 from molecule_runtime.models.providers import Endpoint, has_sdk
@@ -30,7 +30,7 @@ async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: in
                 return await steps.drive(answer(steps))
             except (Passing, Mendable, Rejected) as fault:
                 if not (endpoint and steps.model_taken):  # no other model would be called in its place
-                    raise unavailable(fault) if isinstance(fault, Passing) else Failure(str(fault)) from None
+                    raise stop_for(fault) from None
                 if not (isinstance(fault, Rejected | Forbidden) and _is_first_call(run) and has_sdk(endpoint.provider)):
                     raise
                 if healer is None:

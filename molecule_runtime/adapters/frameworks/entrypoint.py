@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from molecule_runtime.adapters.registry import import_agent_code
-from molecule_runtime.kernel import Failure
+from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.spec import AgentSpec
 
 
@@ -31,9 +31,11 @@ class Entrypoint:
             found = self._pick(runpy.run_module(self.module))
         if not isinstance(found, kinds):
             wanted = " or ".join(kind.__name__ for kind in kinds)
-            raise Failure(f"The entrypoint {self.name} must be or return a {wanted}, not a {type(found).__name__}.")
+            raise Misdeployed(f"The entrypoint {self.name} must be or return a {wanted}, not a {type(found).__name__}.")
         if stateful and found is self._used:
-            raise Failure(f"The entrypoint {self.name} keeps state, so it must be a function that builds a new one.")
+            raise Misdeployed(
+                f"The entrypoint {self.name} keeps state, so it must be a function that builds a new one."
+            )
         self._used = self._used or found
         return found
 
@@ -42,7 +44,9 @@ class Entrypoint:
         try:
             return functools.reduce(getattr, rest, names[first])
         except (KeyError, AttributeError):
-            raise Failure(f"The module {self.module} has no {self.attribute}; see runtime_config.entrypoint.") from None
+            raise Misdeployed(
+                f"The module {self.module} has no {self.attribute}; see runtime_config.entrypoint."
+            ) from None
 
     def _asked(self, function: Callable[..., Any], offers: Mapping[str, Any]) -> list[str]:
         parameters = inspect.signature(function).parameters.values()
@@ -52,5 +56,7 @@ class Entrypoint:
                 parameter.VAR_KEYWORD,
             )
             if parameter.name not in offers and not optional:
-                raise Failure(f"The entrypoint {self.name} takes {parameter.name}; it may take {', '.join(offers)}.")
+                raise Misdeployed(
+                    f"The entrypoint {self.name} takes {parameter.name}; it may take {', '.join(offers)}."
+                )
         return [parameter.name for parameter in parameters if parameter.name in offers]

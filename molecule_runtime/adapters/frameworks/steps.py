@@ -15,10 +15,10 @@ from typing import Any, Self, TypeVar
 
 from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on
-from molecule_runtime.kernel import Failure, Reason, Run, Stop
+from molecule_runtime.kernel import Failure, Mendable, Reason, Run, Stop
+from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.models import providers
-from molecule_runtime.models.fallback import unavailable
 from molecule_runtime.models.faults import Passing, explain
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.retrying import TRIES, retrying
@@ -53,7 +53,7 @@ class Steps:
         self._failed: set[str] = set()
         self._stops: dict[str, Stop] = {}  # this and the next by `_within`
         self._model_errors: dict[str, Exception] = {}
-        self._away: Passing | None = None  # the fault that stopped an agent inside a tool
+        self._away: Failure | None = None  # the fault that stopped an agent inside a tool
         self._ended = False
 
     @classmethod
@@ -131,7 +131,9 @@ class Steps:
         """Call a tool that the framework or its user defined, as `invoke(call_id)`. `options` are those of `@tool`."""
         call = self._identify(call, lane)
 
-        async def enter(_: dict[str, Any]) -> Any:
+        async def enter(arguments: dict[str, Any]) -> Any:
+            if arguments != call.parsed:  # the framework would pass its own
+                raise Failure(f"{call.name} was not run: its arguments are no longer those that were approved.")
             _within.set(call.id)
             try:
                 return await invoke(call.id)
@@ -141,8 +143,8 @@ class Steps:
             finally:
                 # An agent inside the tool was stopped, or lost its model, so the call is not finished.
                 cause = self._stops.get(call.id) or (options.get("idempotent") and self._model_fault(call.id))
-                if isinstance(cause, Passing):
-                    self._away, cause = cause, unavailable(cause)
+                if isinstance(cause, Passing | Mendable):
+                    self._away, cause = cause, stop_for(cause)
                 if isinstance(cause, Stop):
                     raise cause
 
@@ -169,7 +171,7 @@ class Steps:
 
     def _stop(self) -> BaseException | None:
         stop = self._stops.get("")
-        return self._away if self._away and stop and stop.reason is Reason.UNAVAILABLE else stop
+        return self._away if self._away and stop and stop.reason in (Reason.UNAVAILABLE, Reason.MENDABLE) else stop
 
     def _model_fault(self, within: str) -> Failure | None:
         return explain(error, self._called) if (error := self._model_errors.get(within)) else None

@@ -86,6 +86,7 @@ class Healer:
         if isinstance(fault, Persistent):
             await self.run.save_state({SUSPECTED: fault.status})
             fault.passing.retry_after = max(fault.passing.retry_after, A_MINUTE_S)
+            fault.passing.shared = False
             raise fault.passing
         raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else fault
 

@@ -1,0 +1,60 @@
+"""Makes the checkpoint from which a retry goes on, out of the transcript of work that has ended."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from molecule_runtime.kernel.request import Retry
+from molecule_runtime.kernel.transcript import Entry, Head, PhaseDone, Reply, Result, Started, State
+
+STEPS = ("reply", "result")  # the kinds of entry that a finished step leaves
+
+
+class Rewound(NamedTuple):
+    """The entries that are kept, by their places in the old transcript, and the calls that are to be made anew."""
+
+    kept: dict[int, Entry]
+    undone: set[str]
+
+    @property
+    def head(self) -> Head:
+        entries = self.kept.values()
+        sessions = [entry.session_id for entry in entries if isinstance(entry, State) and entry.session_id]
+        return Head(
+            entries=len(entries),
+            steps=count_steps(entries),
+            phases=[entry.name for entry in entries if isinstance(entry, PhaseDone)],
+            session_id=sessions[-1] if sessions else "",
+        )
+
+    def retry(self, new_id: str, old_id: str, earlier: Retry | None, note: str = "") -> Retry:
+        """What the turns of the new work must know. `earlier` is what the old work knew, if it was a retry too."""
+        earlier = earlier or Retry(first_id=old_id)
+        redone = earlier.redone | dict.fromkeys(self.undone, new_id)
+        return Retry(first_id=earlier.first_id, redone=redone, entries=len(self.kept), note=note)
+
+
+def count_steps(entries: Collection[Entry]) -> int:
+    """The finished model calls and tool calls."""
+    return sum(entry.kind in STEPS for entry in entries)
+
+
+def rewind(entries: Sequence[Entry], from_step: int | None = None) -> Rewound:
+    """Keep that many steps, or all that finished. What is left is what a crash at that point would have left."""
+    steps = [place for place, entry in enumerate(entries) if entry.kind in STEPS]
+    count = len(steps) if from_step is None else from_step
+    while from_step is None and count and _is_no_answer(entries[steps[count - 1]]):
+        count -= 1
+    end = len(entries) if count >= len(steps) and from_step != 0 else steps[count - 1] + 1 if count else 0
+    undone = {entry.id for entry in entries[end:] if isinstance(entry, Started | Result)}
+    undone |= {call.id for entry in entries[end:] if isinstance(entry, Reply) for call in entry.calls}
+    kept = {
+        n: entry for n, entry in enumerate(entries[:end]) if not (isinstance(entry, Started) and entry.id in undone)
+    }
+    return Rewound(kept, undone)
+
+
+def _is_no_answer(entry: Entry) -> bool:
+    """A reply that was refused, cut off or empty ended the old work, and would end the new one in the same way."""
+    if not isinstance(entry, Reply) or entry.calls:
+        return False
+    return not entry.text.strip() or "stop" in entry.native or "cut_off" in entry.native
