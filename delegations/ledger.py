@@ -136,29 +136,16 @@ def cancel_work_of(removed: Collection[UUID]) -> None:
 
 
 @transaction.atomic
-def retry(delegation_id: UUID, reason: str = "retried on request") -> Delegation:
-    """A stuck row goes on from its checkpoint. A final one starts afresh as a new row, once however often asked."""
-    old = Delegation.objects.locked().find(delegation_id)
-    if old.final:
-        return submit(
-            old.target_id,
-            old.task,
-            source_id=old.source_id,
-            origin=Origin(old.origin),
-            context_id=old.context_id,
-            deadline_seconds=old.time_allowed.total_seconds(),
-            priority=old.priority,
-            options=old.options,
-            retry_of_id=old.id,
-        )[0]
-    if not status.move(old.id, Status.QUEUED, reason, expected=[Status.STUCK]):
-        raise Conflict(f"This delegation is {old.status}; only one that is stuck or has ended can be retried.")
+def requeue(delegation_id: UUID, reason: str) -> bool:
+    """Have a stuck row go on from its checkpoint, with its time allowed anew. False if it is not stuck."""
+    if not status.move(delegation_id, Status.QUEUED, reason, expected=[Status.STUCK]):
+        return False
     deadline: Any = Now() + F("time_allowed")
-    if parent := _as_parents(Delegation.objects.in_flight()).filter(children=old.id).first():
+    if parent := _as_parents(Delegation.objects.in_flight()).filter(children=delegation_id).first():
         deadline = Least(deadline, parent.sure_deadline)
     deadline += EXCUSED
-    Delegation.objects.filter(pk=old.id).update(deadline=deadline, fruitless_turns=0, last_heartbeat=None)
-    return Delegation.objects.find(old.id)
+    Delegation.objects.filter(pk=delegation_id).update(deadline=deadline, fruitless_turns=0, last_heartbeat=None)
+    return True
 
 
 def checkpoint(delegation_id: UUID, reason: str = "asked to checkpoint") -> Delegation:

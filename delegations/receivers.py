@@ -6,6 +6,7 @@ from uuid import UUID
 from django.dispatch import receiver
 
 from delegations import ledger, signals, waits, wakeups
+from delegations.incidents import holding
 from delegations.models import Delegation, Status, Turn
 from molecule_runtime.kernel.ending import Reason
 from workspaces import signals as workspace_signals
@@ -16,7 +17,7 @@ from workspaces.models import Workspace
 def pass_on(delegation: Delegation, **_: Any) -> None:
     if delegation.status == Status.QUEUED:
         wakeups.wake_on_commit(delegation.target_id)
-    elif delegation.settled and delegation.parent_id:
+    elif delegation.parent_id and not delegation.goes_on:
         waits.end(delegation.parent_id, delegation.id, f"its child {delegation.id} is {delegation.status}")
 
 
@@ -30,8 +31,14 @@ def follow_workspace(workspace_ids: list[UUID], **change: Any) -> None:
             wakeups.wake_on_commit(workspace_id)
 
 
+@receiver(workspace_signals.reconfigured)
+def try_what_was_held(workspace_id: UUID, reason: str, **_: Any) -> None:
+    holding.take_for_mended(workspace_id, reason)
+
+
 @receiver(workspace_signals.restarted)
 def hand_over_to_new_runners(workspace_id: UUID, **_: Any) -> None:
     for delegation_id in Turn.objects.open().filter(workspace=workspace_id).values_list("delegation", flat=True):
         ledger.request_stop(delegation_id, Reason.RESTART, "its workspace was restarted")
+    holding.take_for_mended(workspace_id, "its workspace was restarted")
     wakeups.wake_on_commit(workspace_id)

@@ -6,4 +6,5 @@ Receivers run for every turn: look at the row in hand first, and query only when
 from django.dispatch import Signal
 
 moved = Signal()  # delegation (locked, with most fields deferred), reason; not sent when a turn is claimed
+incident_alarmed = Signal()  # incident; once for each
 approval_wanted = Signal()  # approval

@@ -35,7 +35,7 @@ STATUS = "status || ''"
 # What receivers of `moved` and a turn look at. Any other field costs them a query.
 _LIGHT = """
 d.id, d.target_id, d.source_id, d.parent_id, d.root_id, d.origin, d.options, d.status, d.outcome, d.error, d.turns,
-d.external, d.excused_until
+d.external, d.excused_until, d.incident_id
 """
 _FOR_A_TURN = f"""
 {_LIGHT}, d.task, d.context_id, d.checkpoint, d.fruitless_turns, d.deadline, d.started_at, d.last_heartbeat
@@ -52,6 +52,9 @@ def event_from(rows: str, name: str, reason: str = "%(reason)s", payload: str = 
     """
 
 
+# Never `*`: a prepared statement whose columns change fails, so a migration would break the running processes.
+_COLUMNS = ", ".join(str(field.column) for field in Delegation._meta.concrete_fields)
+
 _CREATE = f"""
 WITH created AS (
     INSERT INTO delegations_delegation (
@@ -63,24 +66,59 @@ WITH created AS (
         %(time_allowed)s, least(statement_timestamp() + %(time_allowed)s, %(latest_deadline)s::timestamptz)
     )
     ON CONFLICT DO NOTHING
-    RETURNING *
+    RETURNING {_COLUMNS}
 ), event AS ({event_from("created", "'DELEGATION_SENT'")})
-SELECT * FROM created
+SELECT {_COLUMNS} FROM created
+"""
+
+# Whether an open message of the same conversation comes before the row `d`. One that has started always does.
+# A conversation's first message may have no context_id, and then its id stands for one.
+_AHEAD = """
+e.target_id = d.target_id AND e.source_id IS NOT DISTINCT FROM d.source_id AND e.finished_at IS NULL
+AND (e.turns > 0 OR (e.queued_at, e.id) < (d.queued_at, d.id))
+AND (e.depth < d.depth AND coalesce(e.root_id, e.id) = d.root_id) IS NOT TRUE  -- an ancestor may be waiting for it
+"""
+_UUID = "'^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$'"
+_BEHIND_ANOTHER = f"""
+EXISTS (SELECT FROM delegations_delegation e WHERE e.context_id = d.context_id AND e.context_id <> '' AND {_AHEAD})
+OR EXISTS (
+    SELECT FROM delegations_delegation e
+    WHERE e.id = CASE WHEN d.context_id ~ {_UUID} THEN d.context_id::uuid END AND e.context_id = '' AND {_AHEAD}
+)
 """
 
 # The rows of workspace `w` that could start now, best first. A row whose last turn is still stopping is passed over.
 READY = f"""
-SELECT d.id, d.turns, d.checkpoint, d.queued_at FROM delegations_delegation d
+SELECT d.id, d.turns, d.checkpoint, d.rank, d.queued_at FROM delegations_delegation d
 WHERE d.target_id = w.id AND d.{STATUS} = 'queued' AND d.deadline > statement_timestamp()
     AND (d.not_before IS NULL OR d.not_before <= statement_timestamp())
     AND (d.turns = 0 OR NOT EXISTS (
         SELECT FROM delegations_turn t WHERE t.delegation_id = d.id AND t.number = d.turns AND t.ended_at IS NULL
     ))
+    AND (d.turns > 0 OR d.context_id = '' OR NOT ({_BEHIND_ANOTHER}))
 ORDER BY d.rank DESC, d.queued_at
 """
-TAKES_WORK = """
-w.status IN ('online', 'degraded', 'failed') AND (w.backoff_until IS NULL OR w.backoff_until <= statement_timestamp())
-"""
+
+
+def takes_work(worker: str = "''") -> str:
+    """SQL that says whether workspace `w` may start a turn, on that worker if one is given.
+
+    A hold lets one turn through when it is to be probed. Two rivals for that would take the same slot, so one loses.
+    """
+    return f"""
+    w.status IN ('online', 'degraded', 'failed')
+    AND (w.backoff_until IS NULL OR w.backoff_until <= statement_timestamp())
+    AND NOT EXISTS (
+        SELECT FROM delegations_hold h WHERE h.workspace_id = w.id AND h.revision = w.revision
+            AND h.worker IN ('', {worker}) AND (h.probe_since IS NULL OR EXISTS (
+                SELECT FROM delegations_turn t
+                WHERE t.workspace_id = w.id AND t.started_at >= h.probe_since AND h.worker IN ('', t.worker)
+            ))
+    )
+    """
+
+
+TAKES_WORK = takes_work()
 BUSY_SLOTS = "ARRAY(SELECT t.slot FROM delegations_turn t WHERE t.workspace_id = w.id AND t.ended_at IS NULL)"
 
 # Whether any budget could apply to the row `started` of workspace `w`. The steps of other work never ask.
@@ -106,7 +144,8 @@ WITH w AS MATERIALIZED (
     SELECT w.id, w.revision, w.status, w.budget_limit, w.max_concurrent_tasks, w.runtime = 'external' AS external,
         {BUSY_SLOTS} AS busy
     FROM workspaces_workspace w
-    WHERE w.id = ANY(%(workspaces)s::uuid[]) AND {TAKES_WORK} AND w.runtime <> ALL(%(unserved)s::text[])
+    WHERE w.id = ANY(%(workspaces)s::uuid[]) AND {takes_work("%(worker)s")}
+        AND w.runtime <> ALL(%(unserved)s::text[])
 ), best AS (
     SELECT ready.id, ready.turns, ready.checkpoint, w.id AS workspace_id, w.busy
     FROM w, LATERAL ({READY} LIMIT 1 FOR NO KEY UPDATE OF d) ready
@@ -136,12 +175,13 @@ _MOVE = f"""
 WITH m AS (
     SELECT * FROM jsonb_to_recordset(%(moves)s::jsonb) AS m (
         row_id uuid, expected text[], turn int, new_status text, new_outcome text, new_result text, new_error text,
-        final bool, ended text, detail text, event text, reason text, payload jsonb
+        final bool, ended text, detail text, event text, reason text, payload jsonb, incident uuid
     )
 ), moved AS (
     UPDATE delegations_delegation d SET status = new_status, outcome = new_outcome, result = new_result,
         error = new_error, finished_at = CASE WHEN final THEN statement_timestamp() END,
-        checkpoint = CASE WHEN NOT final THEN checkpoint END, cancelling = new_status = 'cancelled'
+        checkpoint = CASE WHEN NOT final THEN checkpoint END, cancelling = new_status = 'cancelled',
+        incident_id = incident
     FROM m WHERE id = row_id AND id = ANY(ARRAY(SELECT row_id FROM m))
         AND {STATUS} = ANY(expected) AND turns = coalesce(turn, turns)
     RETURNING {_LIGHT}, m.turn, m.ended, m.detail, m.event, m.reason, m.payload
@@ -168,6 +208,7 @@ class Move(NamedTuple):
     result: str = ""
     turn: int | None = None
     ended: str = ""
+    incident_id: UUID | None = None
 
 
 def create(fields: Mapping[str, Any], reason: str, task_preview: str) -> Delegation | None:
@@ -221,5 +262,6 @@ def _record(move: Move) -> dict[str, Any]:
         "detail": "" if status is Status.COMPLETED else reason,
         "event": EVENTS.get(status, "DELEGATION_STATUS"),
         "reason": reason,
+        "incident": move.incident_id and str(move.incident_id),
         "payload": {key: value for key, value in payload.items() if value},
     }

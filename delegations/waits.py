@@ -45,7 +45,7 @@ def begin(delegation_id: UUID, kind: Wait.Kind, subject: UUID, until: datetime |
     wait = Wait(delegation_id=delegation_id, kind=kind, subject=subject, until=until)
     Wait.objects.bulk_create([wait], ignore_conflicts=True)
     if kind is Wait.Kind.PERSON:
-        _excuse(delegation_id)
+        excuse(delegation_id)
 
 
 @transaction.atomic(savepoint=False)
@@ -57,12 +57,13 @@ def end(delegation_id: UUID, subject: UUID, reason: str) -> None:
         return
     wait.delete()
     if wait.kind == Wait.Kind.PERSON:
-        _excuse(delegation_id)
+        excuse(delegation_id)
     if not waits.exists():
         status.move(delegation_id, Status.QUEUED, reason, expected=[Status.WAITING])
 
 
-def _excuse(delegation_id: UUID | None) -> None:
+def excuse(delegation_id: UUID | None) -> None:
+    """Move its deadline, and those of its ancestors, for the waits for a person that are open below them."""
     while delegation_id:
         lock(delegation_id)  # in a statement of its own, so that the next sees what a sibling has just committed
         delegation_id = next((row.parent_id for row in sql.execute(_EXCUSE, {"id": delegation_id})), None)

@@ -5,6 +5,7 @@ from typing import Any
 from rest_framework import serializers
 
 from delegations import budgets
+from delegations.incidents import obstacles
 from delegations.models import Delegation, Outcome, Status
 
 
@@ -29,6 +30,11 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
     outcome = serializers.ChoiceField(Outcome.choices, allow_null=True)
     result = serializers.CharField(allow_blank=True, allow_null=True)
     error = serializers.CharField(allow_null=True)
+    warning = serializers.CharField(allow_null=True, default=None, help_text="What it waits for, or what was amiss.")
+    held = serializers.BooleanField(default=False, help_text="It waits until a fault is mended, and then goes on.")
+    waiting_behind = serializers.ListField(
+        child=serializers.UUIDField(), default=list, help_text="While it is stuck: later messages of its conversation."
+    )
     turns = serializers.IntegerField()
     usage = UsageSerializer()
     cost = serializers.FloatField(
@@ -47,4 +53,7 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
         shown, bill = super().to_representation(instance), budgets.bill_of(instance)
         shown["usage"] |= {"cache_read_tokens": bill.cache_read_tokens, "cache_write_tokens": bill.cache_write_tokens}
         cost = None if bill.cost is None else float(bill.cost)
+        obstacle = obstacles.obstacle_of(instance)
+        shown |= {"warning": obstacle.warning or None, "held": obstacle.held}
+        shown["waiting_behind"] = [str(later) for later in obstacle.behind]
         return shown | absent_as_null | {"cost": cost, "unpriced_models": list(bill.unpriced_models)}

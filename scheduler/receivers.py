@@ -18,7 +18,7 @@ from workspaces.models import Workspace
 
 @receiver(signals.moved)
 def record_result(delegation: Delegation, **_: Any) -> None:
-    if delegation.origin == Origin.SCHEDULE and delegation.settled:
+    if delegation.origin == Origin.SCHEDULE and not delegation.goes_on:
         results.record(delegation)
 
 

@@ -15,7 +15,7 @@ from molecule_runtime.preflight import preflight, unknown_runtime
 from molecule_runtime.spec import Skill
 from molecule_runtime.text import clean
 from molecule_runtime.tools.trial import try_tools
-from workspaces import events, status
+from workspaces import events, signals, status
 from workspaces.cipher import Unreadable
 from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
@@ -94,14 +94,16 @@ def revise(workspace: Workspace, reason: str) -> None:
     workspace.backoff_until = None
     workspace.save(update_fields=["revision", "backoff_until"])
     events.record("WORKSPACE_CONFIGURED", workspace.id, reason=reason, revision=workspace.revision)
-    check(workspace)
+    check(workspace, reason)
 
 
-def check(workspace: Workspace) -> None:
+def check(workspace: Workspace, revised_because: str = "") -> None:
     """Run preflight, and let the status follow. The caller holds the row's lock."""
-    workspace.problems = problems(workspace)
+    had_problems, workspace.problems = workspace.problems, problems(workspace)
     workspace.save(update_fields=["problems"])
     status.settle(workspace)
+    if revised_because or (had_problems and not workspace.problems):
+        signals.reconfigured.send(Workspace, workspace_id=workspace.id, reason=revised_because or "Preflight passed.")
     workspace.refresh_from_db(fields=["status", "status_reason"])
 
 

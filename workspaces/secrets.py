@@ -93,6 +93,7 @@ def _revise(workspaces: list[Workspace], workspace_id: UUID | None, keys: set[st
         shadowed = set() if workspace_id else set(workspace.secrets.values_list("key", flat=True))
         if felt := keys - shadowed:
             configuration.revise(workspace, f"Secrets changed: {', '.join(sorted(felt))}.")
+            Workspace.objects.filter(pk=workspace.id).update(secrets_revision=workspace.revision)
     if workspace_id is None:
         # `molecule-runtime` pulls its secrets again at a new revision. One statement, for there may be thousands.
         Workspace.objects.live().filter(runtime="external").update(revision=F("revision") + 1)

@@ -22,7 +22,8 @@ WEDGED = "wedged"
 UNSERVED = "unserved"  # no worker serves its runtime
 UNREACHABLE = "unreachable"  # its agent's url does not answer
 UNYIELDING = "unyielding"  # its agent did not checkpoint when asked
-TROUBLES = (UNSERVED, UNREACHABLE, UNYIELDING)  # seen by the platform, so no heartbeat of the agent's ends them
+HELD = "held"  # its work waits for the end of an incident
+TROUBLES = (UNSERVED, UNREACHABLE, UNYIELDING, HELD)  # seen by the platform, so no heartbeat of the agent ends them
 DEGRADES_AT = 0.5
 RECOVERS_BELOW = 0.1
 LONGEST_ERROR = 2000
@@ -68,7 +69,7 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
     if workspace is None:
         return
     workspace.error_rate = error_rate
-    if wedge_reason or not (workspace.external and workspace.runtime_state in TROUBLES):
+    if wedge_reason or workspace.runtime_state not in (TROUBLES if workspace.external else [HELD]):
         workspace.runtime_state = WEDGED if wedge_reason else ""
         workspace.sample_error = preview(clean(wedge_reason or sample_error), LONGEST_ERROR)
     workspace.save(update_fields=["error_rate", "runtime_state", "sample_error"])
@@ -87,7 +88,8 @@ def report_trouble(workspace_id: UUID, trouble: str, advice: str) -> None:
         workspace.runtime_state, workspace.sample_error = trouble if advice else "", clean(advice)
         workspace.save(update_fields=["runtime_state", "sample_error"])
         status, reason = _at_rest(workspace)
-        _change([workspace_id], RUNNING - {status}, status, reason or f"It is no longer {trouble}.")
+        reason = reason or f"It is no longer {trouble}."
+        _change([workspace_id], RUNNING - {status}, status, reason, runtime_state=workspace.runtime_state)
 
 
 def _has_recovered(workspace: Workspace) -> bool:

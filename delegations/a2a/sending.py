@@ -9,7 +9,7 @@ from uuid import UUID
 
 from django.db import transaction
 
-from delegations import budgets, ledger, teams
+from delegations import budgets, retrying, teams
 from delegations.approvals import questions
 from delegations.external import answers, files, replies
 from delegations.models import Delegation, File, Status
@@ -108,7 +108,7 @@ class Line:
         if delegation.final:
             raise Conflict(f"This task is {delegation.status}. To go on, send its contextId with no taskId.")
         if delegation.status == Status.STUCK:
-            ledger.retry(delegation.id)
+            retrying.retry(delegation.id)
         else:
             questions.answer(delegation.id, answers.text_of(message["parts"]))
         options = delegation.options | {"messages_taken": [*taken, receipt]}

@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, ClassVar
 from uuid import UUID
@@ -9,14 +9,17 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations import ledger, teams
+from delegations import ledger, retrying, teams
 from delegations.budgets.limits import TreeLimits
 from delegations.files import access, store
+from delegations.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Status
 from delegations.models.delegation import DelegationQuerySet
 from delegations.status import EVENTS
+from delegations.turns.endings import HELD
 from delegations.webhooks.api import WebhookUrl
 from delegations.wire import DelegationSerializer
+from molecule_runtime.text import clean
 from workspaces import live
 from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
 from workspaces.api.events import EventSerializer
@@ -26,7 +29,10 @@ from workspaces.models.event import Event, EventQuerySet
 
 LONGEST_WAIT_S = 60
 LONGEST_DEADLINE_S = 366 * 24 * 3600
-CHANGES = {"DELEGATION_STATUS", *EVENTS.values()}
+KEY_IS_TAKEN = (
+    "This task was not taken: its idempotency_key was used before, for another task. This is that earlier delegation."
+)
+CHANGES = {"DELEGATION_STATUS", HELD, *EVENTS.values()}
 
 
 class NewDelegation(Strict):
@@ -51,6 +57,15 @@ class NewDelegation(Strict):
     )
 
 
+class Retrying(Strict):
+    from_step = serializers.IntegerField(
+        min_value=0, required=False, allow_null=True, help_text="How many finished steps to keep; 0 starts afresh."
+    )
+    note = serializers.CharField(
+        max_length=retrying.LONGEST_NOTE, default="", allow_blank=True, help_text="Tells the model what was mended."
+    )
+
+
 class DelegationQuery(PageQuery):
     status = serializers.ChoiceField(Status.choices, required=False)
     target_id = serializers.UUIDField(required=False)
@@ -59,7 +74,7 @@ class DelegationQuery(PageQuery):
 
 class WaitQuery(serializers.Serializer[Any]):
     wait = serializers.FloatField(
-        min_value=0, max_value=LONGEST_WAIT_S, default=0, help_text="Seconds to wait for a final or stuck status."
+        min_value=0, max_value=LONGEST_WAIT_S, default=0, help_text="Seconds to wait until it is final, stuck or held."
     )
 
 
@@ -93,7 +108,21 @@ class Delegations(DelegationView):
         if file_ids := fields.pop("files"):
             options |= store.option(file_ids, access.visible_to(self.caller.workspace_id))
         delegation, created = teams.delegate(self.caller.workspace_id, **fields, options=options)
-        return Response(DelegationSerializer(delegation).data, 202 if created else 200)
+        shown = DelegationSerializer(delegation).data
+        if not created and _asked(delegation.task, delegation.context_id, delegation.options) != _asked(
+            fields["task"], fields.get("context_id", ""), options
+        ):
+            shown["warning"] = " ".join(filter(None, [KEY_IS_TAKEN, shown["warning"]]))
+        return Response(shown, 202 if created else 200)
+
+
+def _asked(task: str, context_id: str, options: Mapping[str, Any]) -> object:
+    """What makes two requests the same work."""
+    return clean(task), clean(context_id), options.get("dry_run"), [file["id"] for file in options.get("files", [])]
+
+
+def _at_rest(delegation: Delegation) -> bool:
+    return delegation.settled or obstacle_of(delegation).held
 
 
 class OneDelegation(DelegationView):
@@ -101,18 +130,18 @@ class OneDelegation(DelegationView):
     async def get(self, request: Request, delegation_id: UUID) -> Response:
         def shown(*, once_settled: bool = False) -> dict[str, Any] | None:
             delegation = self.visible.find(delegation_id)
-            return DelegationSerializer(delegation).data if delegation.settled or not once_settled else None
+            return DelegationSerializer(delegation).data if not once_settled or _at_rest(delegation) else None
 
         wait = self.query(WaitQuery)["wait"]
         settled = partial(shown, once_settled=True)
-        found = await live.until(settled, [delegation_id], timeout=wait, names=CHANGES) if wait else None
+        found = await live.until(settled, [delegation_id, HELD], timeout=wait, names=CHANGES) if wait else None
         return Response(found or await in_thread(shown))
 
 
 class DelegationEvents(DelegationView):
     @extend_schema(parameters=[PageQuery], responses={200: EventSerializer(many=True), **EVENT_STREAM})
     async def get(self, request: Request, delegation_id: UUID) -> HttpResponseBase:
-        """Oldest first. With `Accept: text/event-stream` it follows live until the delegation is final or stuck."""
+        """Oldest first. With `Accept: text/event-stream` it follows live until it is final, stuck or held."""
         delegation = await in_thread(self.visible.defer("task", "result").find, delegation_id)
 
         def events() -> EventQuerySet:
@@ -123,21 +152,25 @@ class DelegationEvents(DelegationView):
             return every if self.caller.speaks_for(delegation.target_id) else every.filter(name__in=FOR_THE_SOURCE)
 
         def settled() -> bool:
-            return not Delegation.objects.in_flight().filter(pk=delegation_id).exists()
+            row = Delegation.objects.defer("task", "result").filter(pk=delegation_id).first()
+            return row is None or _at_rest(row)
 
         if live.wants_stream(request):
-            return await live.stream(request, live.Feed(events, [delegation_id], done=settled), start=0)
+            return await live.stream(request, live.Feed(events, [delegation_id, HELD], done=settled), start=0)
         return await in_thread(lambda: self.page(events(), EventSerializer, "id"))
 
 
 class DelegationAction(DelegationView):
-    act: ClassVar[Callable[[UUID], Delegation]]
+    act: ClassVar[Callable[..., Delegation]]
 
     @extend_schema(request=None, responses=DelegationSerializer)
     def post(self, request: Request, delegation_id: UUID) -> Response:
+        return self.answer(delegation_id)
+
+    def answer(self, delegation_id: UUID, **terms: Any) -> Response:
         if not self.caller.speaks_for(self.visible.only("source").find(delegation_id).source_id):
             raise Forbidden("Only whoever asked for a delegation may do this to it.")
-        return Response(DelegationSerializer(type(self).act(delegation_id)).data)
+        return Response(DelegationSerializer(type(self).act(delegation_id, **terms)).data)
 
 
 class Cancel(DelegationAction):
@@ -147,9 +180,12 @@ class Cancel(DelegationAction):
 
 
 class Retry(DelegationAction):
-    """Resume a stuck delegation, or answer with a new one for one that has ended. 409 when it is in flight."""
+    act = retrying.retry
 
-    act = ledger.retry
+    @extend_schema(request=Retrying, responses=DelegationSerializer)
+    def post(self, request: Request, delegation_id: UUID) -> Response:
+        """Go on from its finished steps; for one that has ended, in a new delegation. 409 when it is in flight."""
+        return self.answer(delegation_id, **self.body(Retrying))
 
 
 class Checkpoint(DelegationAction):

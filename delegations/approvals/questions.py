@@ -22,7 +22,8 @@ def ask(delegation_id: UUID, text: str, question_id: UUID | None = None) -> Ques
     if not text.strip():
         raise Refused("The question is empty.")
     delegation = Delegation.objects.locked().defer("task", "result").find(delegation_id)
-    if question_id and (earlier := delegation.questions.filter(pk=question_id).first()):
+    own = Question.objects.filter(delegation__target=delegation.target_id)  # an earlier try may have asked it
+    if question_id and (earlier := own.filter(pk=question_id).first()):
         return earlier
     if delegation.final:
         raise Conflict(f"This delegation is {delegation.status}, so it can ask nothing.")

@@ -29,6 +29,7 @@ from workspaces.models import Workspace
 logger = logging.getLogger(__name__)
 
 GRACE_S = 5  # for a request under way, whose answer names the task to follow or to cancel
+FIRST_PAUSE_S = 5
 LONGEST_BACKOFF_S = 60
 
 
@@ -45,7 +46,9 @@ class Courier:
         except Stop as stop:
             ending = Ending(reason=stop.reason, detail=stop.detail)
         except Uncertain as error:
-            ending = Ending(reason=Reason.UNAVAILABLE, detail=secrets.masker(self.delegation.target_id)(str(error)))
+            # As a crash, and not a passing fault: the agent may do the work each time that it is sent.
+            why, pause = secrets.masker(self.delegation.target_id)(str(error)), 6**self.delegation.fruitless_turns
+            ending = Ending(reason=Reason.CRASHED, detail=why, retry_after=FIRST_PAUSE_S * pause)
         except Refused as refusal:
             ending = Ending(reason=Reason.ERROR, detail=str(refusal))
         except Exception as error:
@@ -56,7 +59,7 @@ class Courier:
     def _deliver(self) -> None:
         workspace = Workspace.objects.find(self.delegation.target_id)
         if workspace.problems:
-            raise Refused(" ".join(workspace.problems))
+            raise Stop(Reason.MENDABLE, " ".join(workspace.problems))
         if self.lease.budgeted and (limit := budgets.used_up(self.delegation)):
             raise Stop(Reason.BUDGET_EXCEEDED, limit)
         fresh = {"awaits_reply": False, "stop_settled": False}

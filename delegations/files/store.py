@@ -3,7 +3,7 @@
 import mimetypes
 import re
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import timedelta
 from typing import IO, Any
 from uuid import UUID
@@ -56,9 +56,23 @@ def attach_inputs(delegation_id: UUID, refs: Iterable[dict[str, Any]]) -> None:
 def attach_artifact(delegation_id: UUID, file: File, key: str) -> None:
     Attachment.objects.update_or_create(
         delegation_id=delegation_id,
-        key=uuid.uuid5(uuid.NAMESPACE_URL, clean(key)),
+        key=_digest(key),
         defaults={"file": file, "kind": Attachment.Kind.ARTIFACT},
     )
+
+
+def copy_artifacts(from_id: UUID, to_id: UUID, but_of: Collection[str]) -> None:
+    """Give one delegation the artifacts of another, except those of the calls with these keys."""
+    made = Attachment.objects.filter(delegation=from_id, kind=Attachment.Kind.ARTIFACT).select_related("file")
+    Attachment.objects.bulk_create(
+        Attachment(delegation_id=to_id, file=each.file, key=each.key, kind=each.kind)
+        for each in made
+        if not any(str(each.key) == str(_digest(f"{key}/{each.file.name}")) for key in but_of)
+    )
+
+
+def _digest(key: str) -> UUID:
+    return uuid.uuid5(uuid.NAMESPACE_URL, clean(key))
 
 
 def artifacts_of(delegation_id: UUID) -> QuerySet[File]:

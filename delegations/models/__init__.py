@@ -4,6 +4,7 @@ from delegations.models.delegation import Delegation, Origin, Outcome, Status
 from delegations.models.entry import Entry
 from delegations.models.file import Attachment, File
 from delegations.models.handover import Handover
+from delegations.models.incident import Hold, Incident
 from delegations.models.instance import Instance
 from delegations.models.pulse import Pulse
 from delegations.models.push_config import PushConfig
@@ -21,6 +22,8 @@ __all__ = [
     "Entry",
     "File",
     "Handover",
+    "Hold",
+    "Incident",
     "Instance",
     "Origin",
     "Outcome",

@@ -1,6 +1,8 @@
 import json
 import uuid
+from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from typing import Any, Self
 
 from django.db import models
@@ -8,6 +10,7 @@ from django.db.models import Func, Q
 from django.db.models.functions import Now
 from django.db.models.lookups import Exact
 
+from molecule_runtime.kernel.request import Retry
 from molecule_runtime.kernel.transcript import Head, Usage
 from workspaces.errors import NotFound
 from workspaces.models import Workspace
@@ -58,6 +61,11 @@ class Origin(models.TextChoices):
     SCHEDULE = "schedule"
 
 
+def id_of_call(workspace_id: uuid.UUID, kind: str, key: str) -> uuid.UUID:
+    """The id of what the tool call with this key creates, such as a child or an approval."""
+    return uuid.uuid5(workspace_id, f"{kind}/{key}")
+
+
 class DelegationQuerySet(models.QuerySet["Delegation"]):
     def queued(self) -> Self:
         return self.filter(IN_QUEUE)
@@ -67,6 +75,10 @@ class DelegationQuerySet(models.QuerySet["Delegation"]):
 
     def open(self) -> Self:
         return self.filter(status__in=OPEN)
+
+    def held(self) -> Self:
+        """Those that are stuck until a fault is mended."""
+        return self.filter(incident_id__isnull=False, status=Status.STUCK)
 
     def in_conversation_of(self, delegation: "Delegation") -> Self:
         """A conversation belongs to its two parties: the same `context_id` from another source is another one."""
@@ -114,6 +126,7 @@ class Delegation(models.Model):
     outcome = models.CharField(max_length=16, choices=Outcome, db_default="")
     result = models.TextField(db_default="")
     error = models.TextField(db_default="")
+    incident_id = models.UUIDField(null=True, help_text="Set while it is stuck until a fault is mended.")
     cancelling = models.BooleanField(db_default=False, help_text="Its descendants have yet to be cancelled.")
 
     rank = models.SmallIntegerField(default=50, help_text="Its priority in the queue, which is lower while it yields.")
@@ -147,7 +160,12 @@ class Delegation(models.Model):
             ),
             models.Index(fields=["parent"], condition=Q(parent__isnull=False), name="delegation_of_parent"),
             models.Index(fields=["root_id"], condition=Q(root_id__isnull=False), name="delegation_of_root"),
-            models.Index(fields=["context_id"], condition=~Q(context_id=""), name="delegation_of_context"),
+            models.Index(
+                fields=["context_id", "target", "finished_at"],
+                condition=~Q(context_id=""),
+                name="delegation_of_conversation",
+            ),
+            models.Index(fields=["target"], condition=Q(incident_id__isnull=False), name="delegation_held"),
             models.Index(fields=["id"], condition=Q(cancelling=True), name="delegation_cancelling"),
         ]
         constraints = [
@@ -188,6 +206,33 @@ class Delegation(models.Model):
     def settled(self) -> bool:
         """Whether nothing more will happen without a person."""
         return self.status not in IN_FLIGHT
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether it will come to an end without a retry, so that its parent may wait for that."""
+        return not self.settled or (self.status == Status.STUCK and self.incident_id is not None)
+
+    @property
+    def retry(self) -> Retry | None:
+        return Retry.model_validate(self.options["retry"]) if "retry" in self.options else None
+
+    @property
+    def replaces(self) -> list[uuid.UUID]:
+        """The ids of the earlier tries that it stands in for."""
+        return [uuid.UUID(earlier) for earlier in self.options.get("replaces", [])]
+
+    @property
+    def history_until(self) -> datetime | None:
+        """It is shown the messages of its conversation that had ended by then."""
+        inherited = self.options.get("history_until")
+        return datetime.fromisoformat(inherited) if inherited else self.started_at
+
+    def tries(self) -> Iterator["Delegation"]:
+        """Itself, its retry, and so on."""
+        row: Delegation | None = self
+        while row:
+            yield row
+            row = row.retries.first() if row.final else None
 
     @property
     def conversation(self) -> str:

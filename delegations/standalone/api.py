@@ -59,11 +59,17 @@ class Operation(OfTurn):
     args = serializers.DictField(default=dict)
 
 
+class FaultCause(Strict):
+    key = serializers.CharField(max_length=200, allow_blank=True, default="")
+    local = serializers.BooleanField(default=False)
+
+
 class TurnEnding(OfTurn):
     reason = serializers.ChoiceField([reason.value for reason in Reason])
     result = serializers.CharField(allow_blank=True, trim_whitespace=False, default="")
     detail = serializers.CharField(allow_blank=True, default="")
     retry_after = serializers.FloatField(min_value=0, default=0)
+    cause = FaultCause(required=False, allow_null=True)
 
 
 class Attach(ApiView):

@@ -1,11 +1,15 @@
 """Tools with which an agent turns to a person. None of them decides an approval."""
 
+import json
 from typing import Any
-from uuid import UUID
+from uuid import UUID, uuid5
+
+from django.db.models import QuerySet
 
 from delegations import approvals
 from delegations.approvals import questions
-from delegations.models import Approval, Origin
+from delegations.approvals.deciding import WITHDRAWN
+from delegations.models import Approval, Origin, Question
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.transcript import Call
@@ -72,7 +76,7 @@ def request_input(caller: Caller, question: str) -> str:
     """
     assert caller.working_on
     with caller.transaction():
-        asked = questions.ask(caller.working_on, question, caller.id_for("question"))
+        asked = questions.ask(caller.working_on, question, _question_id(caller))
     if not asked.closed_at:
         raise Pending(f"waits for an answer to: {preview(asked.text, 1000)}")
     if not asked.answer:
@@ -91,10 +95,32 @@ def review(caller: Caller, call: Call) -> str:
     return f"it was denied by {approval.decided_by}. {approval.note}".strip()
 
 
+def reviewed(caller: Caller) -> Call | None:
+    """The call as it was put to a person, if it ever was."""
+    asked = Approval.objects.filter(pk=caller.id_for("approval"), context__has_key="tool").first()
+    return Call(id="", name=asked.context["tool"], arguments=json.dumps(asked.context["arguments"])) if asked else None
+
+
+def _approval_id(caller: Caller) -> UUID:
+    return _open_id(caller, "approval", Approval.objects.filter(decided_by=WITHDRAWN))
+
+
+def _question_id(caller: Caller) -> UUID:
+    return _open_id(caller, "question", Question.objects.filter(answer=""))
+
+
+def _open_id(caller: Caller, kind: str, unanswered: QuerySet[Any]) -> UUID:
+    """The id of what this call asks. A retry asks anew what was withdrawn because an earlier try ended."""
+    asked_id, replaced = caller.id_for(kind), caller.options.get("replaces")
+    while replaced and unanswered.filter(pk=asked_id).exclude(delegation=caller.working_on).exists():
+        asked_id = uuid5(asked_id, "again")
+    return asked_id
+
+
 def _approval(caller: Caller, action: str, **more: Any) -> Approval:
     with caller.transaction():
         approval = approvals.request(
-            caller.workspace_id, action, delegation_id=caller.working_on, approval_id=caller.id_for("approval"), **more
+            caller.workspace_id, action, delegation_id=caller.working_on, approval_id=_approval_id(caller), **more
         )
     if approval.pending and caller.lease:
         raise Pending(f"waits for approval of: {preview(approval.action)}")

@@ -9,6 +9,7 @@ from typing import Any, Self, TypeVar, overload
 from django.db import transaction
 from django.utils.functional import cached_property
 
+from delegations.models.delegation import id_of_call
 from delegations.teams.directory import Standing
 from delegations.turns.lease import Lease
 from molecule_runtime.kernel.request import Focus
@@ -37,7 +38,7 @@ class Caller:
 
     def id_for(self, kind: str) -> uuid.UUID:
         """The id of what this call creates: the same however often it is repeated, and never another workspace's."""
-        return uuid.uuid5(self.workspace_id, f"{kind}/{self.key}")
+        return id_of_call(self.workspace_id, kind, self.key)
 
     @cached_property
     def standing(self) -> Standing:

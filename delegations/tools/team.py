@@ -7,6 +7,7 @@ from uuid import UUID
 from delegations import teams, waits
 from delegations.files import access, store
 from delegations.models import Delegation, Status, Wait
+from delegations.models.delegation import DelegationQuerySet
 from delegations.teams import directory
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
@@ -22,7 +23,8 @@ MOST_LISTED = 50
 def has_someone_to_ask(caller: Caller) -> bool:
     """Or has asked already: a call that is under way must get its result, even if its peer has gone."""
     lease = caller.lease
-    return caller.standing.has_peers or bool(lease and lease.number > 1 and lease.delegation.children.exists())
+    resumed = lease and (lease.number > 1 or lease.delegation.replaces)
+    return caller.standing.has_peers or bool(resumed and _children(caller).exists())
 
 
 @platform_tool(when=has_someone_to_ask)
@@ -60,10 +62,10 @@ def check_task_status(caller: Caller, delegation_id: UUID | None = None, wait: b
     """
     asked = teams.visible_to(caller.workspace_id).filter(source=caller.workspace_id)
     if delegation_id is None:
-        listed = asked.filter(parent=caller.working_on) if caller.working_on else asked
+        listed = asked & _children(caller).filter(retries__parent=None) if caller.working_on else asked
         return [_status(child) for child in listed.defer("task", "result").order_by("-created_at")[:MOST_LISTED]]
     with caller.transaction():
-        child = asked.find(delegation_id)
+        child = _latest_try(asked.find(delegation_id))
         waiting = wait and child.parent_id == caller.working_on and _wait_for(caller, child)
     if waiting:
         raise Pending("waits for the tasks that it delegated")
@@ -86,7 +88,7 @@ def delegate_and_wait(
         waiting = _wait_for(caller, child)
     if waiting:
         raise Pending("waits for the tasks that it delegated")
-    if not child.settled:
+    if child.goes_on:
         return _status(child)
     if child.status == Status.COMPLETED:
         made = ", ".join(f"{file.name} (id {file.id})" for file in store.artifacts_of(child.id))
@@ -102,7 +104,7 @@ def _child(
     """The target is looked up only the first time: by the next turn, a name may mean another workspace."""
     child_id = caller.id_for("delegation")
     if child := teams.visible_to(caller.workspace_id).filter(pk=child_id).first():
-        return child
+        return _latest_try(child)
     if Delegation.objects.filter(pk=child_id).exists():
         raise Forbidden("That workspace has been moved out of your reach, and the task with it.")
     options = {"focus": focus.model_dump(exclude_defaults=True)} if focus else {}
@@ -115,8 +117,18 @@ def _child(
     )[0]
 
 
+def _children(caller: Caller) -> DelegationQuerySet:
+    """Those of the work in hand, and of the earlier tries that it stands in for."""
+    return Delegation.objects.filter(parent__in=[caller.working_on, *caller.options.get("replaces", [])])
+
+
+def _latest_try(child: Delegation) -> Delegation:
+    """The retry of a parent retries the children that ended with it."""
+    return [child, *(row for row in child.tries() if row.parent_id)][-1]
+
+
 def _wait_for(caller: Caller, child: Delegation) -> bool:
-    if not caller.lease or child.settled:
+    if not (caller.lease and child.goes_on):
         return False
     waits.begin(caller.lease.delegation.id, Wait.Kind.CHILD, child.id)
     return True

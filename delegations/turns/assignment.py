@@ -1,48 +1,24 @@
 """What a turn is given: its task, the conversation so far, and what earlier turns made of it."""
 
-from delegations.models import Delegation
-from molecule_runtime.kernel import transcript
+from delegations.models import Approval, Delegation
+from delegations.turns.history import entries_of, history_of
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.remote import Assignment
 
-REQUEST_OPTIONS = ("focus", "dry_run", "files")
+REQUEST_OPTIONS = ("focus", "dry_run", "files", "retry")
 
 
-def assignment_for(delegation: Delegation, *, budgeted: bool = False) -> Assignment:
+def assignment_for(delegation: Delegation, *, budgeted: bool = False, with_history: bool = True) -> Assignment:
     assert delegation.last_heartbeat, "the claim sets it, from the database's clock"
     request = Request(
         id=str(delegation.id),
         task=delegation.task,
         context_id=delegation.conversation,
-        history=history_of(delegation),
+        history=history_of(delegation) if with_history else [],
         seconds_left=(delegation.deadline - delegation.last_heartbeat).total_seconds(),
         **{name: delegation.options[name] for name in REQUEST_OPTIONS if name in delegation.options},
     )
-    entries = _entries(delegation) if delegation.checkpoint else []
-    return Assignment(request=request, head=delegation.head, entries=entries, budgeted=budgeted)
-
-
-def history_of(delegation: Delegation) -> list[transcript.Entry]:
-    """The exchanges between the same two parties that had ended when it first started: the same in every turn."""
-    if not delegation.context_id:
-        return []
-    earlier = Delegation.objects.in_conversation_of(delegation).filter(
-        turns__gt=0, finished_at__lte=delegation.started_at
-    )
-    history: list[transcript.Entry] = []
-    for past in earlier.order_by("-finished_at").iterator(chunk_size=20):
-        asked = transcript.Input(text=past.task, files=past.options.get("files", []))
-        history[:0] = transcript.exchange(asked, _entries(past), past.result)
-        if _reaches_back_far_enough(history):
-            break
-    return history
-
-
-def _entries(delegation: Delegation) -> list[transcript.Entry]:
-    return [entry.content for entry in delegation.entries.order_by("position")]
-
-
-def _reaches_back_far_enough(history: list[transcript.Entry]) -> bool:
-    """The latest summary stands for all before it, but for the entries that it keeps."""
-    reached = [entry.keep <= n for n, entry in enumerate(history) if isinstance(entry, transcript.Summary)]
-    return bool(reached) and reached[-1]
+    entries = entries_of([delegation.id])[delegation.id] if delegation.checkpoint else []
+    tries = [delegation.id, *delegation.replaces]
+    reviewed = (delegation.turns > 1 or len(tries) > 1) and Approval.objects.filter(delegation__in=tries).exists()
+    return Assignment(request=request, head=delegation.head, entries=entries, budgeted=budgeted, reviewed=reviewed)

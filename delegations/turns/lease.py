@@ -50,7 +50,7 @@ WITH saved AS (
     ) step
     WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
 ), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
-SELECT id FROM saved
+SELECT w.secrets_revision FROM saved JOIN workspaces_workspace w ON w.id = saved.target_id
 """
 
 _RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", "%(name)s")
@@ -109,8 +109,11 @@ class Lease:
     def number(self) -> int:
         return self.delegation.turns
 
-    def save(self, entry: transcript.Entry, head: Head) -> None:
-        """Append clean text to the transcript. Safe to repeat, as after a commit whose answer was lost."""
+    def save(self, entry: transcript.Entry, head: Head) -> bool:
+        """Append clean text to the transcript, and say whether the turn's secrets have changed since it began.
+
+        Safe to repeat, as after a commit whose answer was lost.
+        """
         billed = entry if isinstance(entry, transcript.Billed) else _FREE
         spent = bool(billed.usage.input_tokens or billed.usage.output_tokens)
         position = head.entries - 1
@@ -128,12 +131,12 @@ class Lease:
             "payload": json.dumps({"turn": self.number, "position": position, **_glimpse(entry)}),
             **billed.usage.model_dump(),
         }
-        if not sql.execute(_SAVE, params):
-            with self.fenced():
-                if not Entry.objects.filter(
-                    delegation=self.delegation.id, position=position, turn=self.number
-                ).exists():
-                    raise lost()
+        if saved := sql.execute(_SAVE, params):
+            return bool(0 < self.revision < saved[0].secrets_revision)
+        with self.fenced():
+            if not Entry.objects.filter(delegation=self.delegation.id, position=position, turn=self.number).exists():
+                raise lost()
+        return False
 
     def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
         params = {"id": self.delegation.id, "turn": self.number, "name": name, "reason": clean(reason)}

@@ -49,8 +49,10 @@ def operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @operation
-def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> None:
-    lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
+def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> str | None:
+    """Returns why another runner should take the next step, if one should."""
+    outdated = lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
+    return "its secrets have changed" if outdated else None
 
 
 @operation
@@ -76,6 +78,12 @@ def call_tool(lease: Lease, name: str, arguments: dict[str, Any], key: str) -> A
 @operation
 def review(lease: Lease, call: dict[str, Any], key: str) -> str:
     return people.review(tools.Caller.in_turn(lease, key), Call.model_validate(call))
+
+
+@operation
+def reviewed(lease: Lease, key: str) -> dict[str, Any] | None:
+    call = people.reviewed(tools.Caller.in_turn(lease, key))
+    return call.model_dump() if call else None
 
 
 @operation

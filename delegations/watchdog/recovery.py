@@ -1,6 +1,6 @@
-"""Each second: takes work back from dead workers, finishes cut-short cancels, and repeats lost wake-ups."""
+"""Each second: takes work back from dead workers, finishes cancels, tends incidents, and repeats lost wake-ups."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import timedelta
 from uuid import UUID
 
@@ -10,9 +10,9 @@ from django.db.models import Count, DateTimeField, Func, Q
 from django.db.models.functions import Now
 
 from delegations import ledger, wakeups
-from delegations.models import Delegation, Pulse, Turn, Worker
+from delegations.models import Delegation, Hold, Pulse, Turn, Worker
 from delegations.turns.endings import end_turn
-from delegations.watchdog import each
+from delegations.watchdog import each, probing
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Ending, Reason
 from workspaces import status as workspace_status
@@ -27,11 +27,12 @@ def recover() -> None:
     leases = each(_lapsed()[:BATCH], _take_back)
     cancelling = Delegation.objects.filter(cancelling=True).values_list("id", flat=True)
     cancels = each(cancelling[:BATCH], ledger.cancel_descendants)
-    startable = list(wakeups.startable())
     workers = list(Worker.objects.live())
+    incident_errors = probing.tend(workers)
+    startable = list(wakeups.startable())
     _repeat_wakeups(startable, workers)
     _report_unserved(startable, workers)
-    Pulse.beat(PULSE, recovered=leases.done, errors=leases.errors + cancels.errors)
+    Pulse.beat(PULSE, recovered=leases.done, errors=leases.errors + cancels.errors + incident_errors)
 
 
 def _lapsed() -> list[Turn]:
@@ -73,9 +74,19 @@ def _repeat_wakeups(startable: list[wakeups.Startable], workers: list[Worker]) -
     free: Counter[str] = Counter()
     for worker in workers:
         free.update(dict.fromkeys(worker.runtimes, max(worker.slots - busy.get(worker.name, 0), 0)))
+    barred: defaultdict[UUID, set[str]] = defaultdict(set)
+    for workspace_id, name in Hold.objects.filter(probe_since=None).values_list("workspace", "worker"):
+        barred[workspace_id].add(name)
     for row in startable:
         route = wakeups.route(row.runtime)
-        if free[route] > 0:
+        if row.workspace_id in barred:  # a worker that cannot run it would take the message as readily as any
+            fit = [w for w in workers if route in w.runtimes and w.name not in barred[row.workspace_id]]
+            if idle := [worker for worker in fit if busy.get(worker.name, 0) < worker.slots]:
+                chosen = min(idle, key=lambda worker: busy.get(worker.name, 0)).name
+                busy[chosen] = busy.get(chosen, 0) + 1
+                if not wakeups.publish(row.workspace_id, row.runtime, worker=chosen):
+                    return
+        elif free[route] > 0:
             free[route] -= 1
             if not wakeups.publish(row.workspace_id, row.runtime):
                 return

@@ -9,7 +9,7 @@ from django.db.models import Exists, F, OuterRef, Q
 from django.db.models.functions import Now
 
 from delegations import ledger, status
-from delegations.models import Delegation, Outcome, Pulse, Status, Turn
+from delegations.models import Delegation, Hold, Outcome, Pulse, Status, Turn
 from delegations.models.delegation import RUNNING, DelegationQuerySet
 from delegations.watchdog import each, uptime
 from workspaces.models import Workspace
@@ -70,8 +70,10 @@ def _ids(rows: DelegationQuerySet) -> list[UUID]:
 @transaction.atomic
 def _fail(delegation_id: UUID) -> Delegation | None:
     # Asked again under the row's lock, because it may have finished, or been given more time, since it was listed.
-    if _late().filter(pk=delegation_id).locked(skip_locked=True).values_list("id").first():
-        return status.move(delegation_id, Outcome.TIMEOUT, "deadline exceeded by sweeper")
+    if row := _late().filter(pk=delegation_id).locked(skip_locked=True).only("target").first():
+        held_by = Hold.objects.filter(workspace=row.target_id).values_list("detail", flat=True).first()
+        why = f"; its workspace was held up by: {held_by}" if held_by else ""
+        return status.move(delegation_id, Outcome.TIMEOUT, f"deadline exceeded by sweeper{why}")
     return None
 
 

@@ -10,10 +10,11 @@ from django.utils import timezone
 
 from delegations import signals
 from delegations.files import store
-from delegations.models import Delegation, Status
+from delegations.models import Delegation, Incident, Status
 from delegations.webhooks import outbox
 from delegations.wire import DelegationSerializer
 from workspaces.models import Event, Workspace
+from workspaces.status import HELD
 
 ALERTS = {
     "WORKSPACE_DEGRADED": "workspace.degraded",
@@ -30,13 +31,25 @@ def on_move(delegation: Delegation, reason: str, **_: Any) -> None:
         artifacts = [file.ref.model_dump() for file in store.artifacts_of(delegation.id)]
         data = {**DelegationSerializer(Delegation.objects.find(delegation.id)).data, "artifacts": artifacts}
         _post(url, f"delegation.{delegation.status}", data, delegation.id)
-    elif delegation.status == Status.STUCK:
+    elif delegation.status == Status.STUCK and not delegation.incident_id:
         _alert("delegation.stuck", delegation.target_id, delegation.id, reason, {})
+
+
+@receiver(signals.incident_alarmed)
+def on_incident(incident: Incident, **_: Any) -> None:
+    """One alert, however much work it holds up. It names the first of that."""
+    stuck = Delegation.objects.held().filter(incident_id=incident.id).only("target").order_by("queued_at").first()
+    details = {"incident_id": incident.id, "since": incident.since}
+    if stuck:
+        _alert("delegation.stuck", stuck.target_id, stuck.id, incident.detail, details)
+    elif hold := incident.holds.first():
+        kind = "worker.faulty" if hold.worker else "workspace.degraded"
+        _alert(kind, hold.workspace_id, None, incident.detail, details | {"worker": hold.worker or None})
 
 
 @receiver(post_save, sender=Event)
 def on_event(instance: Event, **_: Any) -> None:
-    if kind := ALERTS.get(instance.name):
+    if (kind := ALERTS.get(instance.name)) and instance.payload.get("runtime_state") != HELD:
         _alert(kind, instance.workspace_id, instance.delegation_id, instance.reason, instance.payload)
 
 

@@ -76,7 +76,8 @@ class TurnHost:
 
     def _attempt(self) -> Ending:
         profile = self._persist(lambda: profile_of(self.delegation.target_id, self.lease.revision))
-        assignment = self._persist(lambda: assignment_for(self.delegation, budgeted=self.lease.budgeted))
+        terms = {"budgeted": self.lease.budgeted, "with_history": profile.capabilities.history}
+        assignment = self._persist(lambda: assignment_for(self.delegation, **terms))
         # Work that has just cost a runner runs alone, so that it cannot do so to others again.
         return supervise(self.pool, profile, assignment, self, alone=self.delegation.fruitless_turns > 0)
 

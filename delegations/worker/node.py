@@ -16,6 +16,7 @@ from delegations.turns.lease import Lease
 from delegations.turns.outage import persist
 from delegations.worker.hosting import TurnHost
 from delegations.worker.keeper import Keeper
+from delegations.worker.line import Line
 from delegations.worker.relay import Relay
 from delegations.worker.wedges import WedgeReporter
 from molecule_runtime.adapters import registry
@@ -31,6 +32,7 @@ class Node:
         self.name, self.slots = name, slots
         self.unserved = {*registry.known(), wakeups.EXTERNAL} - set(runtimes)
         self.stopping = threading.Event()
+        self.line = Line(name, runtimes)
         self.wedges = WedgeReporter(self.stopping)
         self.pool = Pool(
             idle_seconds=settings.RUNNER_IDLE_S,
@@ -49,7 +51,13 @@ class Node:
         self.wedges.start()
 
     def drain(self, workspace_id: UUID) -> None:
-        """Run the workspace's rows one after another. A spare message finds nothing to claim, and does nothing."""
+        """Run the workspace's rows one after another. A spare message finds nothing to claim, and does nothing.
+
+        The last free slot goes to the workspace whose turn it is, whichever one the message names.
+        """
+        if self._full and (entitled := self.line.next()) not in (None, workspace_id):
+            wakeups.wake(workspace_id, most=1)
+            workspace_id = entitled or workspace_id
         began, lease, backlog = time.monotonic(), None, False
         while lease or self._may_go_on(began):
             # The relay's claim may find nothing, and miss a row that came before its commit. So we look again.
@@ -59,7 +67,7 @@ class Node:
                 lease = self._take_turn(lease, began, backlog)
             backlog = True
             connection.close()  # back to the pool, so that no thread waits for one through a whole backlog
-        wakeups.wake(workspace_id)
+        wakeups.wake(workspace_id, most=1 if self._full else None)
 
     def close(self) -> None:
         self.keeper.stop()
@@ -76,9 +84,13 @@ class Node:
             ended, successor = self.relay.pass_on(lease, ending)
             if ended:
                 return successor
-        persist(lambda: end_turn(lease.delegation.id, lease.number, ending), self.stopping)
+        persist(lambda: end_turn(lease.delegation.id, lease.number, ending, lease.revision), self.stopping)
         return None
 
+    @property
+    def _full(self) -> bool:
+        return len(state.active_requests) >= self.slots
+
     def _may_go_on(self, began: float) -> bool:
-        share = FAIR_SHARE_S if len(state.active_requests) >= self.slots else UNCONTESTED_SHARE_S
+        share = FAIR_SHARE_S if self._full else UNCONTESTED_SHARE_S
         return not self.stopping.is_set() and time.monotonic() - began < share

@@ -19,6 +19,7 @@ from kombu import Exchange, Queue
 from kombu.exceptions import KombuError
 from redis import RedisError
 
+from delegations import wakeups
 from delegations.models import Worker
 from delegations.worker.node import Node
 
@@ -34,7 +35,7 @@ class Sentry(threading.Thread):
         super().__init__(name="sentry", daemon=True)
         self.app, self.worker, self.slots, self.node = app, worker, slots, node
         self.dismissed = threading.Event()
-        self.queue = f"probes.{worker}"
+        self.queue = wakeups.queue_of(worker)
         # Not declared, so that Redis keeps nothing of it once it is empty.
         app.amqp.queues.select_add(Queue(self.queue, Exchange(self.queue), self.queue, no_declare=True))
 

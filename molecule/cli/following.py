@@ -17,7 +17,7 @@ RETRY_S = 0.5
 
 
 def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]) -> dict[str, Any]:
-    """Hands over each event once, and returns the delegation when it is final or stuck."""
+    """Hands over each event once, and returns the delegation when it is final, stuck or held."""
     path, last_id = f"/delegations/{delegation_id}", ""
     seen: set[str] = set()  # a resumed stream may repeat its last events
 
@@ -34,9 +34,11 @@ def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]
                     break
         return dict(client.get(path))  # the row decides: a replayed "stuck" may have been retried since
 
-    while (delegation := patiently(listen, progress=lambda: last_id))["status"] not in SETTLED:
+    while True:
+        delegation = patiently(listen, progress=lambda: last_id)
+        if delegation["status"] in SETTLED or delegation.get("held"):
+            return delegation
         time.sleep(RETRY_S)
-    return delegation
 
 
 def patiently(attempt: Callable[[], T], progress: Callable[[], str] = str) -> T:

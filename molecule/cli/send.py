@@ -43,6 +43,8 @@ def command(
     again = f"the same command with `--key {key}` follows it again."
     try:
         delegation = patiently(lambda: client.post("/delegations", body))
+        if warning := delegation.get("warning"):
+            note(one_line(warning, 1000), "yellow")
         if not as_json:
             note(f"Sent to {one_line(target['name'])} as {delegation['id']}")
             if target["status"] in ("paused", "offline", "awaiting_agent"):
@@ -63,6 +65,7 @@ def report(delegation: dict[str, Any], as_json: bool) -> None:
     elif status == "completed":
         print(inert(answer) if sys.stdout.isatty() else answer, end="" if answer.endswith("\n") else "\n")
     if status != "completed":
-        verb = {"failed": "failed", "cancelled": "was cancelled", "stuck": "is stuck"}[status]
+        verb = {"failed": "failed", "cancelled": "was cancelled", "stuck": "is stuck"}.get(status, "is held")
         cause = f": {inert(delegation['error'])}" if delegation["error"] else "."
-        raise click.ClickException(f"Delegation {delegation['id']} {verb}{cause}")
+        warning = inert(delegation.get("warning") or "")
+        raise click.ClickException(f"Delegation {delegation['id']} {verb}{cause} {warning}".strip())

@@ -6,17 +6,17 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.db.models import F, Model, Q, QuerySet
-from django.db.models.functions import Now
+from django.db.models import CharField, Exists, F, Model, OuterRef, Q, QuerySet, Value
+from django.db.models.functions import Cast, Coalesce, Now, NullIf
 
-from delegations.models import Approval, Delegation, Pulse, Question, Status
+from delegations.models import Approval, Delegation, Hold, Incident, Pulse, Question, Status
 from delegations.watchdog import recovery, sweeper
 from molecule.console.timeline import light
 from scheduler import ceiling, tick
 from scheduler.models import Schedule
 from workspaces import disk
 from workspaces.models import Workspace
-from workspaces.status import UNSERVED, WEDGED
+from workspaces.status import HELD, UNSERVED, WEDGED
 
 SHOWN = 10
 
@@ -100,6 +100,37 @@ def _work(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
     return light(rows).order_by("created_at")
 
 
+def _stuck_work() -> QuerySet[Delegation]:
+    conversation = Coalesce(NullIf(OuterRef("context_id"), Value("")), Cast(OuterRef("pk"), CharField()))
+    later = Delegation.objects.exclude(context_id="").filter(target=OuterRef("target"), finished_at=None, turns=0)
+    stuck = _work(Delegation.objects.filter(status=Status.STUCK, incident_id=None))
+    return stuck.annotate(holds_up=Exists(later.filter(context_id=conversation)))
+
+
+def _stuck(row: Any) -> Need:
+    behind = " Later messages of its conversation wait behind it; its page lists them." if row.holds_up else ""
+    return Need(row, row.target, row.task_preview, row.error + behind, row.last_heartbeat)
+
+
+def _incidents(**kind: bool) -> QuerySet[Incident]:
+    return Incident.objects.filter(pk__in=Hold.objects.values("incident"), **kind).order_by("since")
+
+
+def _incident(incident: Incident) -> Need:
+    """One entry for all that it holds up. Its subject is the first work that it stopped, or else a workspace."""
+    holds = incident.holds.select_related("workspace").defer("workspace__spec").order_by("id")
+    stuck = _work(Delegation.objects.held().filter(incident_id=incident.id)).first()
+    workspace = stuck.target if stuck else next((hold.workspace for hold in holds[:1]), None)
+    faulty = sorted({hold.worker for hold in holds[:100]} - {""})
+    if faulty and not stuck:
+        what = f"The worker {', '.join(faulty)} cannot run its work, and leaves it to others"
+    else:
+        work = Delegation.objects.filter(target__in=holds.values("workspace"))
+        count = work.queued().count() + work.held().count()
+        what = f"{count:,} delegation{' waits' if count == 1 else 's wait'}, to go on with no retry"
+    return Need(stuck or workspace, workspace, what, incident.detail, incident.since)
+
+
 def _past_ceiling() -> QuerySet[Delegation]:
     running = Delegation.objects.filter(pk__in=ceiling.past_ceiling().values("delegation"))
     return _work(running.in_flight())
@@ -120,16 +151,18 @@ _MAKE_ROOM = "Make room. Work that cannot be stored waits, and then goes on by i
 _DEGRADED = Workspace.Status.DEGRADED
 _KINDS = [
     Kind("disk", "Disk space", disk.shortages, lambda lack: Need(None, None, lack, _MAKE_ROOM)),
+    Kind("mendable", "Faults to mend", lambda: _incidents(mendable=True), _incident),
+    Kind("outage", "Outages", lambda: _incidents(mendable=False, alarmed=True), _incident),
     _workspaces("wedged", "Wedged workspaces", _DEGRADED, Q(runtime_state=WEDGED)),
     Kind(
         "stuck",
         "Stuck delegations",
-        lambda: _work(Delegation.objects.filter(status=Status.STUCK)),
-        lambda row: Need(row, row.target, row.task_preview, row.error, row.last_heartbeat),
+        _stuck_work,
+        _stuck,
     ),
     _workspaces("unserved", "Work that no worker serves", _DEGRADED, Q(runtime_state=UNSERVED)),
-    _workspaces("failed", "Workspaces that cannot start", Workspace.Status.FAILED),
-    _workspaces("degraded", "Degraded workspaces", _DEGRADED, ~Q(runtime_state__in=[WEDGED, UNSERVED])),
+    _workspaces("failed", "Workspaces that cannot start", Workspace.Status.FAILED, Q(holds=None)),
+    _workspaces("degraded", "Degraded workspaces", _DEGRADED, ~Q(runtime_state__in=[WEDGED, UNSERVED, HELD])),
     _workspaces("offline", "Offline agents", Workspace.Status.OFFLINE),
     Kind(
         "approval",

@@ -23,7 +23,7 @@ TONES = {
     "busy": "in_progress dispatched submitted running",
     "warn": "degraded waiting pending stale overdue unknown open late ceiling idle unavailable",
     "bad": "wedged unserved unreachable unyielding stuck failed offline error timeout killed budget_exceeded denied "
-    "crashed lease_lost dead",
+    "crashed lease_lost dead held mendable",
 }
 _TONE_OF = {word: tone for tone, words in TONES.items() for word in words.split()}
 

@@ -13,6 +13,7 @@ from django.utils import timezone
 from delegations.models import Delegation, Entry, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel import transcript
+from molecule_runtime.kernel.rewinding import STEPS
 from molecule_runtime.text import preview
 from workspaces.models import Event
 
@@ -38,6 +39,7 @@ class Moment:
     tokens: tuple[int, int] = (0, 0)
     details: dict[str, str] = field(default_factory=dict)
     turn: int = 0
+    step: int = 0
     span: tuple[float, float] | None = None  # where it starts in its turn and how much of it it takes, in per cent
 
 
@@ -58,7 +60,7 @@ def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
         events = events.filter(created_at__lte=entries[-1].created_at)
     told = list(events[:PAGE])[::-1]
 
-    steps = list(_steps(entries, delegation))
+    steps = list(_steps(entries, _numbers(delegation, entries), delegation))
     _place(steps, {turn.number: turn for turn in turns})
     around = [*(moment for turn in turns for moment in _of_turn(turn)), *_of_events(told, turns)]
     if more:
@@ -104,12 +106,19 @@ def light(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
     return rows.annotate(task_preview=Left("task", PREVIEW))
 
 
-def _steps(entries: list[Entry], delegation: Delegation) -> Iterator[Moment]:
+def _numbers(delegation: Delegation, shown: list[Entry]) -> dict[int, int]:
+    """The number of each step, by its position: how many a retry must keep to go on after it."""
+    earlier = delegation.entries.filter(kind__in=STEPS, position__lt=shown[0].position if shown else 0).count()
+    return {entry.position: n for n, entry in enumerate((e for e in shown if e.kind in STEPS), earlier + 1)}
+
+
+def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation) -> Iterator[Moment]:
     """A tool call is one moment, made of its arguments, its start and its result."""
     arguments: dict[str, str] = {}
     unfinished: dict[str, Moment] = {}
     for entry in entries:
         moment = Moment(f"entry-{entry.position}", entry.created_at, "note", "", turn=entry.turn)
+        moment.step = numbers.get(entry.position, 0)
         match content := entry.content:
             case transcript.Reply():
                 arguments |= {call.id: call.arguments for call in content.calls}

@@ -65,7 +65,8 @@ class Tracer:
                 error=None if sound else (turn.reason, turn.detail),
             )
         for entry in sorted(row.entries.all(), key=lambda entry: entry.position):
-            yield from self._step(entry)
+            spans = list(self._step(entry))
+            yield from spans if entry.turn else ()  # what a retry took over is in the trace of the earlier try
 
     def _step(self, entry: Entry) -> Iterator[Span]:
         step = entry.content

@@ -8,7 +8,7 @@ import pytest
 from django.core.files.storage import default_storage
 from django.db.models import F
 
-from delegations import ledger
+from delegations import ledger, retrying
 from delegations.files import store
 from delegations.models import Attachment, File
 from delegations.turns import operations
@@ -98,7 +98,7 @@ def test_a_turn_opens_only_the_files_of_its_own_conversation(workspace):
 def test_a_file_is_pruned_only_when_no_delegation_has_it(workspace):
     (kept, options), (unused, _) = with_file(), with_file()
     first = ledger.cancel(submit(workspace, options=options).id)
-    retried = ledger.retry(first.id)
+    retried = retrying.retry(first.id)
     first.delete()
     File.objects.update(created_at=F("created_at") - timedelta(days=2))
 

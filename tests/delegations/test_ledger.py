@@ -10,7 +10,7 @@ import pytest
 from django.db import connection
 from django.db.models.functions import Now
 
-from delegations import ledger, status, waits, wakeups
+from delegations import ledger, retrying, status, waits, wakeups
 from delegations.models import Delegation, Entry, Outcome, Status, Turn, Wait
 from delegations.turns.assignment import assignment_for
 from delegations.turns.endings import end_turn
@@ -175,12 +175,12 @@ def test_purging_a_workspace_cancels_what_its_work_asked_of_others(workspace, ma
 def test_retrying_a_final_row_makes_one_new_linked_row(workspace):
     failed = submit(workspace, "again", priority=70, options={"dry_run": True})
     with pytest.raises(Conflict, match="queued"):
-        ledger.retry(failed.id)
+        retrying.retry(failed.id)
     end(claim(workspace), Reason.ERROR)
 
-    new = ledger.retry(failed.id)
-    assert (new.retry_of, new.task, new.priority, new.options) == (failed, "again", 70, {"dry_run": True})
-    assert ledger.retry(failed.id) == new
+    new = retrying.retry(failed.id)
+    assert (new.retry_of, new.task, new.priority, new.options["dry_run"]) == (failed, "again", 70, True)
+    assert retrying.retry(failed.id) == new
     assert Delegation.objects.get(pk=failed.id).status == "failed"
 
 
@@ -191,7 +191,7 @@ def test_a_stuck_row_is_retried_from_its_checkpoint_with_its_time_allowed_anew(w
     assert [end(claim(workspace), Reason.IDLE).status for _ in range(3)] == ["queued", "queued", "stuck"]
     Delegation.objects.filter(pk=row.id).update(deadline=Now() - timedelta(days=1))
 
-    assert ledger.retry(row.id).error == ""
+    assert retrying.retry(row.id).error == ""
     lease = claim(workspace)
     assert [entry.text for entry in assignment_for(lease.delegation).entries] == ["a step"]
     assert end(lease, Reason.IDLE).status == "queued"
@@ -201,15 +201,6 @@ def test_a_stuck_row_is_retried_from_its_checkpoint_with_its_time_allowed_anew(w
 def test_an_interruption_that_is_not_the_works_fault_spends_no_retry(workspace, reason):
     submit(workspace)
     assert {end(claim(workspace), reason).fruitless_turns for _ in range(4)} == {0}
-
-
-def test_an_unavailable_model_delays_only_that_row(workspace):
-    delayed, other = submit(workspace), submit(workspace)
-    delayed = end(claim(workspace), Reason.UNAVAILABLE, retry_after=120)
-    assert 120 <= (delayed.not_before - delayed.started_at).total_seconds() < 180
-    assert end(claim(workspace)) == other
-    assert claim(workspace) is None
-    assert not list(wakeups.startable())
 
 
 def test_a_parent_holds_no_slot_and_resumes_when_all_its_children_have_settled(cast):

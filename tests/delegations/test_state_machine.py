@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from delegations import ledger
+from delegations import ledger, retrying
 from delegations.models import Delegation, Turn
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
@@ -31,6 +31,7 @@ class Row:
     statuses: list = field(default_factory=lambda: ["queued"])
     turns: int = 0
     steps: int = 0
+    own_steps: int = 0  # without those that a retry took over
     steps_before: int = 0
     fruitless: int = 0
     holds_a_slot: bool = False
@@ -82,8 +83,8 @@ class Ledger(RuleBasedStateMachine):
         lease, row, current = self.turn(n)
         head = Head(entries=row.steps + 1, steps=row.steps + 1)
         if current:
-            lease.save(Reply(), head)
-            row.steps += 1
+            lease.save(Reply(text="a step"), head)
+            row.steps, row.own_steps = row.steps + 1, row.own_steps + 1
         else:
             with pytest.raises(Stop):
                 lease.save(Reply(), head)
@@ -98,7 +99,7 @@ class Ledger(RuleBasedStateMachine):
         if reason in FINAL and (current or (latest and row.status == "stuck")):
             row.statuses.append(FINAL[reason])
         elif current:
-            row.fruitless = 0 if row.steps > row.steps_before else row.fruitless + (reason is not Reason.SHUTDOWN)
+            row.fruitless = 0 if row.steps > row.steps_before else row.fruitless + (reason is Reason.CRASHED)
             row.statuses.append("stuck" if row.fruitless == 3 else "queued")
 
     @precondition(lambda self: any(row.status == "queued" for row in self.rows))
@@ -125,15 +126,15 @@ class Ledger(RuleBasedStateMachine):
         row = self.rows[n % len(self.rows)]
         if row.status in ("queued", "in_progress"):
             with pytest.raises(Conflict):
-                ledger.retry(row.id)
+                retrying.retry(row.id)
             return
-        retried = ledger.retry(row.id)
+        retried = retrying.retry(row.id)
         if row.status == "stuck":
             row.statuses.append("queued")
             row.fruitless = 0
         elif not row.retried:
             row.retried = True
-            self.rows.append(Row(retried.id, row.priority))
+            self.rows.append(Row(retried.id, row.priority, steps=0 if row.status == "completed" else row.steps))
 
     @precondition(lambda self: self.rows)
     @rule(n=which)
@@ -158,7 +159,7 @@ class Ledger(RuleBasedStateMachine):
         for row in self.rows:
             own = [(name, status) for delegation_id, name, status in events if delegation_id == row.id]
             assert [status for name, status in own if name != "DELEGATION_STEP"] == row.statuses
-            assert len(own) == len(row.statuses) + row.steps
+            assert len(own) == len(row.statuses) + row.own_steps
 
 
 def test_the_ledger_agrees_with_its_model_whatever_happens_in_whatever_order(make_workspace):

@@ -4,7 +4,7 @@ import os
 import signal
 from itertools import pairwise
 
-from delegations import ledger
+from delegations import ledger, retrying
 from delegations.models import Entry, Turn
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.agents import endings, reaches, settled, submit, uses
@@ -81,7 +81,7 @@ def test_a_poison_job_is_stuck_after_three_attempts_and_the_queue_moves_on(platf
     assert "signal 9" in poison.error
 
     mended.touch()
-    assert ledger.retry(poison.id).id == poison.id
+    assert retrying.retry(poison.id).id == poison.id
     assert reaches(poison, "completed").result.strip() == "poison"
 
 
@@ -241,11 +241,11 @@ def test_a_wedged_runner_is_replaced_and_its_workspace_heals_itself(platform, ma
 
 
 def test_one_failure_degrades_nothing_but_half_of_them_do(platform, make_agent):
-    workspace = make_agent(lambda asked: Fault(401) if asked.task == "bad" else "fine")
+    workspace = make_agent(lambda asked: Fault(422) if asked.task == "bad" else "fine")
     assert settled(submit(workspace, "bad")).outcome == "error"
     assert reaches(workspace, "online").error_rate == 0.25
     settled(submit(workspace, "bad"))
-    assert "401" in reaches(workspace, "degraded", timeout=0).sample_error
+    assert "422" in reaches(workspace, "degraded", timeout=0).sample_error
     for _ in range(9):
         settled(submit(workspace))
     assert reaches(workspace, "degraded", timeout=0).error_rate == 0.1
@@ -265,12 +265,6 @@ def test_a_restart_replaces_busy_and_idle_runners(platform, make_agent, effects)
 
     lifecycle.restart(workspace.id)
     wait_until(lambda: not alive(second))
-
-
-def test_work_fails_at_once_with_what_preflight_found(platform, make_workspace):
-    failed = settled(submit(make_workspace(runtime="builtin", model="openai:any")))
-    assert failed.outcome == "error"
-    assert "OPENAI_API_KEY" in failed.error
 
 
 def test_removing_a_workspace_cancels_its_work_and_stops_its_turn(platform, make_agent, effects):

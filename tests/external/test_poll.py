@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import pytest
 from django.db.models.functions import Now
 
-from delegations import ledger, wakeups
+from delegations import ledger, retrying, wakeups
 from delegations.external import following, replies
 from delegations.models import Delegation
 from delegations.watchdog import sweeper
@@ -160,7 +160,7 @@ def test_a_dead_agents_row_is_stuck_and_takes_a_late_result_or_a_retry(agent, ow
     assert (now(agent).status, now(delegation).status) == ("offline", "stuck")
 
     if retried:
-        ledger.retry(delegation.id)
+        retrying.retry(delegation.id)
         beat(agent)
         drain(agent)
         assert report(own, delegation, "result", result="stale", turn=1).status_code == 409

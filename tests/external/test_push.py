@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 from django.db.models.functions import Now
 
-from delegations import ledger
+from delegations import ledger, retrying
 from delegations.external import following
 from delegations.models import Delegation, Handover, Turn
 from delegations.watchdog import sweeper
@@ -216,7 +216,7 @@ def test_an_agent_that_dies_mid_task_leaves_it_stuck_and_a_retry_succeeds(serve,
 
     remembered = task("completed", "done") if kept else rpc_error(-32001, "Task not found")
     revived = serve(lambda r: remembered if r.method == "tasks/get" else says("done"), agent.server_port)
-    ledger.retry(delegation.id)
+    retrying.retry(delegation.id)
     beat(workspace)
     assert again(delegation).result == "done"
     assert len(revived.calls("message/send")) == (0 if kept else 1)

@@ -5,7 +5,7 @@ import pytest
 from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 
-from delegations import ledger, status
+from delegations import ledger, retrying, status
 from delegations.models import Delegation, Status, Turn, Webhook
 from molecule_runtime.kernel.ending import Reason
 from scheduler import schedules
@@ -170,7 +170,7 @@ def test_a_stuck_fire_is_told_of_and_its_retry_mends_the_history(make_schedule, 
     assert (history(schedule), schedule.last_status) == (["stuck"], "error")
     assert schedule.last_error == f"delegation {delegation.id} is stuck: no heartbeat"
 
-    ledger.retry(delegation.id)
+    retrying.retry(delegation.id)
     end(start(workspace))
     schedule.refresh_from_db()
     assert (history(schedule), schedule.last_error) == (["ok"], "")

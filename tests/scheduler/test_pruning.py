@@ -4,7 +4,7 @@ from datetime import timedelta
 import pytest
 from django.db.models import F
 
-from delegations import ledger, status
+from delegations import ledger, retrying, status
 from delegations.models import Delegation, Entry, Outcome, Status, Turn, Webhook, Worker
 from molecule_runtime.scripted import Say, call
 from scheduler import pruning, schedules
@@ -108,7 +108,7 @@ def test_a_retry_and_a_fire_outlive_the_row_that_they_point_at(workspace, make_s
     settings.KEEP_DAYS = {**settings.KEEP_DAYS, "fires": 365}
     fire = schedules.run_now(make_schedule().id)
     ledger.cancel(fire.delegation_id)
-    retry = ledger.retry(fire.delegation_id)
+    retry = retrying.retry(fire.delegation_id)
     prune_after(100)
     assert (kept(), Fire.objects.get().state) == ({retry}, "cancelled")
 

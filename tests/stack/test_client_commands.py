@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 from django.conf import settings
 
-from delegations import ledger, status
+from delegations import ledger, retrying, status
 from delegations.models import Delegation, Status
 from delegations.watchdog import sweeper
 from molecule.cli import following, main
@@ -82,7 +82,7 @@ def test_send_fails_when_the_work_is_stuck_and_follows_it_once_it_is_retried(mol
     assert done.exit_code == 1
     assert "is stuck: no progress in three turns" in done.stderr
 
-    ledger.retry(stuck.id)
+    retrying.retry(stuck.id)
     workspace_status.resume(parrot.id)
     assert molecule("send", "parrot", "Hard", "--key", "k").stdout == "Hard\n"
 

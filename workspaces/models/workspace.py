@@ -66,6 +66,9 @@ class Workspace(models.Model):
     warnings = models.JSONField(default=list, editable=False, help_text="What is amiss but stops nothing.")
     ceiling_seconds = models.FloatField(default=0, editable=False, help_text="The session ceiling in force; 0 is off.")
     revision = models.PositiveIntegerField(default=1, editable=False, help_text="Runners of an older one are replaced.")
+    secrets_revision = models.PositiveIntegerField(
+        db_default=0, editable=False, help_text="Turns of an older revision end at their next step, to be resumed."
+    )
 
     status = models.CharField(max_length=20, choices=Status, default=Status.ONLINE, editable=False)
     status_reason = models.TextField(blank=True, editable=False)

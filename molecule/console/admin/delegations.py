@@ -6,7 +6,8 @@ from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
-from delegations import budgets, ledger
+from delegations import budgets, ledger, retrying
+from delegations.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Outcome, Status
 from delegations.models.delegation import IN_FLIGHT, RUNNING
 from molecule.console import display, timeline
@@ -15,20 +16,39 @@ from molecule.console.admin.actions import Action, by
 from molecule.console.admin.base import Record
 from molecule.console.admin.site import site
 from molecule_runtime.text import preview
-from workspaces.errors import Conflict
+from workspaces.errors import Conflict, Refused
 
-DONE_WITH = (Status.COMPLETED, Status.CANCELLED)
+RETRIABLE = (Status.STUCK, Status.FAILED, Status.CANCELLED)
 
 
 def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
     """A row may have been ticked among others, or have got a late result since its page was drawn."""
-    if (status := Delegation.objects.locked().only("status").find(row.id).status) in DONE_WITH:
-        raise Conflict(f"This delegation is {status}. To repeat all its work, choose Run again.")
-    return run_again(request, row)
+    status = Delegation.objects.locked().only("status").find(row.id).status
+    if status == Status.COMPLETED:
+        raise Conflict("This delegation is completed. To repeat all its work, choose Run again.")
+    if status == Status.CANCELLED and "_selected_action" in request.POST:
+        raise Conflict("This delegation is cancelled. To have it go on, choose Retry on its own page.")
+    return _retry(request, row)
+
+
+def retry_with(request: HttpRequest, row: Delegation) -> str | HttpResponse:
+    if not re.fullmatch("[0-9]{0,9}", step := request.POST.get("from_step", "").strip()):
+        raise Refused("The steps to keep must be a whole number.")
+    return _retry(request, row, from_step=int(step) if step else None, note=request.POST.get("note", ""))
+
+
+def retry_alike(request: HttpRequest, row: Delegation) -> str:
+    done, left = retrying.retry_alike(row.id, by(request, "retried"))
+    more = f" {left:,} more were stopped by it, and were not retried." if left else ""
+    return f"Retried {done:,} that this cause had stopped. Each goes on from its last finished step.{more}"
 
 
 def run_again(request: HttpRequest, row: Delegation) -> str | HttpResponse:
-    again = ledger.retry(row.id, by(request, "retried"))
+    return _retry(request, row, from_step=None if row.status == Status.COMPLETED or row.retries.exists() else 0)
+
+
+def _retry(request: HttpRequest, row: Delegation, **terms: Any) -> str | HttpResponse:
+    again = retrying.retry(row.id, by(request, "retried"), **terms)
     if again.id == row.id:
         return "Queued again. It goes on from its last finished step."
     return HttpResponseRedirect(display.url_of(again))
@@ -86,13 +106,18 @@ class DelegationAdmin(Record):
     search_fields = ["task_preview", "target__name", "error"]
     search_help_text = "An id, or words in the newest 10,000"
     offers = {
-        "retry": Action(
-            "Retry", retry, lambda row: row.status in (Status.STUCK, Status.FAILED), primary=True, bulk=True
+        "retry": Action("Retry", retry, lambda row: row.status in RETRIABLE, primary=True, bulk=True),
+        "retry_with": Action("Retry from a step, or with a note", retry_with, button=False),
+        "retry_alike": Action(
+            "Retry all with this cause",
+            retry_alike,
+            lambda row: row.status in (Status.STUCK, Status.FAILED),
+            confirm="Retry all work that this cause has stopped?",
         ),
         "again": Action(
             "Run again",
             run_again,
-            lambda row: row.status in DONE_WITH,
+            lambda row: row.final,
             confirm="Run the whole task again, as a new delegation?",
         ),
         "checkpoint": Action("Checkpoint now", checkpoint, lambda row: row.status in RUNNING, bulk=True),
@@ -123,6 +148,7 @@ class DelegationAdmin(Record):
         family = timeline.family(row)
         return {
             "state": state(row),
+            "warning": obstacle_of(row).warning,
             "asker": asker(row),
             "took": took(row),
             "timeline": timeline.timeline(row, int(before) if re.fullmatch("[0-9]{1,9}", before) else None),

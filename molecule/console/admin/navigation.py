@@ -38,6 +38,8 @@ SECTIONS = {
         "delegations.worker": "dns",
         "delegations.instance": "terminal",
         "delegations.pulse": "monitor_heart",
+        "delegations.incident": "report",
+        "delegations.hold": "pause_circle",
         "delegations.wait": "hourglass_empty",
         "delegations.handover": "outbound",
         "delegations.attachment": "attachment",

@@ -19,6 +19,8 @@ from workspaces.models import Workspace
 
 # The list that holds all of a kind, as a query on its subject's model.
 LISTS = {
+    "mendable": "state=stuck",
+    "outage": "state=degraded",
     "stuck": "state=stuck",
     "silent": "state=running",
     "past_ceiling": "state=running",
@@ -29,6 +31,7 @@ BUTTONS = {
     "wedged": "restart",
     "degraded": "restart",
     "failed": "restart",
+    "mendable": "retry_alike",
     "stuck": "retry cancel",
     "silent": "checkpoint cancel",
     "past_ceiling": "checkpoint",

@@ -3,7 +3,7 @@
 from django.contrib import admin
 from django_celery_beat.models import PeriodicTask
 
-from delegations.models import Handover, Instance, Pulse, Wait, Worker
+from delegations.models import Handover, Hold, Incident, Instance, Pulse, Wait, Worker
 from molecule.console import display
 from molecule.console.admin import lists
 from molecule.console.admin.base import Record
@@ -42,6 +42,27 @@ class PulseAdmin(Record):
         lists.column("Report", display.tally, "report"),
     ]
     ordering = ["name"]
+
+
+@admin.register(Incident, site=site)
+class IncidentAdmin(Record):
+    empty = "No outage, and no fault that waits to be mended, holds up any work."
+    list_display = [
+        lists.text("Cause", "detail"),
+        lists.column("Kind", lambda row: "mendable" if row.mendable else "passing"),
+        lists.ago("Since", "since"),
+        lists.ago("Next probe", "probe_at"),
+    ]
+    ordering = ["since"]
+
+
+@admin.register(Hold, site=site)
+class HoldAdmin(Record):
+    empty = "No workspace waits for the end of an incident."
+    list_display = [lists.text("Cause", "detail"), lists.link("Workspace", "workspace"), "worker"]
+    list_select_related = ["workspace"]
+    deferred = ["workspace__spec"]
+    ordering = ["id"]
 
 
 @admin.register(Wait, site=site)
