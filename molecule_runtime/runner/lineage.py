@@ -56,9 +56,8 @@ def signal_trees(leaders: Collection[int], signum: int) -> None:
         signalled |= found
 
 
-def resident_bytes(*, with_descendants: bool) -> int:
-    """The memory that this process holds. The search for descendants is slow, so it is made only if there are any."""
-    process = psutil.Process()
+def resident_bytes(process: psutil.Process, *, with_descendants: bool) -> int:
+    """The memory of `process`, which is this one. The slow search for descendants is made only if there are any."""
     size: int = process.memory_info().rss
     for child in process.children(recursive=True) if with_descendants and _has_children() else ():
         with suppress(psutil.Error):

@@ -13,6 +13,8 @@ from collections.abc import Coroutine, Sequence
 from contextlib import suppress
 from typing import Any
 
+import psutil
+
 from molecule_runtime import runtime_wedge
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
@@ -93,6 +95,7 @@ class ReportingCritic:
 class Server:
     def __init__(self, control: socket.socket) -> None:
         self.control, self.pid = control, os.getpid()
+        self.process = psutil.Process()
         self.tasks: set[asyncio.Task[None]] = set()
         self.turns: dict[TurnLink, Turn] = {}
         self.agent: Agent | Ending | None = None
@@ -147,7 +150,8 @@ class Server:
         ending = await self.turns[link].run()
         del self.turns[link]
         # The programs that other turns are running are no growth.
-        link.send(ending=ending.model_dump(), size=lineage.resident_bytes(with_descendants=not self.turns))
+        size = lineage.resident_bytes(self.process, with_descendants=not self.turns)
+        link.send(ending=ending.model_dump(), size=size)
         link.writer = None
         if not self.turns:
             if multiprocessing := sys.modules.get("multiprocessing"):
