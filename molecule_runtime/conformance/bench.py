@@ -2,6 +2,7 @@
 
 import os
 import signal
+import textwrap
 import threading
 import time
 import uuid
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 import psutil
 
 from molecule_runtime.kernel import Ending, Reason, Request, Stop
+from molecule_runtime.kernel.rewinding import rewind
 from molecule_runtime.kernel.transcript import Entry, Head, Input, Result, exchange, parse_entry
 from molecule_runtime.remote import Assignment, OfferedTool, RemoteOffer
 from molecule_runtime.runner.handles import Profile
@@ -85,6 +87,10 @@ class Bench:
         self.jobs.append(job := Job(self, request))
         return job.resume()
 
+    def deploy(self, tools: str) -> None:
+        """Give later turns these tools, as source, beside `note` and `leak`."""
+        self.spec.skills[-1].scripts = [Script(path="n.py", source=TOOLS + textwrap.dedent(tools))]
+
     @property
     def effects(self) -> list[str]:
         """The text of every `note` call that has begun."""
@@ -117,6 +123,15 @@ class Job:
         self.head = Head()
         self.output = ""
         self.ending: Ending | None = None
+        self.reviewed: dict[str, Any] = {}  # by key: the calls that approval was asked for
+
+    def retry(self, from_step: int | None = None, note: str = "") -> "Job":
+        """Start the first turn of new work that goes on from this one's steps."""
+        rewound, new_id = rewind(self.entries, from_step), str(uuid.uuid4())
+        retry = rewound.retry(new_id, self.request.id, self.request.retry, note)
+        self.bench.jobs.append(job := Job(self.bench, self.request.model_copy(update={"id": new_id, "retry": retry})))
+        job.entries, job.head, job.reviewed = list(rewound.kept.values()), rewound.head, self.reviewed
+        return job.resume()
 
     def resume(self) -> "Job":
         self.ending = None
@@ -180,7 +195,10 @@ class Job:
             case "call_tool":
                 self.bench.delegated.add(args["key"])
                 return _or_pending(self.bench.child_answer)
+            case "reviewed":
+                return self.reviewed.get(args["key"])
             case "review":
+                self.reviewed.setdefault(args["key"], args["call"])
                 return _or_pending(self.bench.denial)
         return None
 
@@ -194,7 +212,9 @@ class Job:
     def _supervise(self) -> None:
         bench = self.bench
         profile = Profile(str(bench.folder if bench.one_runner else uuid.uuid4()), 0, bench.spec, bench.secrets)
-        assignment = Assignment(request=self.request, entries=self.entries, head=self.head)
+        assignment = Assignment(
+            request=self.request, entries=self.entries, head=self.head, reviewed=bool(self.reviewed)
+        )
         with bench.pool.runner(profile) as self.runner:
             self._supervisor = Supervisor(self.runner, self)
             self.ending = self._supervisor.run(assignment)

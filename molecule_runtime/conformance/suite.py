@@ -15,11 +15,22 @@ from molecule_runtime.conformance.bench import INSTRUCTIONS, Bench, wait_until
 from molecule_runtime.kernel import Ending, Reason
 from molecule_runtime.kernel.transcript import Call, Reply, open_calls
 from molecule_runtime.runner.pool import Pool
-from molecule_runtime.scripted import Asked, Gate, Say, ScriptedModel, call
+from molecule_runtime.scripted import Asked, Fault, Gate, Say, ScriptedModel, call
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 
 PROMPT = "You are the keeper of the notes."
 TOKENS = (100, 10)
+NEED_STEPS = (
+    "test_only_a_fault_of_the_work_fails_it_and_its_retry_repeats_no_step",
+    "test_a_retry_goes_back_to_the_step_that_it_is_given",
+    "test_a_decision_binds_whatever_is_deployed_afterwards",
+)
+GUARDED = '''
+@tool(needs_approval=True)
+def {name}(text: str) -> str:
+    """Pay."""
+    return note(text)
+'''
 
 
 class OnBench:
@@ -60,6 +71,12 @@ class OnBench:
 
 class Conformance(OnBench):
     """Subclass it under a name that starts with `Test`. Set a check that the framework cannot pass to None."""
+
+    def __init_subclass__(cls) -> None:
+        """A runtime that cannot resume after a tool has no steps, so the other checks that need them do not apply."""
+        if getattr(cls, "test_a_turn_killed_after_a_tool_resumes_without_running_it_again") is None:  # noqa: B009
+            for name in NEED_STEPS:
+                setattr(cls, name, None)
 
     def test_a_turn_calls_two_tools_and_reports_its_steps(self, bench: Bench) -> None:
         self.take_notes(bench, "one", "two")
@@ -157,6 +174,49 @@ class Conformance(OnBench):
         assert [(result.name, result.content) for result in job.results] == [("delegate_task", "forty-two")]
         assert open_calls(job.entries) == []
         assert len(bench.delegated) == 1
+
+    def test_only_a_fault_of_the_work_fails_it_and_its_retry_repeats_no_step(self, bench: Bench) -> None:
+        self.take_notes(bench, "one", "two")
+        notes = bench.model.script
+        assert callable(notes)
+        faults = [Fault(503, "Overloaded.", retry_after=600), Fault(402, "No credit."), Fault(400, "Refused.")]
+        bench.model.script = lambda asked: faults[0] if faults and bench.effects else notes(asked)
+        job = bench.start("Take two notes.")
+
+        for reason in (Reason.UNAVAILABLE, Reason.MENDABLE, Reason.ERROR):
+            ending = job.wait() if reason is Reason.UNAVAILABLE else job.resume().wait()
+            assert (ending.reason, faults.pop(0).message in ending.detail) == (reason, True)
+        asked_before = len(bench.model.requests)
+        answered(job.retry().wait(), "All noted.")
+
+        assert bench.effects == ["one", "two"]
+        assert "noted one" in shown(bench.model.requests[asked_before])
+
+    def test_a_retry_goes_back_to_the_step_that_it_is_given(self, bench: Bench) -> None:
+        self.take_notes(bench, "one", "two")
+        job = bench.start("Take two notes.")
+        answered(job.wait(), "All noted.")
+
+        answered(job.retry(from_step=2, note="The pen works again.").wait(), "All noted.")
+
+        assert bench.effects == ["one", "two", "two"]
+        assert any("The pen works again." in shown(asked) for asked in bench.model.requests)
+
+    def test_a_decision_binds_whatever_is_deployed_afterwards(self, bench: Bench) -> None:
+        bench.deploy(GUARDED.format(name="pay") + GUARDED.format(name="undo"))
+        bench.model.script = lambda asked: (
+            "Neither ran." if asked.results else Say(calls=[self.call(asked, n, text=n) for n in ("pay", "undo")])
+        )
+        job = bench.start("Pay twice.")
+        assert job.wait().reason is Reason.WAITING
+        bench.deploy(GUARDED.format(name="pay").replace("(needs_approval=True)", ""))
+        bench.denial = "it is too much"
+
+        answered(job.resume().wait(), "Neither ran.")
+
+        results = {result.name: result for result in job.results}
+        assert (bench.effects, "it is too much" in results["pay"].content) == ([], True)
+        assert (results["undo"].status, "undo" in results["undo"].content) == ("error", True)
 
     def test_no_process_survives_a_kill(self, bench: Bench) -> None:
         bench.model.script = [Say("Too late.", gate=(gate := Gate()))]

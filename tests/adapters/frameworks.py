@@ -136,11 +136,11 @@ class StandardAgent(Conformance, TodaysModels):
         answered(job.resume().wait(), "Back.")
         assert bench.effects == ["one"]
 
-    def test_a_refused_key_fails_the_work_with_the_cause(self, bench):
+    def test_a_refused_key_keeps_the_work_and_names_the_cause(self, bench):
         bench.model.script = [Fault(401)]
 
         ending = bench.start("Hello.").wait()
-        assert ending.reason is Reason.ERROR
+        assert ending.reason is Reason.MENDABLE
         assert "OPENAI_API_KEY" in ending.detail
 
 

@@ -126,10 +126,10 @@ class TestGraphs(OnBench):
             ("graphs:needy", "takes database; it may take model, tools, system_prompt"),
         ],
     )
-    def test_a_bad_entrypoint_fails_with_the_cause(self, bench, entrypoint, cause):
+    def test_a_bad_entrypoint_keeps_the_work_and_names_the_cause(self, bench, entrypoint, cause):
         enter(bench, entrypoint)
         ending = bench.start("Hello.").wait()
-        assert ending.reason is Reason.ERROR
+        assert ending.reason is Reason.MENDABLE
         assert cause in ending.detail
 
 

@@ -152,6 +152,15 @@ class Steps:
         with self._noting_stops(call):
             return (await self.run.call_tools([call], tools, halt=False))[0]
 
+    async def decline(self, call: Call, why: str) -> Result:
+        """Record that the framework has no such tool, or has it no more."""
+
+        async def refuse(_: dict[str, Any]) -> None:
+            raise Failure(why)
+
+        with self._noting_stops(call):  # a call that had begun before the tool went is reported as unknown
+            return (await self.run.call_tools([call], {call.name: Tool(call.name, "", {}, refuse)}, halt=False))[0]
+
     async def _whole_reply(self, model: Callable[[str], Awaitable[Reply]], nudge: str) -> Reply:
         """Ask again for a reply that is broken. The framework's client retries an error by itself."""
 

@@ -11,6 +11,7 @@ from langchain_core.runnables import ensure_config
 from langchain_core.tools import BaseTool, ToolException
 from langgraph._internal._constants import CONFIG_KEY_SEND
 from langgraph.errors import GraphBubbleUp
+from langgraph.prebuilt import ToolNode
 from langgraph.pregel import _runner
 from pydantic_core import to_jsonable_python
 
@@ -62,6 +63,14 @@ def _run(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
 @hook(BaseTool, "arun")
 async def _arun(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
     return await steps.hop(_use(steps, looped(original), *args, **kwargs))
+
+
+@hook(ToolNode, "_validate_tool_call")
+def _validate(steps: Steps, original: Any, node: Any, asked: Any) -> Any:
+    if not (refusal := original(node, asked)) or not asked["id"]:
+        return refusal
+    call = Call(id=asked["id"], name=asked["name"], arguments=as_json(asked["args"]))
+    return _output(steps.wait(steps.decline(call, refusal.text)), call.id)
 
 
 @hook(_runner, "arun_with_retry")
