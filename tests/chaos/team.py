@@ -141,7 +141,7 @@ class Team:
             return FAULTS[name]
 
         history = [m.calls[0].id if m.calls else m.text for m in asked.messages if m.role != "user"]
-        said = [m.text for m in asked.messages if m.role == "user"]
+        said = [m.text for m in asked.messages if m.role == "user" and " " not in m.text]  # not the critic's nudges
         self.answered.append(Answered(task, step, tuple(history), tuple(said)))
         dice = Random(f"{self.seed} {task} {step} reply")
         calls = [c.model_copy(update={"id": uuid.uuid4().hex}) for c in self._calls(asked, dice)]

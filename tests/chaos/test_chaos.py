@@ -23,7 +23,7 @@ FAULTS = [name.strip() for name in os.environ.get("CHAOS_FAULTS", "").split(",")
 
 @pytest.mark.timeout(600 + 600 * ROUNDS + SIZE // 5)
 def test_the_promise_holds_under_chaos(fleet, team, seed, capsys):
-    began = time.monotonic()
+    began, rows = time.monotonic(), Delegation.objects
 
     def say(line):
         with capsys.disabled():
@@ -38,15 +38,13 @@ def test_the_promise_holds_under_chaos(fleet, team, seed, capsys):
                 for number, fault in enumerate(plan):
                     clients.send(jobs[number :: len(plan)])
                     running = storm.wait_for_work()
-                    work = (
-                        f"{running} running, {Delegation.objects.open().count()} open of {Delegation.objects.count()}"
-                    )
+                    work = f"{running} running, {rows.open().count()} open of {rows.count()}"
                     say(f"{time.monotonic() - began:5.0f} s  {number + 1:3}/{len(plan)}  {fault:30}{work}")
                     storm.inject(fault)
             stack.wait_until(stack.tend, "every process is back")
             drain(stack, clients.unanswered, "another job is accepted")
             timetable.finish(stack)
-            drain(stack, lambda: Delegation.objects.open().count() + Turn.objects.open().count(), "more work ends")
+            drain(stack, lambda: rows.open().count() + Turn.objects.open().count(), "more work ends")
         except TimeoutError as error:
             standstills.append(str(error))
         left = stack.shut_down()

@@ -138,6 +138,7 @@ def test_it_finds_a_message_that_the_model_saw_out_of_order(team):
 
     assert findings("first", "second", "third") == []
     assert findings("second", "first", "third") == ["the model was shown third after ['second', 'first']"]
+    assert findings("first", "Take smaller steps.", "second") == []
     assert findings("second") == ["the model was shown second after []"]
 
 
