@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 from pydantic_core import to_jsonable_python
 
-from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.kernel.ending import Failure, Misdeployed, Reason, Stop, describe
 from molecule_runtime.kernel.ports import Checkpoints, Critic, Ports
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import (
@@ -65,7 +65,7 @@ class Journal:
         if self.store is None:
             return
         if self.store.head.format > FORMAT:
-            raise Failure(f"This checkpoint has format {self.store.head.format}; upgrade this runtime to resume it.")
+            raise Misdeployed(f"This checkpoint has format {self.store.head.format}; upgrade this runtime to resume it.")
         self.head = self.store.head
         for entry in self.store.entries:
             self._index(entry)
