@@ -65,7 +65,9 @@ class Journal:
         if self.store is None:
             return
         if self.store.head.format > FORMAT:
-            raise Misdeployed(f"This checkpoint has format {self.store.head.format}; upgrade this runtime to resume it.")
+            raise Misdeployed(
+                f"This checkpoint has format {self.store.head.format}; upgrade this runtime to resume it."
+            )
         self.head = self.store.head
         for entry in self.store.entries:
             self._index(entry)

@@ -136,6 +136,13 @@ class StandardAgent(Conformance, TodaysModels):
         answered(job.resume().wait(), "Back.")
         assert bench.effects == ["one"]
 
+    def test_a_403_for_what_a_tool_returned_is_a_fault_of_the_work(self, bench):
+        flagged, noting = Fault(403, "Flagged."), Say(calls=[call("note", text="one")])
+        bench.model.script = lambda asked: flagged if asked.results else noting
+
+        ending = bench.start("Take a note.").wait()
+        assert (ending.reason, "Flagged." in ending.detail) == (Reason.ERROR, True)
+
     def test_a_refused_key_keeps_the_work_and_names_the_cause(self, bench):
         bench.model.script = [Fault(401)]
 

@@ -72,6 +72,26 @@ def test_a_bulk_action_goes_on_after_a_refusal(operator, workspace):
     assert [now(row).status for row in rows] == ["queued"] * 3
 
 
+def fail(workspace, why):
+    return status.move(submit(workspace).id, Outcome.ERROR, why)
+
+
+def test_all_that_one_cause_stopped_is_retried_together(operator, workspace):
+    rows = [fail(workspace, why) for why in ("No such order.", "No such order.", "Something else.")]
+    assert "Retried 2 " in act(operator, rows[0], "retry_alike")
+    assert "Retried 0 " in act(operator, rows[0], "retry_alike")
+    assert [row.retries.count() for row in rows] == [1, 1, 0]
+
+
+def test_a_retry_takes_a_step_and_a_note(operator, workspace):
+    row = fail(workspace, "No such order.")
+    assert url_of(row, "do", "retry_with") in operator.get(url_of(row)).text
+    assert "whole number" in act(operator, row, "retry_with", from_step="two")
+    assert "only 0 steps" in act(operator, row, "retry_with", from_step="2")
+    act(operator, row, "retry_with", from_step="0", note="It is there now.")
+    assert row.retries.get().retry.note == "It is there now."
+
+
 def test_no_form_can_edit_a_status(operator, workspace):
     stuck = make_stuck(workspace)
     assert operator.post(url_of(stuck), {"status": "completed"}).status_code == 403

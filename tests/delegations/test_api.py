@@ -22,6 +22,15 @@ def test_work_is_accepted_once_for_each_key(api, workspace):
     assert (deadline - created).total_seconds() == 60
 
 
+@pytest.mark.parametrize("other", [{"task": "another"}, {"context_id": "chat"}, {"dry_run": True}])
+def test_a_key_that_comes_again_with_other_work_is_answered_with_a_warning(api, workspace, other):
+    body = {"target_id": workspace.id, "task": "work", "idempotency_key": "key"}
+    first, again = api.post("/delegations", body).json(), api.post("/delegations", body | other)
+
+    assert (again.status_code, again.json()["id"], first["warning"]) == (200, first["id"], None)
+    assert "was not taken" in again.json()["warning"]
+
+
 def test_a_full_queue_is_a_429(api, workspace, settings):
     settings.MAX_QUEUED = 1
     submit(workspace)

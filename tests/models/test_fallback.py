@@ -58,7 +58,7 @@ def test_a_fault_of_the_work_goes_to_no_other_model(server, work):
         (Fault(503, "Down."), NO_CREDIT, Reason.UNAVAILABLE),
         (NO_CREDIT, Fault(503, "Down."), Reason.UNAVAILABLE),
         (Fault(503, "Down."), Fault(400, "Bad."), Reason.UNAVAILABLE),
-        (NO_CREDIT, Fault(401, "Who?"), Reason.ERROR),
+        (NO_CREDIT, Fault(401, "Who?"), Reason.MENDABLE),
     ],
 )
 def test_when_every_model_fails_the_work_waits_if_one_may_come_back(server, work, first, second, reason):

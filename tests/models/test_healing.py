@@ -116,7 +116,8 @@ def test_a_fault_that_meets_every_request_costs_the_conversation_nothing(server,
     server.script = [fault]
     work = Work(builtin(server, GPT), history=long_chat(), files=[CAT], ports={"files": Files(f1=PNG)})
 
-    assert work.run().reason is (Reason.UNAVAILABLE if fault.status in (429, 500) else Reason.ERROR)
+    kinds = {429: Reason.UNAVAILABLE, 500: Reason.UNAVAILABLE, 403: Reason.MENDABLE, 404: Reason.MENDABLE}
+    assert work.run().reason is kinds.get(fault.status, Reason.ERROR)
     assert (healed(work), list(work.store.entries)) == ([], [])
 
 

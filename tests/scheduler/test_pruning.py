@@ -109,6 +109,7 @@ def test_a_retry_and_a_fire_outlive_the_row_that_they_point_at(workspace, make_s
     fire = schedules.run_now(make_schedule().id)
     ledger.cancel(fire.delegation_id)
     retry = retrying.retry(fire.delegation_id)
+    Delegation.objects.filter(pk=retry.pk).update(context_id="")  # or their open conversation would keep both
     prune_after(100)
     assert (kept(), Fire.objects.get().state) == ({retry}, "cancelled")
 

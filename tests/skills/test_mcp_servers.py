@@ -66,10 +66,10 @@ def test_a_program_that_died_is_started_again_before_the_next_call():
     assert len({int(pid) for pid in caller.contents}) == 2
 
 
-def test_a_program_that_cannot_start_fails_the_turn_with_its_last_words():
+def test_a_program_that_cannot_start_is_mendable_with_its_last_words():
     ending = turn(spec_with(command="/bin/sh", args=["-c", "echo no licence >&2"])).ending
 
-    assert ending.reason is Reason.ERROR
+    assert ending.reason is Reason.MENDABLE
     assert "The MCP server kit" in ending.detail
     assert "no licence" in ending.detail
 

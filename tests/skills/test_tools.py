@@ -94,10 +94,10 @@ def test_each_skill_imports_its_own_helpers_from_the_spec_and_not_from_disk(tmp_
     assert caller.tools["second"].skill == "b"
 
 
-def test_a_script_that_fails_on_import_fails_the_turn_with_file_and_line(tmp_path):
+def test_a_script_that_fails_on_import_is_mendable_with_file_and_line(tmp_path):
     ending = turn(write(tmp_path, skill("a", "import _helper", _helper="a = 1\nimport nonesuch"))).ending
 
-    assert ending.reason is Reason.ERROR
+    assert ending.reason is Reason.MENDABLE
     assert ending.detail == f"{tmp_path}/skills/a/scripts/_helper.py:2: ModuleNotFoundError: No module named 'nonesuch'"
 
 

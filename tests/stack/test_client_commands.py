@@ -65,6 +65,20 @@ def test_send_with_the_same_key_makes_no_second_delegation(molecule):
     assert Delegation.objects.count() == 1
 
 
+def test_send_warns_when_its_key_was_used_for_another_task(molecule):
+    create_workspace("parrot")
+    same, again, other = (molecule("send", "parrot", text, "--key", "k") for text in ("one", "one", "two"))
+    assert ["was not taken" in done.stderr for done in (same, again, other)] == [False, False, True]
+
+
+def test_send_says_at_once_what_its_work_waits_for(molecule):
+    create_workspace("agent", runtime="builtin", model="openai:any")
+    for verb in ("is stuck", "is held"):
+        done = molecule("send", "agent", "Work")
+        last = done.stderr.splitlines()[-1]
+        assert (done.exit_code, verb in last, "OPENAI_API_KEY" in last) == (1, True, True)
+
+
 def test_send_fails_with_the_error_of_the_agent(molecule):
     script = {"command": "sh", "args": ["-c", "echo out of paper >&2; exit 3"]}
     create_workspace("printer", runtime="command", runtime_config=script)

@@ -14,6 +14,7 @@ from molecule_runtime.kernel.transcript import Reply, Started, State
 from molecule_runtime.models.client import connect
 from molecule_runtime.models.faults import Forbidden, Passing, Rejected
 from molecule_runtime.models.healing import Healer
+from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint, has_sdk
 
 Answer = Callable[[Steps], Coroutine[Any, Any, str]]
@@ -31,11 +32,13 @@ async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: in
             except (Passing, Mendable, Rejected) as fault:
                 if not (endpoint and steps.model_taken):  # no other model would be called in its place
                     raise stop_for(fault) from None
-                if not (isinstance(fault, Rejected | Forbidden) and _is_first_call(run) and has_sdk(endpoint.provider)):
+                if not (isinstance(fault, Rejected | Forbidden) and has_sdk(endpoint.provider)):
                     raise
                 if healer is None:
                     client = await opened.enter_async_context(aclosing(connect(endpoint, {}, os.environ)))
                     healer = Healer(run, client, writes_requests=False)
+                if not _is_first_call(run):
+                    raise await healer.judge(fault, Prompt(steps.system_prompt, [])) from None
                 await healer.heal(fault, await healer.prompt(steps.system_prompt))
                 await healer.remedies.record()
                 if _has_finished_nodes(run):

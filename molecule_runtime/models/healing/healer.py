@@ -8,7 +8,7 @@ from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models import stops
 from molecule_runtime.models.client import Client
 from molecule_runtime.models.conversation import Conversation, Told
-from molecule_runtime.models.faults import Denied, Fault, Overflow, Passing, Rejected
+from molecule_runtime.models.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.compaction import compact, withdraw
 from molecule_runtime.models.healing.probes import Probes
@@ -88,7 +88,15 @@ class Healer:
             fault.passing.retry_after = max(fault.passing.retry_after, A_MINUTE_S)
             fault.passing.shared = False
             raise fault.passing
-        raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else fault
+        raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else await self.judge(fault, prompt)
+
+    async def judge(self, fault: Fault, prompt: Prompt) -> Fault:
+        """A 403 is the work's own fault if the server takes another request: no new key would mend that."""
+        if not (isinstance(fault, Forbidden) and fault.status == 403):
+            return fault
+        if await Probes(self.run, self.client, fault.status).takes_bare(prompt):
+            return Rejected(str(fault).partition(" Check the secret")[0], fault.status)
+        return fault
 
     async def accepted(self) -> None:
         """The server has taken the request."""
