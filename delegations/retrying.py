@@ -10,6 +10,7 @@ from django.db import transaction
 from django.db.models import Q
 
 from delegations import ledger, waits
+from delegations.approvals.deciding import asked_last
 from delegations.files import store
 from delegations.incidents import holding
 from delegations.models import Approval, Delegation, Entry, Origin, Outcome, Status
@@ -36,9 +37,7 @@ def retry(
     note = clean(note).strip()
     if len(note) > LONGEST_NOTE:
         raise Refused(f"note: It may have at most {LONGEST_NOTE} characters.")
-    # One that has ended is not locked, since its children are locked first.
-    Delegation.objects.open().filter(pk=delegation_id).locked().values_list("id").first()
-    old = Delegation.objects.find(delegation_id)
+    old = lock(delegation_id)
     if old.status == Status.STUCK and from_step is None:
         return _queue_again(old, reason, note)
     if old.status == Status.STUCK:  # a transcript is only ever added to
@@ -46,6 +45,13 @@ def retry(
     if not old.final:
         raise Conflict(f"This delegation is {old.status}; only one that is stuck or has ended can be retried.")
     return _succeed(old, from_step, note)
+
+
+def lock(delegation_id: UUID) -> Delegation:
+    """Lock the row for a retry, after its open descendants, which that may cancel or take over."""
+    for level in reversed(_levels(delegation_id)):
+        list(Delegation.objects.open().filter(pk__in=level).locked().order_by("id").values_list("id"))
+    return Delegation.objects.find(delegation_id)
 
 
 def retry_alike(delegation_id: UUID, reason: str) -> tuple[int, int]:
@@ -123,7 +129,7 @@ def _inheritance(
         return options
     # A call that is to be made again is a new effect, with a new key; but one that a person denied stays denied.
     again = [call.id for call in transcript.open_calls(rewound.kept.values()) if call.id in rewound.undone]
-    approvals = {_id_of(old, call_id, "approval"): call_id for call_id in again}
+    approvals = {asked_last(_id_of(old, call_id, "approval")): call_id for call_id in again}
     denied = Approval.objects.filter(pk__in=approvals, status=Approval.Status.DENIED).values_list("id", flat=True)
     rewound = rewound._replace(undone=rewound.undone - {approvals[approval_id] for approval_id in denied})
     options["retry"] = rewound.retry(str(new_id), str(old.id), old.retry, note).model_dump()
@@ -170,13 +176,18 @@ def _ended_since(child: Delegation, parent: Delegation) -> bool:
 
 def _adopt(child: Delegation, parent: Delegation) -> None:
     """Move a child and its descendants into the parent's tree, deepest first for the sake of the lock order."""
-    levels = [[child.id]]
-    while below := list(Delegation.objects.filter(parent__in=levels[-1]).values_list("id", flat=True)):
-        levels.append(below)
-    for depth, level in reversed(list(enumerate(levels, parent.depth + 1))):
+    for depth, level in reversed(list(enumerate(_levels(child.id), parent.depth + 1))):
         Delegation.objects.filter(pk__in=level).update(root_id=parent.root_id or parent.id, depth=depth)
     Delegation.objects.filter(pk=child.id).update(parent=parent)
     waits.excuse(parent.id)
+
+
+def _levels(delegation_id: UUID) -> list[list[UUID]]:
+    """The row, its children, their children, and so on."""
+    levels = [[delegation_id]]
+    while below := list(Delegation.objects.filter(parent__in=levels[-1]).values_list("id", flat=True)):
+        levels.append(below)
+    return levels
 
 
 def _key_of(delegation: Delegation, call_id: str) -> str:

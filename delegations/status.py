@@ -109,7 +109,7 @@ def takes_work(worker: str = "''") -> str:
     w.status IN ('online', 'degraded', 'failed')
     AND (w.backoff_until IS NULL OR w.backoff_until <= statement_timestamp())
     AND NOT EXISTS (
-        SELECT FROM delegations_hold h WHERE h.workspace_id = w.id AND h.revision = w.revision
+        SELECT FROM delegations_hold h WHERE h.workspace_id = w.id AND h.revision = w.revision AND NOT h.partial
             AND h.worker IN ('', {worker}) AND (h.probe_since IS NULL OR EXISTS (
                 SELECT FROM delegations_turn t
                 WHERE t.workspace_id = w.id AND t.started_at >= h.probe_since AND h.worker IN ('', t.worker)

@@ -29,6 +29,7 @@ _STARTABLE = f"""
 LATERAL ({READY} LIMIT greatest(w.max_concurrent_tasks - cardinality({BUSY_SLOTS}), 0)) ready WHERE {TAKES_WORK}
 """
 _OF_ONE = f"SELECT w.runtime, ready.id FROM workspaces_workspace w, {_STARTABLE} AND w.id = %(id)s"
+_ANY_READY = f"SELECT ready.id FROM workspaces_workspace w, LATERAL ({READY} LIMIT 1) ready WHERE w.id = %(id)s"
 
 # Hops through the queue's index from one workspace to the next, so the length of a backlog does not matter.
 _QUEUES = f"""
@@ -102,6 +103,11 @@ def publish(subject: UUID, runtime: str, task: str = "delegations.drain", worker
             _shunned_until = time.monotonic() + SHUN_S
         return False
     return True
+
+
+def has_ready_work(workspace_id: UUID) -> bool:
+    """Whether a row of it could start, if the workspace took work."""
+    return bool(sql.execute(_ANY_READY, {"id": workspace_id}))
 
 
 def in_line(worker: str, routes: Collection[str]) -> list[UUID]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
-from molecule_runtime.kernel.ending import Failure, Misdeployed
+from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
 from molecule_runtime.models import faults
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.spec import AgentSpec, Skill
@@ -39,9 +39,11 @@ class Agent:
         return "\n\n".join(part for part in (self.spec.system_prompt, *skills) if part)
 
     def explain(self, error: BaseException) -> BaseException:
-        """The fault behind an error of a provider's SDK that an adapter called by itself, or else that error."""
-        if self.adapter.capabilities.resume == "none" or not faults.is_of_an_sdk(error):
-            return error  # starting over would repeat what it has done
+        """What an error that left the adapter stands for, such as the fault behind that of a provider's SDK."""
+        if self.adapter.capabilities.resume == "none" and not isinstance(error, Failure):
+            return Failure(describe(error))  # whatever its cause: starting over would repeat what it has done
+        if not faults.is_of_an_sdk(error):
+            return error
         model = self.spec.model
         return faults.explain(error, Endpoint(model, "", model.partition(":")[2] or "of this agent")) or error
 

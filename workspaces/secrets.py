@@ -96,4 +96,5 @@ def _revise(workspaces: list[Workspace], workspace_id: UUID | None, keys: set[st
             Workspace.objects.filter(pk=workspace.id).update(secrets_revision=workspace.revision)
     if workspace_id is None:
         # `molecule-runtime` pulls its secrets again at a new revision. One statement, for there may be thousands.
-        Workspace.objects.live().filter(runtime="external").update(revision=F("revision") + 1)
+        external = Workspace.objects.live().filter(runtime="external")
+        external.update(revision=F("revision") + 1, secrets_revision=F("revision") + 1)

@@ -23,6 +23,7 @@ from delegations.a2a import notifications, tasks
 from delegations.a2a.sending import Line
 from delegations.api.delegations import CHANGES
 from delegations.models.delegation import RUNNING
+from delegations.turns.endings import HELD
 from workspaces import live
 from workspaces.errors import Conflict, NotFound, Refused
 from workspaces.models import Event
@@ -61,7 +62,7 @@ class LedgerHandler(RequestHandler):
                 nonlocal task
                 return tasks.at_rest(task := self._translated(self._task, task_id))
 
-            await live.until(rested, [task_id], timeout=self.patience, names=CHANGES)
+            await live.until(rested, [task_id, HELD], timeout=self.patience, names=CHANGES)
         return apply_history_length(ParseDict(task, pb.Task()), params.configuration)
 
     @validate_request_params

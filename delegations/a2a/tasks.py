@@ -8,6 +8,7 @@ from django.db.models.functions import Coalesce
 
 from delegations.external import files, messages
 from delegations.files import store
+from delegations.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Question, Status
 from delegations.models.delegation import DelegationQuerySet
 
@@ -33,7 +34,7 @@ def as_tasks(rows: DelegationQuerySet) -> Any:
 
 
 def at_rest(task: dict[str, Any]) -> bool:
-    return task["status"]["state"] not in (SUBMITTED, WORKING)
+    return task["status"]["state"] not in (SUBMITTED, WORKING) or "held" in task["metadata"]
 
 
 def read(delegation_id: UUID, platform_url: str = "") -> dict[str, Any]:
@@ -48,20 +49,26 @@ def task_of(row: Any, platform_url: str) -> dict[str, Any]:
         if question.answer:
             history.append(message(row, f"answer-{question.id}", [{"text": question.answer}], "ROLE_USER"))
     status: dict[str, Any] = {"state": row.state, "timestamp": row.changed_at.isoformat().replace("+00:00", "Z")}
+    obstacle = obstacle_of(row)
     if row.status == Status.STUCK:
-        advice = f"Stuck: {row.error}. Any message to this task retries it."
+        advice = " ".join(
+            filter(None, [f"Stuck: {row.error}.", obstacle.warning, "Any message to this task retries it."])
+        )
         status["message"] = message(row, f"stuck-{row.turns}", [{"text": advice}])
     elif row.error:
         status["message"] = message(row, "error", [{"text": row.error}])
     elif row.state == INPUT_REQUIRED and (asked := next((q for q in questions if not q.closed_at), None)):
         status["message"] = message(row, f"question-{asked.id}", [{"text": asked.text}])
+    elif obstacle.held:
+        status["message"] = message(row, "held", [{"text": obstacle.warning}])
+    about = {"status": row.status, "outcome": row.outcome, "held": obstacle.held}
     return {
         "id": str(row.id),
         "contextId": row.conversation,
         "status": status,
         "artifacts": _artifacts(row, platform_url),
         "history": history,
-        "metadata": {"status": row.status, **({"outcome": row.outcome} if row.outcome else {})},
+        "metadata": {name: value for name, value in about.items() if value},
     }
 
 

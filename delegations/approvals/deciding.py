@@ -70,6 +70,13 @@ def decide(approval_id: UUID, *, approved: bool, decided_by: str, note: str = ""
     raise NotFound(f"This approval is pending no more: it was {approval.status} by {approval.decided_by}.")
 
 
+def asked_last(approval_id: UUID) -> UUID:
+    """The id under which an approval stands now: what was withdrawn with its work is asked anew by a retry."""
+    while Approval.objects.filter(pk=approval_id, decided_by=WITHDRAWN).exists():
+        approval_id = uuid.uuid5(approval_id, "again")
+    return approval_id
+
+
 def expire(approval: Approval) -> bool:
     return _close(approval, Approval.Status.DENIED, EXPIRED, "Nobody decided in time.")
 

@@ -27,7 +27,9 @@ def hold(workspace: Workspace, turn: Turn, ending: Ending) -> Hold:
     mendable, cause = ending.reason is Reason.MENDABLE, ending.cause or Cause()
     detail = preview(clean(ending.detail or ending.reason.value), LONGEST_DETAIL)
     named = cause.key or (detail if mendable else workspace.id)
-    incident = Incident(uuid.uuid5(uuid.NAMESPACE_OID, f"{ending.reason} {named}"), mendable, detail)
+    # An external agent's word must not hold up other workspaces.
+    scope = workspace.id if workspace.external else uuid.NAMESPACE_OID
+    incident = Incident(uuid.uuid5(scope, f"{ending.reason} {named}"), mendable, detail)
     Incident.objects.bulk_create([incident], update_conflicts=True, unique_fields=["id"], update_fields=["detail"])
     incident.refresh_from_db()
     asked_for = as_asked(ending) if cause.key else timedelta()
@@ -35,7 +37,15 @@ def hold(workspace: Workspace, turn: Turn, ending: Ending) -> Hold:
     Incident.objects.filter(pk=incident.id).update(probe_at=probe_at)
     worker = turn.worker if cause.local and not workspace.external else ""
     fresh = {"revision": workspace.revision, "detail": detail, "met_at": Now(), "probe_since": None}
+    if worker and any(other.name != worker for other in fit_workers(workspace)):
+        fresh["partial"] = False  # or this worker would take the row again and again
     return Hold.objects.update_or_create(fresh, incident=incident, workspace=workspace, worker=worker)[0]
+
+
+def probes_for_another(workspace: Workspace, turn: Turn) -> bool:
+    """Whether this turn was let through only to find out if other work meets the fault of a stuck row too."""
+    probing = workspace.holds.filter(probe_since__lte=turn.started_at, probed_id=None, partial=False)
+    return workspace.delegations.held().filter(incident_id__in=probing.values("incident")).exists()
 
 
 def pause_of(incident: Incident) -> timedelta:
@@ -75,10 +85,10 @@ def lift(holds: QuerySet[Hold], reason: str) -> None:
 
 
 @transaction.atomic
-def resume(stuck: QuerySet[Delegation], reason: str, most: int = 1000) -> int:
+def resume(stuck: QuerySet[Delegation], reason: str, most: int = 1000) -> list[UUID]:
     """Queue rows that an incident has stopped. Any that is locked is left to the watchdog's next pass."""
     rows = stuck.select_for_update(no_key=True, skip_locked=True).order_by("queued_at")
-    return sum(ledger.requeue(row_id, reason) for row_id in list(rows.values_list("id", flat=True)[:most]))
+    return [row_id for row_id in list(rows.values_list("id", flat=True)[:most]) if ledger.requeue(row_id, reason)]
 
 
 def take_for_mended(workspace_id: UUID, reason: str) -> None:

@@ -25,6 +25,17 @@ class Migration(migrations.Migration):
                     models.PositiveIntegerField(help_text="Of the workspace. A newer one may have mended it."),
                 ),
                 ("detail", models.TextField()),
+                (
+                    "partial",
+                    models.BooleanField(
+                        db_default=False, help_text="Other work got past it, so only the stuck rows wait."
+                    ),
+                ),
+                ("probes", models.PositiveIntegerField(db_default=0)),
+                (
+                    "probed_id",
+                    models.UUIDField(help_text="The stuck row that was queued as the probe, if one was.", null=True),
+                ),
                 ("met_at", models.DateTimeField(db_default=django.db.models.functions.datetime.Now())),
                 (
                     "probe_since",

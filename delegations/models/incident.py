@@ -28,6 +28,9 @@ class Hold(models.Model):
     worker = models.CharField(max_length=255, blank=True, help_text="Empty when no other worker would do better.")
     revision = models.PositiveIntegerField(help_text="Of the workspace. A newer one may have mended it.")
     detail = models.TextField()
+    partial = models.BooleanField(db_default=False, help_text="Other work got past it, so only the stuck rows wait.")
+    probes = models.PositiveIntegerField(db_default=0)
+    probed_id = models.UUIDField(null=True, help_text="The stuck row that was queued as the probe, if one was.")
     met_at = models.DateTimeField(db_default=Now())
     probe_since = models.DateTimeField(null=True, help_text="The first turn to start after this is the probe.")
 

@@ -57,6 +57,7 @@ class Taking(FromInstance, OfTurn):
 class Operation(OfTurn):
     op = serializers.CharField(max_length=100)
     args = serializers.DictField(default=dict)
+    revision = serializers.IntegerField(min_value=0, default=0, help_text="As its assignment gave it.")
 
 
 class FaultCause(Strict):
@@ -140,6 +141,7 @@ class Perform(LargeReport):
                 if not delegation.external:
                     raise
                 raise reports.why_stop(delegation) from None
+            lease.revision = body["revision"]
             return operations.perform(lease, body["op"], operations.checked(body["op"], body["args"]))
 
         try:

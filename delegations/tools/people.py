@@ -4,11 +4,9 @@ import json
 from typing import Any
 from uuid import UUID, uuid5
 
-from django.db.models import QuerySet
-
 from delegations import approvals
 from delegations.approvals import questions
-from delegations.approvals.deciding import WITHDRAWN
+from delegations.approvals.deciding import asked_last
 from delegations.models import Approval, Origin, Question
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
@@ -102,19 +100,16 @@ def reviewed(caller: Caller) -> Call | None:
 
 
 def _approval_id(caller: Caller) -> UUID:
-    return _open_id(caller, "approval", Approval.objects.filter(decided_by=WITHDRAWN))
+    first = caller.id_for("approval")
+    return asked_last(first) if caller.options.get("replaces") else first
 
 
 def _question_id(caller: Caller) -> UUID:
-    return _open_id(caller, "question", Question.objects.filter(answer=""))
-
-
-def _open_id(caller: Caller, kind: str, unanswered: QuerySet[Any]) -> UUID:
-    """The id of what this call asks. A retry asks anew what was withdrawn because an earlier try ended."""
-    asked_id, replaced = caller.id_for(kind), caller.options.get("replaces")
-    while replaced and unanswered.filter(pk=asked_id).exclude(delegation=caller.working_on).exists():
-        asked_id = uuid5(asked_id, "again")
-    return asked_id
+    """A retry asks anew what an earlier try left without an answer."""
+    question_id, unanswered = caller.id_for("question"), Question.objects.filter(answer="")
+    while caller.options.get("replaces") and unanswered.filter(pk=question_id).exclude(delegation=caller.working_on):
+        question_id = uuid5(question_id, "again")
+    return question_id
 
 
 def _approval(caller: Caller, action: str, **more: Any) -> Approval:

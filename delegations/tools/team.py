@@ -6,6 +6,7 @@ from uuid import UUID
 
 from delegations import teams, waits
 from delegations.files import access, store
+from delegations.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Status, Wait
 from delegations.models.delegation import DelegationQuerySet
 from delegations.teams import directory
@@ -89,7 +90,7 @@ def delegate_and_wait(
     if waiting:
         raise Pending("waits for the tasks that it delegated")
     if child.goes_on:
-        return _status(child)
+        return _report(child)
     if child.status == Status.COMPLETED:
         made = ", ".join(f"{file.name} (id {file.id})" for file in store.artifacts_of(child.id))
         return f"{child.result}\n\nFiles that it made: {made}" if made else child.result
@@ -141,4 +142,5 @@ def _status(child: Delegation) -> dict[str, Any]:
 def _report(child: Delegation) -> dict[str, Any]:
     made = [file.ref.model_dump() for file in store.artifacts_of(child.id)] if child.final else []
     told = {"outcome": child.outcome, "result": child.result, "error": child.error, "files": made}
+    told["warning"] = obstacle_of(child).warning
     return _status(child) | {key: value for key, value in told.items() if value}

@@ -63,10 +63,11 @@ def _interrupt(delegation_id: UUID, number: int, ending: Ending, revision: int |
     elif ending.reason not in FAULTS:
         changes |= {"not_before": Now() + holding.as_asked(ending)} if ending.retry_after else {}
     elif revision in (None, (workspace := delegation.target).revision):  # or else a change may have mended it already
+        stays_queued = holding.probes_for_another(workspace, turn)
         hold = holding.hold(workspace, turn, ending)
         if ending.reason is Reason.UNAVAILABLE:
             changes["not_before"] = Now() + _backoff(delegation, ending)
-        elif not holding.fit_workers(workspace):
+        elif not (stays_queued or holding.fit_workers(workspace)):
             to, incident_id = Status.STUCK, hold.incident_id
             events.record(HELD, workspace.id, reason=hold.detail)
     rows.update(**changes)

@@ -49,8 +49,18 @@ def _exchanges(delegation: Delegation) -> Iterator[list[transcript.Entry]]:
         for past in page:
             if past.id not in replaced:
                 asked = transcript.Input(text=past.task, files=past.options.get("files", []))
-                yield transcript.exchange(asked, entries[past.id], past.result)
+                yield transcript.exchange(asked, _without_stale_summaries(past, entries[past.id]), past.result)
             replaced.update(past.replaces)
+
+
+def _without_stale_summaries(past: Delegation, entries: list[transcript.Entry]) -> list[transcript.Entry]:
+    """A retry did not see the messages that had ended since its first try, so its summaries do not stand for them."""
+    if "history_until" not in past.options or not any(isinstance(entry, transcript.Summary) for entry in entries):
+        return entries
+    since = {"finished_at__gt": past.history_until, "finished_at__lt": past.finished_at, "turns__gt": 0}
+    if not Delegation.objects.in_conversation_of(past).filter(**since).exclude(pk__in=past.replaces).exists():
+        return entries
+    return [transcript.State(data={}) if isinstance(entry, transcript.Summary) else entry for entry in entries]
 
 
 def _pages(delegation: Delegation) -> Iterator[list[Delegation]]:

@@ -10,7 +10,8 @@ from django.db.models.functions import Now
 
 from delegations import signals, wakeups
 from delegations.incidents import holding
-from delegations.models import Delegation, Hold, Incident, Turn, Worker
+from delegations.models import Delegation, Hold, Incident, Status, Turn, Worker
+from delegations.models.delegation import RUNNING
 from delegations.turns.endings import FAULTS
 from delegations.watchdog import each
 from molecule_runtime.kernel.ending import Reason
@@ -18,6 +19,7 @@ from workspaces import status as workspace_status
 from workspaces.models import Workspace
 
 BATCH = 1000
+LONGEST_PROBE = timedelta(seconds=30)  # one that has made no step by then no longer keeps the next from starting
 PAST_THE_FAULT = (Reason.OK, Reason.DRY_RUN, Reason.WAITING, Reason.ERROR)
 
 
@@ -27,7 +29,7 @@ def tend(workers: list[Worker]) -> int:
     def review(hold: Hold) -> None:
         reason = _why_void(hold, workers)  # asked first: a probe that ends meanwhile may have been its last work
         if _got_past(_probe_of(hold)):
-            holding.lift(hold.incident.holds.filter(worker=hold.worker), "another turn has got past the same fault")
+            _after_a_good_probe(hold)
         elif reason:
             holding.lift(Hold.objects.filter(pk=hold.pk, met_at=hold.met_at), reason)
 
@@ -69,7 +71,22 @@ def _why_void(hold: Hold, workers: list[Worker]) -> str:
     work = workspace.delegations
     if hold.incident.mendable and not hold.probe_since:  # or else its queue would wait with nothing to show why
         return "" if work.filter(incident_id=hold.incident_id).exists() else "nothing is stuck any more"
-    return "" if work.open().exists() else "it has no work"
+    could_probe = work.filter(Q(status__in=[Status.QUEUED, *RUNNING]) | Q(incident_id=hold.incident_id))
+    return "" if could_probe.exists() else "it has no work"
+
+
+def _after_a_good_probe(hold: Hold) -> None:
+    if hold.probed_id or not _stuck_under(hold).exists():
+        holding.lift(hold.incident.holds.filter(worker=hold.worker), "another turn has got past the same fault")
+        return
+    # The fault may be over, or may meet only the stuck rows. The next probe, with one of those, tells which.
+    Hold.objects.filter(pk=hold.pk).update(partial=True, probe_since=None)
+    Incident.objects.filter(pk=hold.incident_id).update(probe_at=Now())
+    wakeups.wake_on_commit(hold.workspace_id)
+
+
+def _stuck_under(hold: Hold) -> QuerySet[Delegation]:
+    return Delegation.objects.held().filter(target=hold.workspace_id, incident_id=hold.incident_id)
 
 
 @transaction.atomic
@@ -79,7 +96,8 @@ def _probe(incident_id: UUID, workers: list[Worker]) -> None:
         return
     probing = incident.holds.exclude(probe_since=None).first()
     turn = _probe_of(probing) if probing else None
-    if incident.probe_at <= incident.now and (not turn or (turn.ended_at and not _got_past(turn))):
+    under_way = turn and (_got_past(turn) if turn.ended_at else turn.started_at > incident.now - LONGEST_PROBE)
+    if incident.probe_at <= incident.now and not under_way:
         _admit_one(incident, workers)
     if not incident.holds.exists():
         incident.delete()
@@ -92,6 +110,7 @@ def _probe_of(hold: Hold) -> Turn | None:
     if not hold.probe_since:
         return None
     turns = Turn.objects.filter(workspace=hold.workspace_id, started_at__gte=hold.probe_since)
+    turns = turns.filter(delegation=hold.probed_id) if hold.partial else turns
     return (turns.filter(worker=hold.worker) if hold.worker else turns).order_by("started_at").first()
 
 
@@ -111,9 +130,12 @@ def _admit_one(incident: Incident, workers: list[Worker]) -> None:
     holds = holds.filter(workspace__status__in=workspace_status.RUNNING).order_by("met_at", "id")
     if hold := next((hold for hold in holds if wakeups.route(hold.workspace.runtime) in served), None):
         incident.holds.exclude(probe_since=None).update(probe_since=None)
-        incident.holds.filter(pk=hold.pk).update(probe_since=Now(), met_at=Now())
-        stuck = Delegation.objects.held().filter(target=hold.workspace_id, incident_id=incident.id)
-        holding.resume(stuck, "tried again, in case its fault has been mended", most=1)
+        admitted = incident.holds.filter(pk=hold.pk)
+        admitted.update(probe_since=Now(), met_at=Now(), probes=hold.probes + 1, probed_id=None)
+        # Every other probe is left to queued work, or one row with a fault of its own would hold up all the rest.
+        if hold.partial or hold.probes % 2 or not wakeups.has_ready_work(hold.workspace_id):
+            for row_id in holding.resume(_stuck_under(hold), "tried again, in case its fault is mended", most=1):
+                admitted.update(probed_id=row_id)
         wakeups.wake_on_commit(hold.workspace_id)
         incident.probes += 1
         incident.probe_at = Now() + holding.pause_of(incident)
@@ -131,7 +153,7 @@ def _reported() -> QuerySet[Workspace]:
 def _alarming() -> QuerySet[Hold]:
     """The holds under which no work of their workspace can run."""
     stuck = Delegation.objects.held().filter(target=OuterRef("workspace"))
-    return Hold.objects.filter(Q(worker="") | Exists(stuck), incident__alarmed=True)
+    return Hold.objects.filter(Q(worker="") | Exists(stuck), incident__alarmed=True, partial=False)
 
 
 def _misreported() -> list[UUID]:

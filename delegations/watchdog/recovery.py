@@ -75,7 +75,7 @@ def _repeat_wakeups(startable: list[wakeups.Startable], workers: list[Worker]) -
     for worker in workers:
         free.update(dict.fromkeys(worker.runtimes, max(worker.slots - busy.get(worker.name, 0), 0)))
     barred: defaultdict[UUID, set[str]] = defaultdict(set)
-    for workspace_id, name in Hold.objects.filter(probe_since=None).values_list("workspace", "worker"):
+    for workspace_id, name in Hold.objects.filter(probe_since=None, partial=False).values_list("workspace", "worker"):
         barred[workspace_id].add(name)
     for row in startable:
         route = wakeups.route(row.runtime)

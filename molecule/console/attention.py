@@ -125,8 +125,8 @@ def _incident(incident: Incident) -> Need:
     if faulty and not stuck:
         what = f"The worker {', '.join(faulty)} cannot run its work, and leaves it to others"
     else:
-        work = Delegation.objects.filter(target__in=holds.values("workspace"))
-        count = work.queued().count() + work.held().count()
+        behind = Delegation.objects.queued().filter(target__in=holds.filter(partial=False).values("workspace"))
+        count = behind.count() + Delegation.objects.held().filter(incident_id=incident.id).count()
         what = f"{count:,} delegation{' waits' if count == 1 else 's wait'}, to go on with no retry"
     return Need(stuck or workspace, workspace, what, incident.detail, incident.since)
 

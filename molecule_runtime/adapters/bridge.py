@@ -14,7 +14,7 @@ from a2a.types import Message, Role, SendMessageRequest, Task, TaskArtifactUpdat
 
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.kernel import Failure, Run
-from molecule_runtime.kernel.ending import describe
+from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.kernel.transcript import Input, Reply
 from molecule_runtime.spec import AgentSpec
 
@@ -77,8 +77,11 @@ class Bridge(Adapter):
                     prompt_files=[],  # they are in `system_prompt`
                     a2a_port=self.spec.a2a.get("port", 8000),
                 )
-                await self.foreign.setup(config)
-                self._executor = await self.foreign.create_executor(config)
+                try:
+                    await self.foreign.setup(config)
+                    self._executor = await self.foreign.create_executor(config)
+                except ImportError as error:
+                    raise Misdeployed(describe(error)) from error
         return self._executor
 
 

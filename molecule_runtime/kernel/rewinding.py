@@ -42,7 +42,7 @@ def rewind(entries: Sequence[Entry], from_step: int | None = None) -> Rewound:
     """Keep that many steps, or all that finished. What is left is what a crash at that point would have left."""
     steps = [place for place, entry in enumerate(entries) if entry.kind in STEPS]
     count = len(steps) if from_step is None else from_step
-    while from_step is None and count and _is_no_answer(entries[steps[count - 1]]):
+    while from_step is None and count and _is_no_answer(entries[steps[count - 1] :]):
         count -= 1
     end = len(entries) if count >= len(steps) and from_step != 0 else steps[count - 1] + 1 if count else 0
     undone = {entry.id for entry in entries[end:] if isinstance(entry, Started | Result)}
@@ -53,8 +53,10 @@ def rewind(entries: Sequence[Entry], from_step: int | None = None) -> Rewound:
     return Rewound(kept, undone)
 
 
-def _is_no_answer(entry: Entry) -> bool:
-    """A reply that was refused, cut off or empty ended the old work, and would end the new one in the same way."""
-    if not isinstance(entry, Reply) or entry.calls:
+def _is_no_answer(tail: Sequence[Entry]) -> bool:
+    """A last reply that was refused, cut off or empty would end the new work as it ended the old."""
+    entry, *later = tail
+    built_on = any(isinstance(e, PhaseDone) or (isinstance(e, State) and e.step) for e in later)
+    if not isinstance(entry, Reply) or entry.calls or built_on:
         return False
     return not entry.text.strip() or "stop" in entry.native or "cut_off" in entry.native

@@ -78,6 +78,7 @@ class TurnHost(threading.Thread):
         super().__init__(daemon=True)
         self.turns, self.key, self.pulse = turns, key, turns.pulse
         self.stop: Stop | None = None
+        self.revision = 0  # of the workspace, when the turn took its secrets
         self.told = ""  # the reason to stop that the platform's last answer gave
 
     def run(self) -> None:
@@ -95,7 +96,7 @@ class TurnHost(threading.Thread):
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         try:
-            return remote.outcome(self._post("operations", op=op, args=args))
+            return remote.outcome(self._post("operations", op=op, args=args, revision=self.revision))
         except Refusal as refusal:
             if refusal.status in NOT_OURS:
                 raise Stop(Reason.LEASE_LOST, str(refusal)) from None
@@ -114,7 +115,8 @@ class TurnHost(threading.Thread):
         try:
             taken = self._post("assignment", **self.turns.instance)
             assignment = remote.Assignment.model_validate(taken["assignment"])
-            profile = self.turns.configuration.for_turn(taken["revision"])
+            self.revision = taken["revision"]
+            profile = self.turns.configuration.for_turn(self.revision)
             while not (stop := self.wants_stop()) and time.monotonic() < self.pulse.rest_until:
                 time.sleep(0.1)
             if stop:

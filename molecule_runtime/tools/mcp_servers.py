@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 import zlib
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import IO, Any, TypeVar
 
 from mcp import ClientSession, StdioServerParameters, stdio_client
@@ -45,6 +45,8 @@ class _Server:
                 listed = await self._list(await self._connect())
         except Exception as error:
             detail = f"The MCP server {self.name} gave no list of tools: {describe(error)}"
+            if self._connection and self._connection.refused:
+                raise Mendable(f"{detail} It answered {self._connection.refused}; check its secrets.") from None
             if self.config.url:  # it may be back soon, so the work is kept
                 cause = Cause.of(self.name, self.config.url)
                 raise Stop(Reason.UNAVAILABLE, detail, retry_after=5, cause=cause) from None
@@ -110,6 +112,7 @@ class _Connection:
 
     def __init__(self, config: McpServer, folder: str) -> None:
         self.ready = asyncio.Event()
+        self.refused = 0  # the status with which an address has refused our credentials
         self._why = "the connection was closed"
         # The SDK's contexts must end in the task that began them, and outlive the turn that first needed them.
         self.holder = asyncio.create_task(self._hold(config, folder))
@@ -135,11 +138,16 @@ class _Connection:
             return getattr(getattr(error, "error", None), "code", None) == METHOD_NOT_FOUND
         return True
 
+    async def _note(self, response: Any) -> None:
+        if response.request.method == "POST" and response.status_code in (401, 403):
+            self.refused = response.status_code
+
     async def _hold(self, config: McpServer, folder: str) -> None:
         with tempfile.TemporaryFile("a+", errors="replace") as stderr:
             try:
                 async with contextlib.AsyncExitStack() as stack:
-                    read, write, *_ = await stack.enter_async_context(await _transport(config, folder, stderr, stack))
+                    transport = await _transport(config, folder, stderr, stack, self._note)
+                    read, write, *_ = await stack.enter_async_context(transport)
                     self.session = await stack.enter_async_context(ClientSession(read, write))
                     await self.session.initialize()
                     self.ready.set()
@@ -149,10 +157,13 @@ class _Connection:
                 self._why = f"{describe(error)}\n{stderr.read()}".strip()
 
 
-async def _transport(config: McpServer, folder: str, stderr: IO[str], stack: contextlib.AsyncExitStack) -> Any:
+async def _transport(
+    config: McpServer, folder: str, stderr: IO[str], stack: contextlib.AsyncExitStack, on_response: Callable[[Any], Any]
+) -> Any:
     if config.url:
         client = create_mcp_http_client({key: _expand(value) for key, value in config.headers.items()})
         client.timeout = config.timeout + 5
+        client.event_hooks["response"].append(on_response)
         return streamable_http_client(_expand(config.url), http_client=await stack.enter_async_context(client))
     program = StdioServerParameters(
         command=_expand(config.command),

@@ -87,6 +87,17 @@ def test_a_long_conversation_is_read_whole_in_a_few_queries_and_after_a_summary_
     assert next_history(desk) == (["m89", "work", "long"], 2)
 
 
+def test_the_summary_of_a_retry_hides_no_message_that_it_did_not_see(desk):
+    first = submit(desk, "first", context_id="chat")
+    (lease := claim(desk)).save(Summary(text="So far."), Head(entries=1))
+    end(lease, Reason.ERROR)
+    converse(desk, Reply(text="hello"), task="second")
+    retrying.retry(first.id)
+    end(claim(desk))
+
+    assert next_history(desk)[0] == ["second", "first"]
+
+
 def test_a_runtime_that_reads_no_history_is_sent_none(platform, make_workspace):
     echo = make_workspace()
     first = settled(submit(echo, context_id="chat"))

@@ -4,10 +4,12 @@ import json
 from datetime import timedelta
 
 import pytest
+from django.db.models import F
 from django.db.models.functions import Now
 
 from delegations import ledger, retrying, waits, wakeups
-from delegations.models import Delegation, Hold, Incident, Wait, Webhook, Worker
+from delegations.a2a import tasks
+from delegations.models import Delegation, Hold, Incident, Turn, Wait, Webhook, Worker
 from delegations.turns.endings import end_turn
 from delegations.turns.lease import Lease
 from delegations.watchdog import probing, sweeper
@@ -174,19 +176,74 @@ def test_mending_resumes_all_that_was_held_with_its_steps(make_workspace, mend):
     assert needs() == {}
 
 
-def test_a_fault_that_was_mended_elsewhere_is_found_out_with_no_second_alarm(workspace):
+@pytest.mark.parametrize("probes", [4, 5], ids=["by queued work", "by the stuck row"])
+def test_a_fault_that_was_mended_elsewhere_is_found_out_with_no_second_alarm(workspace, probes):
     rows = [submit(workspace), submit(workspace)]
     end(claim(workspace), **NO_CREDIT)
-    for _ in range(5):
+    for _ in range(probes):
         later()
-        assert end(claim(workspace), **NO_CREDIT) == rows[0]
+        end(claim(workspace), **NO_CREDIT)
         assert (statuses(rows), claim(workspace)) == (["stuck", "queued"], None)
+    later()
+    for _ in rows:
+        end(claim(workspace))
+        tick()
+
+    assert (statuses(rows), len(alerts()), needs()) == (["completed"] * 2, 1, {})
+
+
+@pytest.mark.parametrize("fault", [NO_CREDIT, NO_PACKAGE], ids=["of the workspace", "of the worker"])
+def test_a_mendable_fault_that_meets_one_row_alone_holds_only_that_row(workspace, api, fault):
+    poison, other = submit(workspace), submit(workspace)
+    end(claim(workspace), **fault)
+    later()
+    assert end(claim(workspace)) == other
+
+    for _ in range(3):
+        later()
+        assert end(claim(workspace), **fault) == poison
+        row = submit(workspace)
+        assert not api.get(f"/delegations/{row.id}").json()["held"]
+        assert end(claim(workspace)) == row
+        tick()
+        assert (statuses([poison]), needs(), len(alerts())) == (["stuck"], {"mendable": 1}, 1)
+
     later()
     end(claim(workspace))
     tick()
+    assert needs() == {}
 
-    assert end(claim(workspace)) == rows[1]
-    assert len(alerts()) == 1
+
+def test_a_probe_that_hangs_does_not_hold_the_other_workspaces(make_workspace):
+    spaces = [make_workspace(f"w{n}") for n in range(2)]
+    for workspace in spaces:
+        submit(workspace)
+        end(claim(workspace), **OUTAGE)
+    later()
+    assert claim(spaces[0])
+    later()
+    assert not claim(spaces[1])
+
+    Turn.objects.update(started_at=F("started_at") - timedelta(minutes=1))
+    Hold.objects.update(probe_since=F("probe_since") - timedelta(minutes=1))
+    later()
+    assert claim(spaces[1])
+
+
+def test_an_agent_is_not_told_the_error_of_another_callers_work(cast, api_as):
+    submit(cast.alice)
+    end(claim(cast.alice), **NO_CREDIT)
+    row = submit(cast.alice, source_id=cast.bob.id)
+    shown = api_as(cast.bob).get(f"/delegations/{row.id}").json()
+    assert (shown["held"], "credit" in shown["warning"]) == (True, False)
+
+
+def test_an_a2a_task_says_what_it_waits_for(workspace):
+    submit(workspace)
+    behind = submit(workspace)
+    end(claim(workspace), **NO_CREDIT)
+    task = tasks.read(behind.id)
+    assert (tasks.at_rest(task), "No credit." in task["status"]["message"]["parts"][0]["text"]) == (True, True)
 
 
 def test_a_turn_that_had_the_old_key_holds_nothing_up(workspace):
@@ -238,14 +295,14 @@ def test_work_that_no_worker_can_run_goes_on_when_a_new_one_starts(workspace, na
 
 
 def test_a_parent_waits_for_a_held_child_and_says_why(cast, api):
-    parent = submit(cast.boss)
+    parent, follow_up = (submit(cast.boss, context_id="chat") for _ in range(2))
     lease = claim(cast.boss)
     ahead, child = submit(cast.alice), submit(cast.alice, parent_id=parent.id)
     waits.begin(parent.id, Wait.Kind.CHILD, child.id)
     end(lease, Reason.WAITING)
     end(claim(cast.alice), **NO_CREDIT)
 
-    for row in (child, parent):
+    for row in (child, parent, follow_up):
         shown = api.get(f"/delegations/{row.id}").json()
         assert (shown["held"], "No credit" in shown["warning"]) == (True, True)
     ledger.cancel(ahead.id)

@@ -181,6 +181,9 @@ def test_what_was_withdrawn_with_the_work_is_asked_again(platform, make_agent, e
 
     assert (settled(new).result, effects.names) == ("done", ["r"])
 
+    once_more = reaches(retrying.retry(new.id, from_step=1), "waiting")
+    assert (once_more.approvals.pending().count(), effects.names) == (1, ["r"])
+
 
 def deploy(workspace, old, new):
     (script,) = type(workspace).objects.get(pk=workspace.id).agent_spec.skills[0].scripts

@@ -45,8 +45,9 @@ def test_an_adapters_error_is_one_of_three_kinds(error, reason, local):
     assert work.store.state == ("failed" if reason is Reason.ERROR else "open")
 
 
-def test_an_outage_does_not_make_an_adapter_without_steps_start_over():
-    agent = coded(raising(of_the_sdk(503)))
+@pytest.mark.parametrize("error", [of_the_sdk(503), ImportError("house")])
+def test_no_fault_makes_an_adapter_without_steps_start_over(error):
+    agent = coded(raising(error))
     agent.adapter.capabilities = Capabilities(resume="none")
     assert Work(agent).run().reason is Reason.ERROR
 

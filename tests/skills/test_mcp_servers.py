@@ -96,4 +96,4 @@ def test_an_address_serves_tools_over_streamable_http(listener, monkeypatch):
     assert (chosen.contents, set(chosen.tools)) == (["5"], {"kit__add", "get_run_status"})
     assert ("no answer in 2s" in hung.contents[0], hung.contents[1]) == (True, "2")
     assert "has no tool ad;" in misspelt.ending.detail
-    assert "gave no list of tools" in stranger.ending.detail
+    assert (stranger.ending.reason, "answered 401" in stranger.ending.detail) == (Reason.MENDABLE, True)

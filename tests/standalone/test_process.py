@@ -107,6 +107,18 @@ def test_after_kill_9_it_resumes_from_the_last_finished_step(make, shell, effect
 
 
 @pytest.mark.slow
+def test_running_work_takes_a_changed_global_secret_at_its_next_step(make, effects):
+    agent = make()
+    agent.start()
+    delegation = submit(agent.workspace, THREE_STEPS)
+    effects.wait_for("2")
+    secrets.store(None, {"REGION": "north"})
+    effects.release("2")
+
+    assert (settled(delegation).result, effects.names, endings(delegation)) == (DONE, list("123"), ["restart", "ok"])
+
+
+@pytest.mark.slow
 def test_a_second_copy_dismisses_the_first_and_sigterm_hands_the_turn_back(make, shell, effects):
     agent = make()
     first, delegation = agent.start(), submit(agent.workspace, THREE_STEPS)

@@ -23,7 +23,7 @@ RETRIABLE = (Status.STUCK, Status.FAILED, Status.CANCELLED)
 
 def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
     """A row may have been ticked among others, or have got a late result since its page was drawn."""
-    status = Delegation.objects.locked().only("status").find(row.id).status
+    status = retrying.lock(row.id).status
     if status == Status.COMPLETED:
         raise Conflict("This delegation is completed. To repeat all its work, choose Run again.")
     if status == Status.CANCELLED and "_selected_action" in request.POST:

@@ -78,7 +78,7 @@ class Healer:
         try:
             if await self.remedies.try_next(fault, prompt):
                 return
-        except Rejected:
+        except (Rejected, Forbidden):
             pass  # the task itself is refused, or even the smallest request for a summary
         if self._unsummarised:
             await withdraw(self.run, self._unsummarised)
