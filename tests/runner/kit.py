@@ -18,7 +18,7 @@ if os.fork() == 0:
     os.setsid()
     if os.fork():
         os._exit(0)
-print(os.getpid(), flush=True)
+os.write(1, str(os.getpid()).encode() + bytes([10]))  # in one write, or the two could interleave
 time.sleep(120)
 """
 
