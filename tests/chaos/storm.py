@@ -11,6 +11,7 @@ import httpx
 import psutil
 import psycopg
 from django.db import connection
+from django.db.models import Q
 
 from delegations.models import Delegation, Turn
 from molecule_runtime.scripted import Fault
@@ -63,7 +64,9 @@ class Storm:
         answered = len(self.team.answered)
         self.stack.wait_until(lambda: len(self.team.answered) > answered, "an agent makes a step")
         # Three turns in a row that are cut short with no new step rightly make a row stuck.
-        struck = Delegation.objects.in_flight().filter(fruitless_turns__gt=0)
+        # Under steady work the model's own stalls strike new rows all the time, so only those of this moment count.
+        cut_short = Delegation.objects.in_flight().filter(fruitless_turns__gt=0)
+        struck = cut_short.filter(Q(pk__in=list(cut_short.values_list("id", flat=True))) | Q(fruitless_turns__gt=1))
         return self.stack.wait_until(
             lambda: not struck.exists() and Turn.objects.open().count(), "work that was cut short goes on"
         )
