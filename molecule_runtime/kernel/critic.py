@@ -79,7 +79,7 @@ class DefaultCritic:
             return self._once(f"You keep calling {name} with the same result. Try something else, or answer now.")
         if self.replies >= self.max_steps * SOFT or self.clock() - self.began >= self.timeout * SOFT:
             return self._once("You are close to the limit of this run. Finish up, and give your answer.")
-        if silence >= self.idle_timeout / 2:
+        if silence >= self.idle_timeout / 2 and self.replies:  # before that, it was the runner that was slow to start
             return self._once("Your last step was silent for long enough to be nearly stopped. Take smaller steps.")
         return ""
 

@@ -69,6 +69,14 @@ def test_half_the_idle_timeout_in_silence_earns_one_nudge():
     assert ["silent" in run.step(seconds=seconds) for seconds in (4, 5, 9)] == [False, True, False]
 
 
+def test_a_slow_start_earns_no_nudge():
+    run = Watched(idle_timeout=10)
+    run.now = 9
+    run.critic.observe()
+
+    assert run.critic.advise() == ""
+
+
 def test_the_same_call_with_the_same_result_is_nudged_and_then_killed():
     run = Watched()
     assert ["keep calling look" in run.step("same") for _ in range(5)] == [False, False, True, False, False]
