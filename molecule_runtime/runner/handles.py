@@ -144,6 +144,8 @@ class Runner:
         template, report = self.template, self._report()
         if hung and not report:
             template.process.kill()
+            with suppress(subprocess.TimeoutExpired):  # or the next turn could still take it for alive
+                template.process.wait(5)
         if report.startswith(frames.FAILED):
             raise CannotStart(report[1:].decode(errors="replace"))
         since = template.failing_since = template.failing_since or time.monotonic()
