@@ -11,7 +11,7 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from benchmarks.base import STACK, report, seeding, spread, timed, wait_until
-from delegations import wakeups
+from delegations.ledger import wakeups
 from delegations.models import Pulse
 from molecule.stack import processes
 from scheduler import clock, schedules, tick

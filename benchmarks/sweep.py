@@ -5,7 +5,7 @@ Target: under 100 ms.
 
 from benchmarks.base import STACK, report, seeding, spread, timed
 from delegations import ledger
-from delegations.watchdog import sweeper
+from delegations.executors.watchdog import sweeper
 
 IN_FLIGHT, FINISHED = 10_000, 1_000_000
 TARGET_MS = 100

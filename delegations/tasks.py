@@ -3,12 +3,12 @@ from uuid import UUID
 
 from celery import current_app, shared_task, signals
 
-from delegations.approvals import lapsing
-from delegations.external import following
-from delegations.watchdog import recovery, sweeper
-from delegations.webhooks import outbox
-from delegations.worker import lifecycle
-from workspaces.periodic import one_at_a_time
+from delegations.executors.external import following
+from delegations.executors.watchdog import recovery, sweeper
+from delegations.executors.worker import lifecycle
+from delegations.features.approvals import lapsing
+from delegations.features.webhooks import outbox
+from workspaces.infrastructure.periodic import one_at_a_time
 
 
 @shared_task(name="delegations.drain")

@@ -10,7 +10,7 @@ from typing import Any
 
 from django_celery_beat import schedulers
 
-from delegations.turns.outage import persist
+from delegations.ledger.turns.outage import persist
 
 _NEVER = threading.Event()  # SIGTERM ends beat by raising SystemExit, which also ends the tries
 

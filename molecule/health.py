@@ -15,12 +15,12 @@ from django.http import HttpRequest, HttpResponseBase, JsonResponse
 from drf_spectacular.utils import extend_schema, inline_serializer
 from rest_framework import serializers
 
+from delegations.executors.watchdog import recovery
 from delegations.models import Pulse
-from delegations.watchdog import recovery
 from scheduler import tick
-from workspaces import broker, disk, sql
 from workspaces.api.base import ApiView, Open
-from workspaces.database.base import seconds_since_read_only
+from workspaces.infrastructure import broker, disk, sql
+from workspaces.infrastructure.database.base import seconds_since_read_only
 
 PATIENCE_S = 2
 EACH_SECOND = (recovery.PULSE, tick.PULSE)

@@ -165,13 +165,15 @@ TEMPLATES = [
 
 DB_TIMEOUT_S = env.seconds("MOLECULE_DB_TIMEOUT_S", 5)
 DB_STATEMENT_TIMEOUT_S = env.seconds("MOLECULE_DB_STATEMENT_TIMEOUT_S", 120)
-DATABASES: dict[str, Any] = {"default": dj_database_url.parse(DATABASE_URL) | {"ENGINE": "workspaces.database"}}
+DATABASES: dict[str, Any] = {
+    "default": dj_database_url.parse(DATABASE_URL) | {"ENGINE": "workspaces.infrastructure.database"}
+}
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
     "keepalives_idle": 15,  # or a firewall may forget a connection that is idle
     "keepalives_interval": 5,
     "tcp_user_timeout": 30_000,
-    "prepare_threshold": 0,  # only for workspaces.sql; the ORM binds on the client and prepares nothing
+    "prepare_threshold": 0,  # only for workspaces.infrastructure.sql; the ORM binds on the client and prepares nothing
     # A process that freezes inside a transaction must not hold its row locks for ever.
     # A prepared statement keeps its plan, so one made while a table was small would read all of it through a burst.
     "options": "-c idle_in_transaction_session_timeout=15s -c enable_seqscan=off -c jit=off",

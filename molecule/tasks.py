@@ -1,7 +1,7 @@
 from celery import shared_task
 from django.conf import settings
 
-from delegations.watchdog import uptime
+from delegations.executors.watchdog import uptime
 
 
 @shared_task(name="molecule.note_uptime")

@@ -11,7 +11,7 @@ urlpatterns = [
     path("health", Health.as_view()),
     path("metrics", Metrics.as_view()),
     path("", include("workspaces.api.urls")),
-    path("", include("delegations.api.urls")),
+    path("", include("delegations.urls")),
     path("", include("scheduler.api.urls")),
     path("org/import", OrgImport.as_view()),
     path("admin/attention", Attention.as_view()),

@@ -9,12 +9,12 @@ from django.db.models import DurationField, ExpressionWrapper, F
 from django.db.models.functions import Now
 
 from delegations import ledger
+from delegations.ledger.status import READY, TAKES_WORK
 from delegations.models import Turn
 from delegations.models.turn import TurnQuerySet
-from delegations.status import READY, TAKES_WORK
-from delegations.watchdog import Tally, each
 from molecule_runtime.kernel.ending import Reason
-from workspaces import sql
+from workspaces.infrastructure import sql
+from workspaces.infrastructure.periodic import Tally, each
 
 # One turn yields for each row that could start but has no slot, oldest turn first. A turn that is already
 # stopping will free its slot, so it counts as having yielded.

@@ -1,6 +1,6 @@
 from datetime import datetime
 
-from workspaces import sql
+from workspaces.infrastructure import sql
 
 
 def now() -> datetime:

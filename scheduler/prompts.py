@@ -9,9 +9,9 @@ from django.db.models.functions import Least, Now
 
 from delegations import ledger
 from delegations.models import Origin
-from delegations.watchdog import Tally, each
 from scheduler import clock
 from scheduler.models import Prompt
+from workspaces.infrastructure.periodic import Tally, each
 from workspaces.models import Workspace
 
 BATCH = 200

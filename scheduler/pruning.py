@@ -15,11 +15,11 @@ from django.db import transaction
 from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
 from django.db.models.functions import Cast
 
-from delegations.files import store
+from delegations.features.files import store
 from delegations.models import Delegation, Pulse, Turn, Webhook, Worker
-from delegations.watchdog import each
 from scheduler import clock
 from scheduler.models import Fire
+from workspaces.infrastructure.periodic import each
 from workspaces.models import Activity, Event
 
 PULSE = "prune"

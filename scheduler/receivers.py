@@ -7,7 +7,7 @@ from uuid import UUID
 from django.db.models.signals import post_save
 from django.dispatch import receiver
 
-from delegations import signals
+from delegations.ledger import signals
 from delegations.models import Delegation, Origin
 from scheduler import prompts
 from scheduler.firing import results

@@ -7,8 +7,9 @@ from django.db import transaction
 from django.db.models import QuerySet
 
 from molecule_runtime.text import preview
-from workspaces import events, secrets, sql
+from workspaces import events, secrets
 from workspaces.errors import Gone
+from workspaces.infrastructure import sql
 from workspaces.models import Activity, Workspace
 
 LOGGED = "ACTIVITY_LOGGED"

@@ -9,9 +9,9 @@ from django.db import connection, transaction
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
-from molecule_runtime.card import agent_card
+from molecule_runtime.agent.card import agent_card
+from molecule_runtime.agent.preflight import preflight, unknown_runtime
 from molecule_runtime.config import ConfigError, Files, Loaded, load_spec
-from molecule_runtime.preflight import preflight, unknown_runtime
 from molecule_runtime.spec import Skill
 from molecule_runtime.text import clean
 from molecule_runtime.tools.trial import try_tools

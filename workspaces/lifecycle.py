@@ -11,9 +11,10 @@ from django.db.models import ProtectedError, RestrictedError
 from django.db.models.functions import Now
 
 from molecule_runtime.text import clean
-from workspaces import configuration, outbound, status, tree
+from workspaces import configuration, status, tree
 from workspaces import secrets as vault
 from workspaces.errors import Conflict, Refused
+from workspaces.infrastructure import outbound
 from workspaces.models import Workspace
 
 COLUMNS = ("config_path", "max_concurrent_tasks", "tier", "budget_limit")

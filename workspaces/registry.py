@@ -9,8 +9,9 @@ from django.db import DEFAULT_DB_ALIAS, transaction
 from django.db.models.functions import Now
 
 from molecule_runtime.text import clean, preview
-from workspaces import configuration, events, lifecycle, secrets, signals, sql, status, tokens
+from workspaces import configuration, events, lifecycle, secrets, signals, status, tokens
 from workspaces.errors import Conflict, Unauthenticated
+from workspaces.infrastructure import sql
 from workspaces.models import Workspace
 
 # The columns are in the model's order, as `from_db` needs them.

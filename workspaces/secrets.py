@@ -10,8 +10,9 @@ from django.db.models import F
 from django.db.models.functions import Now
 
 from molecule_runtime.text import Masker, clean, preview
-from workspaces import cipher, configuration, sql, tree
+from workspaces import cipher, configuration, tree
 from workspaces.errors import NotFound, Refused, TooLarge
+from workspaces.infrastructure import sql
 from workspaces.models import Secret, Workspace
 
 KEY = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,254}")

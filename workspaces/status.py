@@ -12,8 +12,9 @@ from django.db.models import F, Q
 from django.db.models.functions import Now
 
 from molecule_runtime.text import clean, preview
-from workspaces import events, signals, sql, tree
+from workspaces import events, signals, tree
 from workspaces.errors import Conflict
+from workspaces.infrastructure import sql
 from workspaces.models import Secret, Token, Workspace
 
 Status = Workspace.Status

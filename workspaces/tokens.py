@@ -8,8 +8,9 @@ from django.db import transaction
 from django.db.models.functions import Now
 from django.utils.crypto import salted_hmac
 
-from workspaces import events, sql
+from workspaces import events
 from workspaces.errors import NotFound, TooMany
+from workspaces.infrastructure import sql
 from workspaces.models import Token, Workspace
 
 MAX_LIVE = 50

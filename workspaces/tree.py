@@ -6,8 +6,9 @@ from django.conf import settings
 from django.db.models import Q
 from django.db.models.expressions import RawSQL
 
-from workspaces import events, sql
+from workspaces import events
 from workspaces.errors import Refused
+from workspaces.infrastructure import sql
 from workspaces.models import Workspace
 from workspaces.models.workspace import WorkspaceQuerySet
 

@@ -15,7 +15,7 @@ class ApprovalQuerySet(models.QuerySet["Approval"]):
 
 
 class Approval(models.Model):
-    """Something that an agent may do only if a person agrees. Written by delegations.approvals alone."""
+    """Something that an agent may do only if a person agrees. Written by delegations.features.approvals alone."""
 
     class Status(models.TextChoices):
         PENDING = "pending"

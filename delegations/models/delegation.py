@@ -17,7 +17,7 @@ from workspaces.models import Workspace
 
 
 class Status(models.TextChoices):
-    """Written by delegations.status alone."""
+    """Written by delegations.ledger.status alone."""
 
     QUEUED = "queued"
     DISPATCHED = "dispatched"
@@ -190,7 +190,7 @@ class Delegation(models.Model):
 
     @classmethod
     def from_row(cls, row: Any) -> Self:
-        """From a row of `workspaces.sql.execute`. Fields that it lacks are deferred."""
+        """From a row of `workspaces.infrastructure.sql.execute`. Fields that it lacks are deferred."""
         values = row._asdict()
         for name in ("options", "checkpoint"):
             if values.get(name):

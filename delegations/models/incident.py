@@ -5,7 +5,7 @@ from workspaces.models import Workspace
 
 
 class Incident(models.Model):
-    """One cause of a passing or mendable fault, however much work it holds up. Written by delegations.incidents."""
+    """One cause of a passing or mendable fault, however much work it holds up."""
 
     id = models.UUIDField(primary_key=True, editable=False, help_text="Follows from the cause.")
     mendable = models.BooleanField(help_text="Or else it passes by itself.")

@@ -14,7 +14,7 @@ class QuestionQuerySet(models.QuerySet["Question"]):
 
 
 class Question(models.Model):
-    """What an agent asks of whoever gave it its task. Written by delegations.approvals.questions alone."""
+    """What an agent asks of whoever gave it its task. Written by delegations.features.approvals.questions alone."""
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     delegation = models.ForeignKey(Delegation, models.CASCADE, related_name="questions")

@@ -5,7 +5,7 @@ from uuid import UUID
 
 from pydantic import Field
 
-from delegations.external import reports
+from delegations.executors.external import reports
 from delegations.models import Delegation
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Ending, Reason

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from delegations.teams import coordinators
+from delegations.features.teams import coordinators
 from delegations.tools import palette
 from delegations.tools.registry import TOOLS, Caller, PlatformTool
-from molecule_runtime.remote import RemoteOffer
+from molecule_runtime.runner.remote import RemoteOffer
 from molecule_runtime.text import clean, preview
 from workspaces.errors import Forbidden, NotFound
 

@@ -6,7 +6,7 @@ import re
 from typing import Any
 from uuid import UUID
 
-from delegations.teams import directory
+from delegations.features.teams import directory
 from delegations.tools.registry import Caller, PlatformTool
 from delegations.tools.team import delegate_and_wait
 from molecule_runtime.kernel.request import Focus

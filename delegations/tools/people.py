@@ -4,15 +4,15 @@ import json
 from typing import Any
 from uuid import UUID, uuid5
 
-from delegations import approvals
-from delegations.approvals import questions
-from delegations.approvals.deciding import asked_last
+from delegations.features import approvals
+from delegations.features.approvals import questions
+from delegations.features.approvals.deciding import asked_last
 from delegations.models import Approval, Origin, Question
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Call
 from molecule_runtime.text import preview
-from molecule_runtime.tools.base import Pending
 from workspaces import activity
 from workspaces.errors import NotFound, Refused
 from workspaces.models import Activity, Workspace

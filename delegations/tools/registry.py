@@ -9,11 +9,11 @@ from typing import Any, Self, TypeVar, overload
 from django.db import transaction
 from django.utils.functional import cached_property
 
+from delegations.features.teams.directory import Standing
+from delegations.ledger.turns.lease import Lease
 from delegations.models.delegation import id_of_call
-from delegations.teams.directory import Standing
-from delegations.turns.lease import Lease
 from molecule_runtime.kernel.request import Focus
-from molecule_runtime.remote import OfferedTool
+from molecule_runtime.runner.remote import OfferedTool
 from molecule_runtime.tools.signature import Signature
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import Any
 from uuid import UUID
 
-from delegations import teams, waits
-from delegations.files import access, store
-from delegations.incidents.obstacles import obstacle_of
+from delegations.features import teams
+from delegations.features.files import access, store
+from delegations.features.teams import directory
+from delegations.ledger import waits
+from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Status, Wait
 from delegations.models.delegation import DelegationQuerySet
-from delegations.teams import directory
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.request import Focus
-from molecule_runtime.tools.base import Pending
+from molecule_runtime.kernel.tool import Pending
 from workspaces import tree
 from workspaces.errors import Forbidden
 from workspaces.models import Workspace

@@ -52,7 +52,7 @@ def _demo(
 ) -> AbstractContextManager[Callable[[whole.Stack], None]]:
     if not (perform or folder.demo.exists()):
         return nullcontext(lambda _: None)
-    from molecule.demo.hosting import hosted  # it loads much that `up` otherwise does without
+    from molecule.cli.demo.hosting import hosted  # it loads much that `up` otherwise does without
 
     return hosted(folder, model, perform=perform)
 

@@ -9,12 +9,12 @@ from django.conf import settings
 from django.db.models import CharField, Exists, F, Model, OuterRef, Q, QuerySet, Value
 from django.db.models.functions import Cast, Coalesce, Now, NullIf
 
+from delegations.executors.watchdog import recovery, sweeper
 from delegations.models import Approval, Delegation, Hold, Incident, Pulse, Question, Status
-from delegations.watchdog import recovery, sweeper
 from molecule.console.timeline import light
 from scheduler import ceiling, tick
 from scheduler.models import Schedule
-from workspaces import disk
+from workspaces.infrastructure import disk
 from workspaces.models import Workspace
 from workspaces.status import HELD, UNSERVED, WEDGED
 

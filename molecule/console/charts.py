@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from molecule.console import display
-from workspaces import sql
+from workspaces.infrastructure import sql
 
 COUNTED = 50_000  # an hour and a status, from the index alone
 SAMPLED = 300  # rows an hour, the newest

@@ -8,11 +8,11 @@ from typing import Any
 
 from molecule.importing.plan import Plan, Planned
 from molecule.importing.schema import Defaults, Member, Memory, Org, Schedule
+from molecule_runtime.agent.preflight import unknown_runtime
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.config.document import Document, Key
 from molecule_runtime.config.files import inside
 from molecule_runtime.config.loading import CONFIG_FILES, DEFAULT_PROMPT_FILE, ConfigFile, read_config
-from molecule_runtime.preflight import unknown_runtime
 from molecule_runtime.spec import VARIABLE
 
 ORG_FILES = ("org.yaml", "org.yml")

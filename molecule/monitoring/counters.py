@@ -7,7 +7,7 @@ from django.db.models import Max
 from django.db.models.functions import Now
 
 from delegations.models import Pulse
-from workspaces import sql
+from workspaces.infrastructure import sql
 from workspaces.models.event import LATE_TIME, Event
 
 PULSE = "counters"

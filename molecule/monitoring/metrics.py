@@ -18,7 +18,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 from rest_framework.request import Request
 
-from delegations import wakeups
+from delegations.ledger import wakeups
 from delegations.models import Delegation, Outcome, Turn, Webhook, Worker
 from delegations.models.delegation import OPEN
 from molecule.console import attention

@@ -19,11 +19,10 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 from delegations.models import Delegation, Entry, Pulse
-from delegations.watchdog import each
 from molecule.monitoring.spans import Tracer, attributes
-from workspaces import background
+from workspaces.infrastructure import background
+from workspaces.infrastructure.periodic import each, one_at_a_time
 from workspaces.models import Event
-from workspaces.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)
 

@@ -14,14 +14,14 @@ import psutil
 
 from molecule_runtime.kernel import Ending, Reason, Request, Stop
 from molecule_runtime.kernel.rewinding import rewind
+from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Entry, Head, Input, Result, exchange, parse_entry
-from molecule_runtime.remote import Assignment, OfferedTool, RemoteOffer
 from molecule_runtime.runner.handles import Profile
 from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.remote import Assignment, OfferedTool, RemoteOffer
 from molecule_runtime.runner.supervisor import Supervisor
 from molecule_runtime.scripted import ScriptedModel
 from molecule_runtime.spec import AgentSpec, Script, Skill
-from molecule_runtime.tools.base import Pending
 
 T = TypeVar("T")
 PATIENCE_S = 150

@@ -10,9 +10,9 @@ from pydantic_core import to_json
 
 from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
 from molecule_runtime.kernel.faults import stop_for
+from molecule_runtime.kernel.tool import CallContext, Pending, Tool, running_call
 from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
 from molecule_runtime.text import clean, cut
-from molecule_runtime.tools.base import CallContext, Pending, Tool, running_call
 
 if TYPE_CHECKING:
     from molecule_runtime.kernel.run import Run

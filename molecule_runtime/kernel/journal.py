@@ -11,6 +11,7 @@ from pydantic_core import to_jsonable_python
 from molecule_runtime.kernel.ending import Failure, Misdeployed, Reason, Stop, describe
 from molecule_runtime.kernel.ports import Checkpoints, Critic, Ports
 from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import (
     FORMAT,
     Billed,
@@ -26,7 +27,6 @@ from molecule_runtime.kernel.transcript import (
     parse_entry,
 )
 from molecule_runtime.text import Masker, clean
-from molecule_runtime.tools.base import Pending
 
 logger = logging.getLogger(__name__)
 E = TypeVar("E", bound=Entry)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
-from molecule_runtime.tools.base import Tool
 
 
 class Limit(NamedTuple):

@@ -10,9 +10,9 @@ from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.kernel.journal import Journal
 from molecule_runtime.kernel.ports import Offer
 from molecule_runtime.kernel.request import Focus, Request
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State, Usage
 from molecule_runtime.text import clean
-from molecule_runtime.tools.base import Tool
 
 if TYPE_CHECKING:
     from molecule_runtime.agent import Agent

@@ -4,9 +4,9 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.models.conversation import Message, Told
 from molecule_runtime.models.images import Image
-from molecule_runtime.tools.base import Tool
 
 BYTES_A_TOKEN = 3  # on the low side, so that a conversation is compacted before it fills the window
 IMAGE_TOKENS = 1500

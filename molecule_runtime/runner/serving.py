@@ -21,8 +21,8 @@ from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
 from molecule_runtime.kernel.ports import Critic, Limit
 from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.kernel.turn import Turn, default_critic
-from molecule_runtime.remote import Assignment, RemotePorts
 from molecule_runtime.runner import frames, lineage
+from molecule_runtime.runner.remote import Assignment, RemotePorts
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 

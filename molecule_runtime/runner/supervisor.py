@@ -6,8 +6,8 @@ import time
 from collections import deque
 from typing import Any, Protocol
 
-from molecule_runtime import remote
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, Stop
+from molecule_runtime.runner import remote
 from molecule_runtime.runner.handles import CannotStart, Profile, Runner
 from molecule_runtime.runner.limits import NEIGHBOUR, NO_START, Lapsed, Limits
 from molecule_runtime.runner.pool import Pool
@@ -22,7 +22,7 @@ class Host(Protocol):
     """Whoever owns the work."""
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
-        """Do one of the operations of `molecule_runtime.remote`."""
+        """Do one of the operations of `molecule_runtime.runner.remote`."""
 
     def wants_stop(self) -> Stop | None:
         """Asked on the monitor's thread, so it must answer from memory."""

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from uuid import UUID
 
+from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.kernel.ending import Failure
-from molecule_runtime.preflight import preflight
 from molecule_runtime.runner.handles import Profile
 from molecule_runtime.runner.pool import Pool
 from molecule_runtime.spec import AgentSpec

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from molecule_runtime.card import agent_card
+from molecule_runtime.agent.card import agent_card
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.runner.pool import Pool
 from molecule_runtime.standalone import credentials

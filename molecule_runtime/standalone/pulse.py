@@ -5,9 +5,9 @@ import time
 from collections import deque
 from typing import Any
 
-from molecule_runtime import health
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Ending
+from molecule_runtime.runner import health
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.standalone.platform import Platform
 

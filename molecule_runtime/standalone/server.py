@@ -16,7 +16,7 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
 
-from molecule_runtime.card import agent_card
+from molecule_runtime.agent.card import agent_card
 from molecule_runtime.kernel.ending import Reason, Stop, describe
 from molecule_runtime.standalone.pulse import resumes
 from molecule_runtime.standalone.turns import Key, Turns

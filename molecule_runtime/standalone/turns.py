@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from molecule_runtime import remote
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
+from molecule_runtime.runner import remote
 from molecule_runtime.runner.supervisor import supervise
 from molecule_runtime.standalone.configuration import Configuration
 from molecule_runtime.standalone.platform import Refusal

@@ -5,8 +5,8 @@ from typing import Any
 
 from molecule_runtime.config.files import encoding_of
 from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.tool import Tool, current_call
 from molecule_runtime.kernel.transcript import PhaseDone, Reply
-from molecule_runtime.tools.base import Tool, current_call
 
 PAGE = 50_000  # characters
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, overload
 
-from molecule_runtime.tools.base import Tool
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.tools.threads import on_own_thread
 
 

@@ -4,7 +4,7 @@ import functools
 import sys
 from typing import Any
 
-from molecule_runtime.tools.base import Tool
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.tools.threads import on_own_thread
 
 

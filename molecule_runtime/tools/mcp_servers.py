@@ -15,8 +15,8 @@ from mcp.shared._httpx_utils import create_mcp_http_client  # the versions need 
 from mcp.types import METHOD_NOT_FOUND, PaginatedRequestParams
 
 from molecule_runtime.kernel.ending import Cause, Failure, Mendable, Misdeployed, Reason, Stop, describe
+from molecule_runtime.kernel.tool import Tool, current_call
 from molecule_runtime.spec import VARIABLE, AgentSpec, McpServer
-from molecule_runtime.tools.base import Tool, current_call
 
 T = TypeVar("T")
 

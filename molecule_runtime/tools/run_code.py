@@ -13,8 +13,8 @@ from typing import Literal
 import psutil
 
 from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.spec import Sandbox
-from molecule_runtime.tools.base import Tool
 from molecule_runtime.tools.functions import tool
 
 LARGEST_FILE = 256 << 20

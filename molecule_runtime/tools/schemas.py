@@ -4,7 +4,7 @@ import json
 from dataclasses import replace
 from typing import Any
 
-from molecule_runtime.tools.base import Tool
+from molecule_runtime.kernel.tool import Tool
 
 Schema = dict[str, Any]
 # OpenAI and Anthropic refuse a whole request for one of these at the root of one tool's schema.

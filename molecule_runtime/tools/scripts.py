@@ -20,8 +20,8 @@ from types import ModuleType
 from typing import Any
 
 from molecule_runtime.kernel.ending import Failure, describe
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.spec import Script, Skill
-from molecule_runtime.tools.base import Tool
 from molecule_runtime.tools.functions import FunctionTool
 from molecule_runtime.tools.langchain import from_langchain, is_langchain_tool
 

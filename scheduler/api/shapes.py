@@ -3,7 +3,7 @@ from typing import Any
 
 from rest_framework import serializers
 
-from delegations.webhooks.api import WebhookUrl
+from delegations.doors.rest.webhooks import WebhookUrl
 from scheduler.models import Fire, Schedule
 from workspaces.api.base import PageQuery, Strict
 

@@ -11,8 +11,8 @@ from delegations.models import Delegation, Origin, Status
 from delegations.models.delegation import IN_FLIGHT
 from scheduler.firing import catch_up
 from scheduler.models import Fire, Schedule
-from workspaces import sql
 from workspaces.errors import Conflict, Refused
+from workspaces.infrastructure import sql
 from workspaces.models import Event, Workspace
 
 EVENTS: dict[str, str] = {

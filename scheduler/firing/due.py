@@ -7,13 +7,13 @@ from uuid import UUID
 
 from django.db import transaction
 
-from delegations.watchdog import Tally, each
 from molecule_runtime.text import preview
 from scheduler import clock
 from scheduler.firing.batch import Batch, Contended
 from scheduler.models import Schedule
 from scheduler.models.schedule import ScheduleQuerySet
 from workspaces import secrets
+from workspaces.infrastructure.periodic import Tally, each
 
 BATCH = 50
 BUDGET_S = 1.5  # after that, the next tick has begun and takes over

@@ -11,8 +11,9 @@ from typing import NamedTuple
 from django.contrib.admindocs.views import extract_views_from_urlpatterns, simplify_regex
 from django.urls import get_resolver
 
-from delegations import approvals, ledger
-from delegations.files import store
+from delegations import ledger
+from delegations.features import approvals
+from delegations.features.files import store
 from scheduler import schedules
 from workspaces import tokens
 

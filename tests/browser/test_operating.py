@@ -3,9 +3,9 @@
 import pytest
 from playwright.sync_api import expect
 
-from delegations import status
+from delegations.executors.watchdog import sweeper
+from delegations.ledger import status
 from delegations.models import Status
-from delegations.watchdog import sweeper
 from molecule.console.display import url_of
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.agents import reaches, settled, submit, uses

@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from itertools import pairwise
 from math import inf
 
+from delegations.ledger.status import EVENTS
 from delegations.models import Delegation, Entry, Turn
 from delegations.models.delegation import FINAL
-from delegations.status import EVENTS
 from scheduler.models import Fire
 from tests.chaos.team import REFUSAL
 from workspaces.models import Event, Workspace

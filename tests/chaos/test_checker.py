@@ -6,10 +6,10 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from delegations import status
+from delegations.ledger import status
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Outcome, Status
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.scripted import Gate, call
 from molecule_runtime.scripted.asked import Asked, Message

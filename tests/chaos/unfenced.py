@@ -10,8 +10,8 @@ from molecule_runtime.kernel.ending import Stop
 
 @worker_init.connect
 def disable_the_fence(**_):
-    from delegations.turns.lease import Lease
-    from delegations.worker.hosting import TurnHost
+    from delegations.executors.worker.hosting import TurnHost
+    from delegations.ledger.turns.lease import Lease
 
     Lease.save = _heedless(Lease.save)
     TurnHost.wants_stop = lambda _: None

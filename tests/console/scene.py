@@ -8,14 +8,15 @@ from django.contrib.admin.models import CHANGE, LogEntry
 from django.contrib.auth.models import User
 from django.db.models.functions import Now
 
-from delegations import approvals, ledger
-from delegations import status as delegation_status
-from delegations.approvals import questions
-from delegations.files import store
+from delegations import ledger
+from delegations.features import approvals
+from delegations.features.approvals import questions
+from delegations.features.files import store
+from delegations.features.webhooks import outbox
+from delegations.ledger import status as delegation_status
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Budget, Delegation, Price, Pulse, Status, Worker
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
-from delegations.webhooks import outbox
 from molecule.console import display
 from molecule.console.admin import site
 from molecule_runtime.kernel import Ending, Reason, transcript

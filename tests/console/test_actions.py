@@ -5,7 +5,7 @@ from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
 from django.test import Client
 
-from delegations import status
+from delegations.ledger import status
 from delegations.models import Budget, Delegation, Outcome
 from molecule.console.admin import site
 from molecule.console.display import url_of

@@ -3,9 +3,9 @@ from datetime import datetime
 
 import pytest
 
-from delegations import status
+from delegations.ledger import status
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Outcome
-from delegations.turns.lease import Lease
 from molecule_runtime.scripted import Gate, Say, call
 from tests.agents import submit
 

@@ -4,10 +4,12 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from delegations import ledger, retrying, status
-from delegations.approvals import questions
+from delegations import ledger
+from delegations.features import retrying
+from delegations.features.approvals import questions
+from delegations.ledger import status
+from delegations.ledger.turns.history import history_of
 from delegations.models import Status
-from delegations.turns.history import history_of
 from molecule.console import attention
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.kernel.transcript import Head, Input, Reply, Summary

@@ -8,11 +8,12 @@ import pytest
 from django.core.files.storage import default_storage
 from django.db.models import F
 
-from delegations import ledger, retrying
-from delegations.files import store
+from delegations import ledger
+from delegations.executors import operations
+from delegations.features import retrying
+from delegations.features.files import store
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Attachment, File
-from delegations.turns import operations
-from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.scripted import Say, call
 from tests.agents import settled, submit

@@ -7,12 +7,14 @@ import pytest
 from django.db.models import F
 from django.db.models.functions import Now
 
-from delegations import ledger, retrying, waits, wakeups
-from delegations.a2a import tasks
+from delegations import ledger
+from delegations.doors.a2a import tasks
+from delegations.executors.watchdog import probing, sweeper
+from delegations.features import retrying
+from delegations.ledger import waits, wakeups
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Hold, Incident, Turn, Wait, Webhook, Worker
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
-from delegations.watchdog import probing, sweeper
 from molecule.console import attention
 from molecule_runtime.kernel.ending import Cause, Ending, Misdeployed, Reason
 from molecule_runtime.kernel.transcript import Head, Reply

@@ -10,11 +10,13 @@ import pytest
 from django.db import connection
 from django.db.models.functions import Now
 
-from delegations import ledger, retrying, status, waits, wakeups
+from delegations import ledger
+from delegations.features import retrying
+from delegations.ledger import status, waits, wakeups
+from delegations.ledger.turns.assignment import assignment_for
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Entry, Outcome, Status, Turn, Wait
-from delegations.turns.assignment import assignment_for
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Reply, Summary, Usage
 from tests.agents import submit

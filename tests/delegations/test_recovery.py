@@ -7,10 +7,10 @@ from django.conf import settings
 from django.db.models import F
 from django.db.models.functions import Now
 
-from delegations import status
+from delegations.executors.watchdog.recovery import DATABASE_STARTED, recover
+from delegations.ledger import status
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Outcome, Turn, Worker
-from delegations.turns.lease import Lease
-from delegations.watchdog.recovery import DATABASE_STARTED, recover
 from tests.agents import endings, reaches, submit
 
 MINUTE = timedelta(minutes=1)

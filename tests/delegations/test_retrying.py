@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 from django.db import transaction
 
-from delegations import approvals, ledger, retrying, status
-from delegations.approvals import questions
-from delegations.files import store
+from delegations import ledger
+from delegations.features import approvals, retrying
+from delegations.features.approvals import questions
+from delegations.features.files import store
+from delegations.ledger import status
 from delegations.models import Approval, Delegation, Outcome
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.agents import reaches, settled, submit, uses

@@ -8,11 +8,12 @@ from hypothesis import HealthCheck, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from delegations import ledger, retrying
+from delegations import ledger
+from delegations.executors.watchdog import sweeper
+from delegations.features import retrying
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Turn
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
-from delegations.watchdog import sweeper
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Reply
 from workspaces.errors import Conflict

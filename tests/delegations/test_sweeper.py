@@ -7,9 +7,9 @@ from django.core.management import call_command
 from django.db import connection, transaction
 from django.db.models.functions import Now
 
-from delegations import signals, status
+from delegations.executors.watchdog import sweeper
+from delegations.ledger import signals, status
 from delegations.models import Delegation, Outcome, Pulse
-from delegations.watchdog import sweeper
 from molecule import environment
 from molecule_runtime.scripted import Say, call
 from tests.agents import endings, reaches, submit

@@ -4,7 +4,8 @@ import os
 import signal
 from itertools import pairwise
 
-from delegations import ledger, retrying
+from delegations import ledger
+from delegations.features import retrying
 from delegations.models import Entry, Turn
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.agents import endings, reaches, settled, submit, uses

@@ -6,10 +6,11 @@ import standardwebhooks
 from django.db import transaction
 from django.db.models.functions import Now
 
-from delegations import ledger, status
+from delegations import ledger
+from delegations.features.webhooks import outbox
+from delegations.ledger import status
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Status, Webhook
-from delegations.turns.lease import Lease
-from delegations.webhooks import outbox
 from tests.agents import submit
 from tests.harness import wait_until
 from workspaces import status as workspace_status

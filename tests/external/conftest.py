@@ -1,6 +1,6 @@
 import pytest
 
-from delegations.external import following
+from delegations.executors.external import following
 from tests.external.kit import FakeAgent
 
 

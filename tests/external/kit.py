@@ -6,8 +6,8 @@ import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-from delegations.external.handover import Courier
-from delegations.turns.lease import Lease
+from delegations.executors.external.handover import Courier
+from delegations.ledger.turns.lease import Lease
 from tests.cast import create_workspace
 from workspaces import registry
 

@@ -10,13 +10,13 @@ from a2a.types import StreamResponse
 from django.db.models.functions import Now
 from google.protobuf.json_format import ParseDict
 
-from delegations import status
-from delegations.approvals import questions
-from delegations.files import store
+from delegations.features.approvals import questions
+from delegations.features.files import store
+from delegations.features.webhooks import outbox
+from delegations.ledger import status
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Outcome, PushConfig, Status
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
-from delegations.webhooks import outbox
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.agents import submit
 from tests.external.kit import call, drain, external, message, now, polling, rpc, send

@@ -6,10 +6,12 @@ from unittest.mock import Mock
 import pytest
 from django.db.models.functions import Now
 
-from delegations import ledger, retrying, wakeups
-from delegations.external import following, replies
+from delegations import ledger
+from delegations.executors.external import following, replies
+from delegations.executors.watchdog import sweeper
+from delegations.features import retrying
+from delegations.ledger import wakeups
 from delegations.models import Delegation
-from delegations.watchdog import sweeper
 from molecule_runtime.kernel.ending import Reason
 from tests.agents import endings, submit
 from tests.external.kit import beat, drain, external, now, polling, send

@@ -13,7 +13,7 @@ from a2a.types import a2a_pb2 as pb
 from django.conf import settings
 
 from delegations import ledger
-from delegations.approvals import questions
+from delegations.features.approvals import questions
 from delegations.models import Delegation
 from molecule_runtime.scripted import Say, call
 from scheduler import schedules

@@ -6,10 +6,11 @@ from datetime import timedelta
 import pytest
 from django.db.models.functions import Now
 
-from delegations import ledger, retrying
-from delegations.external import following
+from delegations import ledger
+from delegations.executors.external import following
+from delegations.executors.watchdog import sweeper
+from delegations.features import retrying
 from delegations.models import Delegation, Handover, Turn
-from delegations.watchdog import sweeper
 from molecule_runtime.kernel.ending import Reason
 from tests.agents import endings, submit
 from tests.external.kit import CARD_1_0, beat, drain, external, now, rpc, rpc_error, says, task

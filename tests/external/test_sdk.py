@@ -6,7 +6,7 @@ import tarfile
 
 import pytest
 
-from delegations import status
+from delegations.ledger import status
 from delegations.models import Delegation, Outcome
 from tests.agents import submit
 from tests.cast import Api

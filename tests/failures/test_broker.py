@@ -14,7 +14,7 @@ from delegations.models import Delegation
 from molecule import environment
 from tests.agents import endings, settled
 from tests.harness import wait_until
-from workspaces import broker
+from workspaces.infrastructure import broker
 
 
 @pytest.fixture(scope="module")

@@ -10,13 +10,13 @@ import pytest
 from django.contrib.auth.models import Group
 from django.db import OperationalError, connection, connections, transaction
 
+from delegations.ledger.turns.outage import persist
 from delegations.models import Turn
-from delegations.turns.outage import persist
 from tests.agents import endings, settled, submit, uses
 from tests.console.scene import tick
 from tests.harness import wait_until
-from workspaces import disk, sql
-from workspaces.database import base
+from workspaces.infrastructure import disk, sql
+from workspaces.infrastructure.database import base
 
 
 @pytest.fixture

@@ -5,9 +5,9 @@ from datetime import timedelta
 from django.db.models import F
 from django.db.models.functions import Now
 
+from delegations.executors.watchdog import sweeper, uptime
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Pulse, Turn
-from delegations.turns.lease import Lease
-from delegations.watchdog import sweeper, uptime
 from tests.agents import submit
 
 NOTHING = {"deadline_failures": 0, "stuck_marked": 0, "errors": 0}

@@ -6,10 +6,10 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from delegations import wakeups
+from delegations.ledger import wakeups
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Pulse, Turn, Worker
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.agents import endings, settled, submit, uses
 from tests.harness import wait_until

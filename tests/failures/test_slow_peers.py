@@ -9,8 +9,8 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from workspaces import outbound
 from workspaces.api.base import serving
+from workspaces.infrastructure import outbound
 from workspaces.memory import remote
 
 

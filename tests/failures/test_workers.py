@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 from django.utils import timezone
 
-from delegations import wakeups
+from delegations.ledger import wakeups
 from delegations.models import Entry, Pulse, Turn, Worker
 from tests.agents import endings, settled, submit, uses
 from tests.harness import alive, wait_until

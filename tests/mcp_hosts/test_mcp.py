@@ -8,15 +8,16 @@ from mcp import ClientSession
 from mcp.client.streamable_http import streamable_http_client
 from mcp.shared._httpx_utils import create_mcp_http_client
 
-from delegations import approvals, ledger
+from delegations import ledger
+from delegations.features import approvals
 from delegations.models import Approval, Delegation
 from tests.agents import reaches, settled, submit
 from tests.cast import create_workspace
 from tests.external.kit import drain, external, now
 from tests.harness import wait_until
 from workspaces import activity, tokens
+from workspaces.infrastructure.threads import in_thread
 from workspaces.models import Event
-from workspaces.threads import in_thread
 
 
 class Host:

@@ -6,9 +6,9 @@ from itertools import pairwise
 import pytest
 
 from molecule_runtime.kernel import Reason
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import FileRef, Input, Reply, Summary
 from molecule_runtime.scripted import Fault, Say, call
-from molecule_runtime.tools.base import Tool
 from tests.models.raw import chat, intercept, once, refusing
 from tests.runtime.kit import Files, Work, builtin, tool
 

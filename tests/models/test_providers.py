@@ -9,12 +9,12 @@ from pydantic_ai.providers.openai import OpenAIProvider
 
 from molecule_runtime.adapters.builtin import BuiltinAdapter
 from molecule_runtime.kernel import Reason
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Input, Reply, Result
 from molecule_runtime.models import providers
 from molecule_runtime.models.providers import Protocol
 from molecule_runtime.scripted import Say, call
 from molecule_runtime.spec import AgentSpec
-from molecule_runtime.tools.base import Tool
 from tests.models.raw import calling, chat, intercept, once
 from tests.runtime.kit import Work, builtin, tool
 

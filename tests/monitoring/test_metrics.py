@@ -8,9 +8,9 @@ from django.db.models import F
 from prometheus_client.parser import text_string_to_metric_families
 
 from delegations import ledger
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
 from molecule.monitoring.logs import JsonFormatter, TextFormatter
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.kernel.transcript import Head, Reply, Usage

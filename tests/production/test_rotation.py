@@ -3,8 +3,8 @@ import io
 import pytest
 from django.core.management import CommandError, call_command
 
-from delegations.a2a import notifications
-from delegations.webhooks import outbox
+from delegations.doors.a2a import notifications
+from delegations.features.webhooks import outbox
 from tests.agents import submit
 from workspaces import secrets
 

@@ -9,9 +9,9 @@ from molecule_runtime.adapters.builtin import BuiltinAdapter
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Ports, Request, Turn
 from molecule_runtime.kernel.in_memory import InMemoryCheckpointer
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Input, Reply, Result, exchange, open_calls
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
-from molecule_runtime.tools.base import Tool
 
 
 class Work:

@@ -10,11 +10,11 @@ from molecule_runtime.adapters.cli import CliAdapter, loopback
 from molecule_runtime.adapters.cli.dialects import ChatCompletions
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason
+from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import FileRef, Reply
 from molecule_runtime.models.providers import Protocol
 from molecule_runtime.scripted import Say, call
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
-from molecule_runtime.tools.base import Pending
 from tests.runtime.kit import Files, Work, tool
 
 KEYS = {"OPENAI_API_KEY": "a-dummy-key", "ANTHROPIC_API_KEY": "a-dummy-key"}

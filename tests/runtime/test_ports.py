@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Focus, Reason, Request, Turn
 from molecule_runtime.kernel.ports import Offer
+from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
 from molecule_runtime.scripted import call
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
-from molecule_runtime.tools.base import Pending
 from tests.runtime.kit import Work, coded, following, tool
 
 SECRET = 'hunter2 "quoted"\nsecond line'

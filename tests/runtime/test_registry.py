@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from molecule_runtime.adapters import registry
+from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.kernel import Failure
-from molecule_runtime.preflight import preflight
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 
 SHOUT = """

@@ -5,10 +5,10 @@ import pytest
 
 from molecule_runtime.kernel import Reason, Stop
 from molecule_runtime.kernel.in_memory import InMemoryCheckpointer, InMemoryCheckpoints
+from molecule_runtime.kernel.tool import Pending, current_call
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.scripted import call
 from molecule_runtime.spec import Phase
-from molecule_runtime.tools.base import Pending, current_call
 from tests.runtime.kit import Work, coded, following, forever, tool, until
 
 SCRIPT = ([call("pay", to="a"), call("look", at="b")], [call("pay", to="c")], "Done.")

@@ -5,7 +5,9 @@ import pytest
 from django.db import connection, transaction
 from django.test.utils import CaptureQueriesContext
 
-from delegations import ledger, retrying, status
+from delegations import ledger
+from delegations.features import retrying
+from delegations.ledger import status
 from delegations.models import Delegation, Status, Turn, Webhook
 from molecule_runtime.kernel.ending import Reason
 from scheduler import schedules

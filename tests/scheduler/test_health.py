@@ -5,8 +5,8 @@ import psutil
 import pytest
 from django.db.models.functions import Now
 
+from delegations.executors.watchdog import recovery
 from delegations.models import Pulse
-from delegations.watchdog import recovery
 from molecule import health
 from scheduler import schedules, tick
 from scheduler.models import Schedule

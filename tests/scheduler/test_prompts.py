@@ -5,7 +5,7 @@ import pytest
 from django.db import connection
 from django.db.models import F
 
-from delegations import status
+from delegations.ledger import status
 from delegations.models import Delegation, Status, Turn
 from scheduler import prompts
 from scheduler.models import Prompt

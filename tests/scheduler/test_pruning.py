@@ -4,7 +4,9 @@ from datetime import timedelta
 import pytest
 from django.db.models import F
 
-from delegations import ledger, retrying, status
+from delegations import ledger
+from delegations.features import retrying
+from delegations.ledger import status
 from delegations.models import Delegation, Entry, Outcome, Status, Turn, Webhook, Worker
 from molecule_runtime.scripted import Say, call
 from scheduler import pruning, schedules

@@ -2,8 +2,8 @@
 
 from django.db.models.functions import Now
 
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from molecule_runtime.kernel.ending import Ending, Reason
 from scheduler.models import Schedule
 

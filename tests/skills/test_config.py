@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from molecule_runtime.card import agent_card
+from molecule_runtime.agent.card import agent_card
+from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.config import ConfigError, Files, load_spec
-from molecule_runtime.preflight import preflight
 from molecule_runtime.spec import AgentSpec
 from tests.skills.folders import skill, write
 

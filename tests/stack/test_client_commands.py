@@ -6,9 +6,11 @@ import pytest
 from click.testing import CliRunner
 from django.conf import settings
 
-from delegations import ledger, retrying, status
+from delegations import ledger
+from delegations.executors.watchdog import sweeper
+from delegations.features import retrying
+from delegations.ledger import status
 from delegations.models import Delegation, Status
-from delegations.watchdog import sweeper
 from molecule.cli import following, main
 from molecule.cli.client import Client
 from molecule_runtime.scripted import Say, ScriptedModel, call

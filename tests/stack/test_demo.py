@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from molecule.cli import main
-from molecule.demo.team import EXAMPLES
+from molecule.cli.demo.team import EXAMPLES
 from molecule.importing.planning import plan_path
 from molecule_runtime.agent import Agent
 from molecule_runtime.config import load_spec

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from uv import find_uv_bin
 
-from molecule.demo.script import Script
+from molecule.cli.demo.script import Script
 from molecule_runtime.scripted import Gate, ScriptedModel
 from tests.harness.commands import Shell
 from tests.harness.fleet import ROOT

@@ -6,10 +6,11 @@ import pytest
 from django.db.models import F
 from django.db.models.functions import Now
 
-from delegations import approvals, ledger
-from delegations.approvals import lapsing
+from delegations import ledger
+from delegations.executors.watchdog.sweeper import sweep
+from delegations.features import approvals
+from delegations.features.approvals import lapsing
 from delegations.models import Approval, Delegation, Origin, Question, Wait
-from delegations.watchdog.sweeper import sweep
 from molecule_runtime.kernel.ending import Reason
 from tests.teams.turns import ask, claim, end, fresh, offered, start, use
 from workspaces import lifecycle, registry

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 from django.db.models import F
 
-from delegations import budgets
+from delegations.features import budgets
 from delegations.models import Budget, Turn
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Reply, Usage

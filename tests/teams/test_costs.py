@@ -5,7 +5,7 @@ import importlib
 import pytest
 from django.db import connection
 
-from delegations import budgets
+from delegations.features import budgets
 from delegations.models import Budget, Turn
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.kernel.transcript import Head, Reply, State, Usage

@@ -4,9 +4,11 @@ import uuid
 
 import pytest
 
-from delegations import ledger, status, teams, tools
+from delegations import ledger, tools
+from delegations.executors.operations import perform
+from delegations.features import teams
+from delegations.ledger import status
 from delegations.models import Delegation, Status
-from delegations.turns.operations import perform
 from molecule_runtime.kernel.ending import Reason
 from tests.teams.turns import ask, claim, end, fresh, offered, start, use
 from workspaces import lifecycle, registry

@@ -3,7 +3,7 @@
 import pytest
 from django.db import connection
 
-from delegations import approvals
+from delegations.features import approvals
 from delegations.models import Approval, Budget, Delegation, Price, Turn
 from molecule_runtime.scripted import Say, call
 from tests.agents import endings, reaches, settled, submit

@@ -7,8 +7,8 @@ import sys
 
 import pytest
 
+from delegations.executors.watchdog.recovery import recover
 from delegations.models import Delegation, Entry
-from delegations.watchdog.recovery import recover
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.scripted import Say, call
 from tests.agents import settled, submit

@@ -2,12 +2,12 @@
 
 import uuid
 
+from delegations.executors.operations import perform
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation
-from delegations.turns.endings import end_turn
-from delegations.turns.lease import Lease
-from delegations.turns.operations import perform
-from molecule_runtime import remote
 from molecule_runtime.kernel.ending import Ending, Reason
+from molecule_runtime.runner import remote
 from tests.agents import submit
 
 

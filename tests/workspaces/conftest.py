@@ -8,7 +8,7 @@ import uvicorn
 from django.db import connection
 
 from tests.harness.waiting import wait_until
-from workspaces import sql
+from workspaces.infrastructure import sql
 
 
 @pytest.fixture

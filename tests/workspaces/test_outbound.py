@@ -10,8 +10,8 @@ from ipaddress import ip_address
 import httpx
 import pytest
 
-from workspaces import outbound
 from workspaces.errors import Refused
+from workspaces.infrastructure import outbound
 
 
 class Agent(BaseHTTPRequestHandler):

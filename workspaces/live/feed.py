@@ -7,9 +7,9 @@ from typing import Any
 from django.db import InterfaceError, OperationalError
 
 from workspaces.errors import Refused
+from workspaces.infrastructure.threads import in_thread
 from workspaces.live.listener import Topic, subscribe
 from workspaces.models.event import LATE_EVENTS, Event, EventQuerySet
-from workspaces.threads import in_thread
 
 PAGE = 200
 KEEP_ALIVE_S = 15.0

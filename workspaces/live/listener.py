@@ -11,8 +11,8 @@ from uuid import UUID
 import psycopg
 from django.db import connection
 
-from workspaces.database.connections import AsyncConnection, is_read_only
-from workspaces.threads import in_thread
+from workspaces.infrastructure.database.connections import AsyncConnection, is_read_only
+from workspaces.infrastructure.threads import in_thread
 
 logger = logging.getLogger(__name__)
 

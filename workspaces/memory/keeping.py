@@ -10,8 +10,9 @@ from uuid import UUID, uuid4
 from django.conf import settings
 from django.db import transaction
 
-from workspaces import activity, secrets, sql
+from workspaces import activity, secrets
 from workspaces.errors import Refused
+from workspaces.infrastructure import sql
 from workspaces.memory import plugin, postgres, redaction
 from workspaces.memory.namespaces import Rights
 from workspaces.memory.store import Query, Store, Writing

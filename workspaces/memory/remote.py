@@ -6,7 +6,7 @@ from typing import Any
 import httpx
 from django.db import connection
 
-from workspaces import background
+from workspaces.infrastructure import background
 
 
 def request(method: str, url: str, **options: Any) -> httpx.Response:

@@ -7,9 +7,9 @@ from django.conf import settings
 from django.db import transaction
 from django.db.models.functions import Now
 
+from workspaces.infrastructure.periodic import one_at_a_time
 from workspaces.memory import plugin, vectors
 from workspaces.models import Memory
-from workspaces.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ have that. A word weighs more the fewer memories of the pool have it.
 
 from django.db import connection
 
-from workspaces import sql
+from workspaces.infrastructure import sql
 from workspaces.memory.store import Query, Ranking
 
 POOL = {"foremost": 200, "each": 200, "common": 20, "terms": 24}

@@ -3,7 +3,7 @@ from typing import Any
 
 from django.core.management import BaseCommand
 
-from delegations.watchdog.sweeper import sweep
+from delegations.executors.watchdog.sweeper import sweep
 
 
 class Command(BaseCommand):

@@ -7,7 +7,7 @@ from django.forms import ModelForm
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.text import capfirst
 
-from delegations import budgets
+from delegations.features import budgets
 from delegations.models import Budget, Price
 from molecule.console import display
 from molecule.console.admin import lists

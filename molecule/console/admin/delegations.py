@@ -6,8 +6,9 @@ from django.contrib import admin
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
-from delegations import budgets, ledger, retrying
-from delegations.incidents.obstacles import obstacle_of
+from delegations import ledger
+from delegations.features import budgets, retrying
+from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Outcome, Status
 from delegations.models.delegation import IN_FLIGHT, RUNNING
 from molecule.console import display, timeline

@@ -11,7 +11,7 @@ from django.template.defaultfilters import filesizeformat
 from django.urls import URLPattern, path
 from django.utils.html import format_html
 
-from delegations.files.api import download
+from delegations.doors.rest.files import download
 from delegations.models import Attachment, File, PushConfig, Webhook
 from molecule.console import display
 from molecule.console.admin import lists

@@ -4,8 +4,8 @@ from django.contrib import admin
 from django.db.models import Q
 from django.http import HttpRequest
 
-from delegations import approvals
-from delegations.approvals import questions
+from delegations.features import approvals
+from delegations.features.approvals import questions
 from delegations.models import Approval, Question
 from molecule.console import display
 from molecule.console.admin import lists

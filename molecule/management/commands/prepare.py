@@ -11,8 +11,8 @@ from django.db import connection
 
 from molecule import environment
 from molecule.console.groups import ensure_read_only_group
-from workspaces import broker
-from workspaces.database.connections import Connection
+from workspaces.infrastructure import broker
+from workspaces.infrastructure.database.connections import Connection
 
 LOCK = int.from_bytes(b"molecule")
 

@@ -10,8 +10,8 @@ from molecule_runtime.adapters.cli.dialects import Json, Outcome
 from molecule_runtime.adapters.cli.loopback import Response
 from molecule_runtime.kernel import Run, Stop
 from molecule_runtime.kernel.calls import LONGEST_RESULT
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Started, open_calls, unknown_result
-from molecule_runtime.tools.base import Tool
 
 SERVER = "molecule"
 MCP_VERSION = "2025-06-18"

@@ -33,10 +33,10 @@ from molecule_runtime.adapters.frameworks.loops import framework_loop, on
 from molecule_runtime.adapters.frameworks.patching import around, hook
 from molecule_runtime.adapters.frameworks.steps import Steps, active, as_json
 from molecule_runtime.kernel import Failure, Stop
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
 from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.text import cut
-from molecule_runtime.tools.base import Tool
 
 T = TypeVar("T")
 UNLIMITED = 1_000_000  # the critic counts steps

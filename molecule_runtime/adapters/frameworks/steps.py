@@ -17,12 +17,12 @@ from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on
 from molecule_runtime.kernel import Failure, Mendable, Reason, Run, Stop
 from molecule_runtime.kernel.faults import stop_for
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.models import providers
 from molecule_runtime.models.faults import Passing, explain
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.retrying import TRIES, retrying
-from molecule_runtime.tools.base import Tool
 
 T = TypeVar("T")
 HANDLED = "No tool ran for this call: the framework dealt with it."

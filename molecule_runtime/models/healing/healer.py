@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from molecule_runtime.kernel import Run
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models import stops
 from molecule_runtime.models.client import Client
@@ -17,7 +18,6 @@ from molecule_runtime.models.healing.window import TOO_LONG, Window
 from molecule_runtime.models.images import Images
 from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.retrying import retrying
-from molecule_runtime.tools.base import Tool
 
 SUSPECT_AFTER = 4  # passing faults in a row, after which the request itself may be their cause
 A_MINUTE_S = 60

@@ -10,11 +10,11 @@ from typing import Self
 
 from pydantic import BaseModel
 
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Entry, Input, Reply, Result, State, Summary
 from molecule_runtime.models import stops
 from molecule_runtime.models.conversation import Message, Said, Told
 from molecule_runtime.text import cut
-from molecule_runtime.tools.base import Tool
 
 KEY = "omissions"  # in a `State` of the model that they are for
 THINKING = {

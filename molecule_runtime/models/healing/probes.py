@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from molecule_runtime.kernel import Run
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import FileRef, Reply
 from molecule_runtime.models import stops
 from molecule_runtime.models.client import Client
@@ -14,7 +15,6 @@ from molecule_runtime.models.images import Image
 from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.retrying import retrying
 from molecule_runtime.text import cut
-from molecule_runtime.tools.base import Tool
 
 T = TypeVar("T")
 

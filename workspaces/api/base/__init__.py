@@ -20,7 +20,7 @@ from workspaces.api.access import AdminOnly, AnyToken, Caller, MayTalk, Open, Ow
 from workspaces.api.base.parsing import Strict
 from workspaces.api.base.schema import EVENT_STREAM, Done, PageQuery
 from workspaces.api.base.view import ApiView
-from workspaces.threads import in_thread
+from workspaces.infrastructure.threads import in_thread
 
 __all__ = [
     "EVENT_STREAM",

@@ -12,8 +12,8 @@ from rest_framework import exceptions
 from rest_framework.settings import api_settings
 
 from molecule_runtime.text import clean, preview
-from workspaces import disk
 from workspaces.errors import Refused
+from workspaces.infrastructure import disk
 
 logger = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from workspaces.api.base import failures
 from workspaces.api.base.parsing import too_large
 from workspaces.api.base.view import ApiView
 from workspaces.errors import Refused
-from workspaces.threads import in_thread
+from workspaces.infrastructure.threads import in_thread
 
 Scope = Any
 Receive = Callable[[], Awaitable[Any]]

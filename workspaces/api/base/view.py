@@ -23,8 +23,8 @@ from workspaces.api.access import Caller
 from workspaces.api.base.parsing import JsonParser, Negotiation, too_large
 from workspaces.api.base.schema import PageQuery
 from workspaces.errors import Refused, Unauthenticated
+from workspaces.infrastructure.threads import in_thread
 from workspaces.models import Workspace
-from workspaces.threads import in_thread
 
 LONGEST_PAGE = 1000
 

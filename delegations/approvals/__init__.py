@@ -1,5 +1,0 @@
-"""What waits for a person: approvals, and questions to whoever asked for the work. Each has an expiry."""
-
-from delegations.approvals.deciding import decide, request
-
-__all__ = ["decide", "request"]

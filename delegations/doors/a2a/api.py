@@ -1,0 +1,97 @@
+import re
+from importlib import import_module
+from typing import Any
+from uuid import UUID
+
+from django.conf import settings
+from django.http import HttpResponseBase
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import extend_schema
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from delegations.doors.a2a import cards, lenient
+from delegations.doors.a2a.sending import Line
+from delegations.doors.rest.delegations import LONGEST_DEADLINE_S
+from delegations.models import Delegation
+from workspaces import status
+from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
+from workspaces.api.shapes import a2a_url
+from workspaces.errors import Refused
+from workspaces.live.sse import EventStream
+from workspaces.models import Workspace
+
+VERSION = re.compile(r"(1\.0|0\.3)(\.\d+)?")
+PARSE_ERROR, INVALID_REQUEST, INVALID_PARAMS, WRONG_VERSION = -32700, -32600, -32602, -32009
+
+
+class Card(ApiView):
+    permission_classes = [MayTalk]
+
+    @extend_schema(responses=OpenApiTypes.OBJECT)
+    def get(self, request: Request, workspace_id: UUID) -> Response:
+        """The workspace's A2A card, for clients of versions 1.0 and 0.3."""
+        return Response(cards.card(self.workspace, a2a_url(self, self.workspace)))
+
+
+class Endpoint(ApiView):
+    permission_classes = [MayTalk]
+
+    @extend_schema(request=OpenApiTypes.OBJECT, responses={200: OpenApiTypes.OBJECT, **EVENT_STREAM})
+    async def post(self, request: Request, workspace_id: UUID) -> HttpResponseBase:
+        """A2A over JSON-RPC: version 1.0 with the header `A2A-Version: 1.0`, and 0.3 without."""
+        workspace = await in_thread(self._prepare)
+        from delegations.doors.a2a import handler, transport
+
+        try:
+            body = lenient.request(request.data)
+        except Refused as refusal:
+            if refusal.status_code != 400:
+                raise
+            return _error({}, PARSE_ERROR, str(refusal))
+        if not isinstance(body, dict) or not isinstance(body.get("method"), str):
+            return _error(body, INVALID_REQUEST, "The body must be one JSON-RPC request, with a method.")
+        asked = request.headers.get("A2A-Version") or request.query_params.get("A2A-Version") or "0.3"
+        if not (version := VERSION.fullmatch(asked)):
+            return _error(body, WRONG_VERSION, f"A2A version {asked[:20]} is not supported; 1.0 and 0.3 are.")
+        if version[1] == "1.0" and "/" in body["method"]:
+            return _error(body, WRONG_VERSION, "This method is of A2A version 0.3, but the request says 1.0.")
+        seconds = body["params"].get("expires_in_seconds") if isinstance(body.get("params"), dict) else None
+        if seconds is not None and not (type(seconds) in (int, float) and 0 <= seconds <= LONGEST_DEADLINE_S):
+            return _error(body, INVALID_PARAMS, f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}.")
+
+        dialect = lenient.leaves_waiting_to_us(body)
+        line, card = Line(self.caller, workspace, self.platform_url), cards.card(workspace, "")
+        ledger = handler.LedgerHandler(
+            line, card, version[1], patience=self._patience(dialect), deadline_seconds=seconds
+        )
+        answer = await transport.dispatch(ledger, body)
+        if not isinstance(answer, dict):
+            return EventStream(answer)
+        if body["method"] == "message/send" and answer.get("result", {}).get("kind") == "task":
+            answer["result"] = lenient.readable(answer["result"])
+            if dialect and "parts" not in answer["result"]:
+                answer |= await in_thread(self._receipt, answer["result"]["id"])
+        return Response(answer)
+
+    def _prepare(self) -> Workspace:
+        import_module("delegations.doors.a2a.transport")  # here, so that the event loop does not stall while it loads
+        return self.workspace
+
+    def _patience(self, dialect: bool) -> float:
+        """How long a blocking send waits, before it answers with the task as it stands."""
+        if (seconds := self.request.headers.get("X-Timeout", "")).isdecimal():
+            return min(float(seconds), settings.A2A_BLOCK_S) or settings.A2A_BLOCK_S
+        polls = self.workspace.delivery_mode == Workspace.DeliveryMode.POLL
+        away = self.workspace.status in {*status.ABSENT, Workspace.Status.PAUSED}
+        return 0 if dialect and (polls or away) else settings.A2A_BLOCK_S
+
+    def _receipt(self, task_id: str) -> dict[str, Any]:
+        depth = Delegation.objects.queued().filter(target=self.workspace).count()
+        mode = {"delivery_mode": self.workspace.delivery_mode} if self.workspace.external else {}
+        return {"queued": True, "status": "queued", "queue_id": task_id, "queue_depth": depth, **mode}
+
+
+def _error(body: Any, code: int, message: str) -> Response:
+    request_id = body.get("id") if isinstance(body, dict) and type(body.get("id")) in (str, int) else None
+    return Response({"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message}})

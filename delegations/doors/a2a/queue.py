@@ -1,0 +1,95 @@
+"""The ledger in the shape of the existing platform's queue routes."""
+
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models.functions import Now
+from django.http import HttpResponseBase
+from drf_spectacular.utils import extend_schema, inline_serializer
+from rest_framework import serializers
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from delegations import ledger
+from delegations.doors.a2a import lenient, tasks
+from delegations.doors.a2a.sending import Line
+from delegations.models import Delegation, Status
+from workspaces.api.base import ApiView, MayTalk, failures
+
+STATUSES = {
+    Status.QUEUED: "queued",
+    Status.COMPLETED: "completed",
+    Status.FAILED: "failed",
+    Status.CANCELLED: "dropped",
+}
+MOST_DROPPED = 10_000
+
+
+class QueueItem(serializers.Serializer[Any]):
+    queue_id = serializers.UUIDField()
+    workspace_id = serializers.UUIDField()
+    status = serializers.ChoiceField([*STATUSES.values(), "dispatched"])
+    priority = serializers.IntegerField()
+    attempts = serializers.IntegerField()
+    enqueued_at = serializers.DateTimeField()
+    expires_at = serializers.DateTimeField()
+    last_error = serializers.CharField(required=False)
+    dispatched_at = serializers.DateTimeField(required=False)
+    completed_at = serializers.DateTimeField(required=False)
+    response_body = serializers.DictField(required=False, help_text="What `message/send` would have answered.")
+
+
+class StaleQuery(serializers.Serializer[Any]):
+    max_age_minutes = serializers.IntegerField(min_value=1, max_value=10**6, default=60)
+    workspace_id = serializers.UUIDField(required=False)
+
+
+class QueueStatus(ApiView):
+    permission_classes = [MayTalk]
+
+    @extend_schema(responses=QueueItem)
+    def get(self, request: Request, workspace_id: UUID, delegation_id: UUID) -> HttpResponseBase:
+        """What has become of a message that was queued."""
+        if not (row := Line(self.caller, self.workspace, self.platform_url).visible.filter(pk=delegation_id).first()):
+            return failures.error(404, f"There is no queued message {delegation_id}.", retryable=True)
+        item = {
+            "queue_id": row.id,
+            "workspace_id": row.target_id,
+            "status": STATUSES.get(Status(row.status), "dispatched"),
+            "priority": row.priority,
+            "attempts": row.turns,
+            "enqueued_at": row.created_at,
+            "expires_at": row.deadline,
+            "last_error": row.error or None,
+            "dispatched_at": row.started_at,
+            "completed_at": row.finished_at,
+        }
+        if row.status == Status.COMPLETED:
+            result = lenient.readable(tasks.in_old_form(tasks.read(row.id, self.platform_url)))
+            item["response_body"] = {"jsonrpc": "2.0", "id": str(row.id), "result": result}
+        return Response(QueueItem({name: value for name, value in item.items() if value is not None}).data)
+
+
+class DropStale(ApiView):
+    @extend_schema(
+        parameters=[StaleQuery],
+        request=None,
+        responses=inline_serializer("Dropped", {"dropped": serializers.IntegerField()}),
+    )
+    def post(self, request: Request) -> Response:
+        """Cancel work that has been queued for long, unless some of it has been done."""
+        query = self.query(StaleQuery)
+        minutes, dropped = query["max_age_minutes"], 0
+        stale = Delegation.objects.filter(
+            status=Status.QUEUED, checkpoint__isnull=True, queued_at__lt=Now() - timedelta(minutes=minutes)
+        ).exclude(handover__round__gt=0)
+        if "workspace_id" in query:
+            stale = stale.filter(target=query["workspace_id"])
+        for delegation_id in list(stale.values_list("id", flat=True)[:MOST_DROPPED]):
+            with transaction.atomic():
+                if stale.filter(pk=delegation_id).locked().values_list("id").first():
+                    ledger.cancel(delegation_id, f"dropped after more than {minutes} minutes in the queue")
+                    dropped += 1
+        return Response({"dropped": dropped})

@@ -1,0 +1,160 @@
+"""An agent that is reached by push: the few requests that the platform makes of it.
+
+Plain JSON and not `a2a-sdk`'s client, which refuses the looser answers and would slow every worker's start.
+"""
+
+import asyncio
+import contextlib
+import re
+import uuid
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import httpx
+from django.conf import settings
+from django.core.cache import cache
+from django.db import connection
+
+from delegations.executors.external import answers, files, messages
+from delegations.executors.external.answers import Answer, State
+from molecule_runtime.text import clean, preview
+from workspaces import secrets, tokens
+from workspaces.infrastructure import outbound
+from workspaces.models import Workspace
+
+OWN_TOKEN = "A2A_AUTH_TOKEN"  # a secret, for a server that wants a bearer of its own choosing
+METHODS = {
+    "send": {"1.0": "SendMessage", "0.3": "message/send"},
+    "get": {"1.0": "GetTask", "0.3": "tasks/get"},
+    "cancel": {"1.0": "CancelTask", "0.3": "tasks/cancel"},
+}
+WRONG_VERSION = (-32601, -32009)
+NO_SUCH_TASK = -32001
+SHORT_REQUEST_S = 10
+CARD_KEPT_S = 60
+WATCH_EVERY_S = 0.1
+
+
+class NotTaken(Exception):
+    """The agent is busy or cannot be reached, and does not have the request."""
+
+    def __init__(self, why: str, *, busy: bool = False, retry_after: float = 0) -> None:
+        super().__init__(why)
+        self.busy, self.retry_after = busy, retry_after
+
+
+class Uncertain(Exception):
+    """The agent may have the request, but gave no answer."""
+
+
+class Agent:
+    def __init__(self, workspace: Workspace) -> None:
+        self.workspace = workspace
+        self.base = re.sub(r"(/a2a(/inbound)?)?/*(\?.*)?$", "", workspace.url, count=1)
+        token = secrets.values(workspace.id).get(OWN_TOKEN) or tokens.inbound_secret(workspace.id)
+        self.headers = {"Authorization": f"Bearer {token}"}
+
+    def send(self, message: dict[str, Any], check: Callable[[], None]) -> Answer:
+        """`check` is called while the request lasts, and ends it by raising."""
+        message = message | {"parts": files.inlined(message["parts"])}
+        return self._call("send", lambda version: messages.params(message, version), settings.PUSH_TIMEOUT_S, check)
+
+    def get(self, task_id: str) -> Answer:
+        return self._call("get", lambda _: {"id": task_id, "historyLength": 1}, SHORT_REQUEST_S)
+
+    def cancel(self, task_id: str) -> Answer:
+        return self._call("cancel", lambda _: {"id": task_id}, SHORT_REQUEST_S)
+
+    def checkpoint(self, body: dict[str, Any]) -> httpx.Response:
+        return self._request("POST", f"{self.base}/control/checkpoint", settings.CHECKPOINT_TIMEOUT_S, body)
+
+    def _call(
+        self, action: str, params: Callable[[str], Any], timeout: float, check: Callable[[], None] = lambda: None
+    ) -> Answer:
+        """In the version that its card names, and in the other if the card turns out to be wrong."""
+        url, versions = self._interface()
+        refusals = []
+        for version in versions:
+            method = METHODS[action][version]
+            body = {"jsonrpc": "2.0", "id": str(uuid.uuid4()), "method": method, "params": params(version)}
+            try:
+                answer = _read(self._request("POST", url, timeout, body, version, check))
+            except (httpx.ConnectError, httpx.ConnectTimeout, outbound.Blocked) as error:
+                raise NotTaken(f"Its agent cannot be reached at {self.base}: {str(error) or 'timed out'}") from None
+            except outbound.BadAnswer as error:
+                return Answer(State.FAILED, str(error))
+            except httpx.HTTPError as error:
+                raise Uncertain(f"The agent gave no answer: {str(error) or type(error).__name__}") from None
+            if answer.code not in WRONG_VERSION:
+                return answer
+            refusals.append(f"{version}: {answer.text}")
+        return replace(answer, text=f"The agent speaks neither version of A2A. {' '.join(refusals)}")
+
+    def _interface(self) -> tuple[str, list[str]]:
+        url, card = self.workspace.url, self.workspace.agent_card
+        if card is None:
+            card = cache.get_or_set(f"card:{self.workspace.id}:{hash(url)}", self._published_card, CARD_KEPT_S)
+        listed = card.get("supportedInterfaces")
+        faces = [face for face in listed if isinstance(face, dict)] if isinstance(listed, list) else [card]
+        faces = [face for face in faces if face.get("protocolBinding", "JSONRPC") == "JSONRPC"]
+        new = [face for face in faces if str(face.get("protocolVersion")).startswith("1")]
+        # A card may name a path under the registered address, but never send the work and the bearer elsewhere.
+        named = next((str(face.get("url")) for face in new or faces), "")
+        return named if named.startswith(f"{url.rstrip('/')}/") else url, ["1.0", "0.3"] if new else ["0.3", "1.0"]
+
+    def _published_card(self) -> dict[str, Any]:
+        with contextlib.suppress(httpx.HTTPError):
+            response = self._request("GET", f"{self.base}/.well-known/agent-card.json", SHORT_REQUEST_S)
+            if response.is_success and isinstance(card := _json(response), dict):
+                return card
+        return {}
+
+    def _request(
+        self,
+        method: str,
+        url: str,
+        timeout: float,
+        body: Any = None,
+        version: str = "",
+        check: Callable[[], None] = lambda: None,
+    ) -> httpx.Response:
+        async def watched() -> httpx.Response:
+            headers = self.headers | ({"A2A-Version": version} if version else {})
+            async with outbound.client(timeout=timeout) as http:
+                request = asyncio.ensure_future(http.request(method, url, json=body, headers=headers))
+                while not (await asyncio.wait([request], timeout=WATCH_EVERY_S))[0]:
+                    try:
+                        check()
+                    except BaseException:
+                        request.cancel()
+                        raise
+                return request.result()
+
+        if not connection.in_atomic_block:
+            connection.close()  # back to the pool
+        return asyncio.run(watched())
+
+
+def _json(response: httpx.Response) -> Any:
+    try:
+        return clean(response.json())
+    except (ValueError, RecursionError):
+        return None
+
+
+def _read(response: httpx.Response) -> Answer:
+    body = _json(response)
+    error = body.get("error") if isinstance(body, dict) else None
+    said = answers.error_text(error) if error else preview(response.text.strip())
+    why = f"The agent answered {response.status_code}{': ' if said else '.'}{said}"
+    if response.status_code in (429, 502, 503):
+        after = response.headers.get("Retry-After", "")
+        raise NotTaken(why, busy=response.status_code != 502, retry_after=float(after) if after.isdecimal() else 0)
+    if response.status_code in (408, 504):
+        raise Uncertain(why)
+    if not response.is_success:
+        return Answer(State.FAILED, why, code=error.get("code") if isinstance(error, dict) else None)
+    if body is None and said.lower() not in {*answers.ACKNOWLEDGEMENTS, "null"}:
+        return Answer(State.FAILED, f"The agent's answer is not JSON: {said}")
+    return answers.read(body)

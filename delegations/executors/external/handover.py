@@ -1,0 +1,144 @@
+"""A worker gives a claimed row to its external agent. If the worker dies first, the lease lapses and another does."""
+
+import logging
+import threading
+import time
+from contextlib import suppress
+from datetime import timedelta
+from itertools import takewhile
+from typing import Any
+
+from django.db import transaction
+from django.db.models.functions import Now
+
+from delegations.executors.external import asking, following, messages, reports
+from delegations.executors.external.agent import NO_SUCH_TASK, Agent, NotTaken, Uncertain
+from delegations.executors.external.answers import Answer, State
+from delegations.features import budgets
+from delegations.ledger import status
+from delegations.ledger.turns.endings import end_turn
+from delegations.ledger.turns.lease import Lease
+from delegations.ledger.turns.outage import persist
+from delegations.models import Delegation, Handover, Status, Turn
+from delegations.models.delegation import RUNNING
+from molecule_runtime.kernel.ending import Ending, Reason, Stop, describe
+from workspaces import activity, secrets
+from workspaces import status as workspace_status
+from workspaces.errors import Refused
+from workspaces.models import Workspace
+
+logger = logging.getLogger(__name__)
+
+GRACE_S = 5  # for a request under way, whose answer names the task to follow or to cancel
+FIRST_PAUSE_S = 5
+LONGEST_BACKOFF_S = 60
+
+
+class Courier:
+    def __init__(self, lease: Lease, stopping: threading.Event) -> None:
+        self.lease, self.stopping, self.delegation = lease, stopping, lease.delegation
+        self.handover = Handover.objects.filter(pk=self.delegation.id)
+        self.give_up_at: float | None = None
+
+    def run(self) -> None:
+        try:
+            self._deliver()
+            return
+        except Stop as stop:
+            ending = Ending(reason=stop.reason, detail=stop.detail)
+        except Uncertain as error:
+            # As a crash, and not a passing fault: the agent may do the work each time that it is sent.
+            why, pause = secrets.masker(self.delegation.target_id)(str(error)), 6**self.delegation.fruitless_turns
+            ending = Ending(reason=Reason.CRASHED, detail=why, retry_after=FIRST_PAUSE_S * pause)
+        except Refused as refusal:
+            ending = Ending(reason=Reason.ERROR, detail=str(refusal))
+        except Exception as error:
+            logger.exception("%s could not be handed over.", self.delegation.id, extra={"event": "handover.broken"})
+            ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
+        persist(lambda: end_turn(self.delegation.id, self.lease.number, ending), self.stopping)
+
+    def _deliver(self) -> None:
+        workspace = Workspace.objects.find(self.delegation.target_id)
+        if workspace.problems:
+            raise Stop(Reason.MENDABLE, " ".join(workspace.problems))
+        if self.lease.budgeted and (limit := budgets.used_up(self.delegation)):
+            raise Stop(Reason.BUDGET_EXCEEDED, limit)
+        fresh = {"awaits_reply": False, "stop_settled": False}
+        handover = Handover.objects.update_or_create(delegation_id=self.delegation.id, defaults=fresh)[0]
+        message = messages.message(self.delegation, handover)
+        if workspace.delivery_mode == Workspace.DeliveryMode.POLL:
+            self._post(message)
+            return
+        agent = Agent(workspace)
+        try:
+            answer = self._push(agent, handover, message)
+        except NotTaken as refusal:
+            self._put_back(workspace, refusal)
+            return
+        persist(lambda: self._accept(agent, answer), self.stopping)
+
+    @transaction.atomic
+    def _post(self, message: dict[str, Any]) -> None:
+        if self._release(awaits_reply=True):
+            delegation = self.delegation
+            activity.deliver(
+                delegation.target_id,
+                delegation.task,
+                sender=Workspace.objects.filter(sent=delegation).first(),
+                delegation_id=delegation.id,
+                data={**message["metadata"], "context_id": delegation.conversation},
+                request_body={"jsonrpc": "2.0", "method": "message/send", "params": messages.params(message, "0.3")},
+            )
+
+    def _push(self, agent: Agent, handover: Handover, message: dict[str, Any]) -> Answer:
+        if handover.question:
+            return agent.send(asking.with_the_answer(message, handover), self._check)
+        # After a silence the agent may still have the task, and then it is not given the work again.
+        if handover.task_id and (answer := agent.get(handover.task_id)).code != NO_SUCH_TASK:
+            return answer
+        return agent.send(message, self._check)
+
+    def _accept(self, agent: Agent, answer: Answer) -> None:
+        reports.recover(self.delegation.target_id, workspace_status.UNREACHABLE)
+        if answer.task_id and following.goes_on(self.delegation.id, answer):
+            if self._release(task_id=answer.task_id, context_id=answer.context_id, due_at=Now()):
+                following.watch_briefly(agent, self.delegation.id, self.lease.number, answer)
+        elif answer.state in (State.WORKING, State.ACKNOWLEDGED):
+            self._release(task_id="", awaits_reply=True)
+        else:
+            following.conclude(self.delegation.id, self.lease.number, answer)
+            self._release()
+
+    @transaction.atomic
+    def _release(self, **known: Any) -> bool:
+        """Give up the lease, and say whether the turn goes on."""
+        delegation = Delegation.objects.locked().only("status", "turns").find(self.delegation.id)
+        turn = Turn.objects.open().filter(pk=self.lease.turn_id)
+        goes_on = delegation.status in RUNNING and bool(turn.update(lease_until=None, lapsed_at=None))
+        if not goes_on:
+            turn.update(ended_at=Now(), reason=delegation.status)
+        if known and delegation.turns == self.lease.number and (goes_on or delegation.settled):
+            self.handover.update(**known, question=None)
+        return goes_on
+
+    def _put_back(self, workspace: Workspace, refusal: NotTaken) -> None:
+        """No fault of this row: it keeps its place, and the whole queue waits for a heartbeat or a growing pause."""
+        why = secrets.masker(workspace.id)(str(refusal))
+        recent = workspace.turns.exclude(ended_at=None).order_by("-started_at").values_list("reason", flat=True)[:8]
+        pause = max(2 ** len(list(takewhile(Reason.UNAVAILABLE.__eq__, recent))), refusal.retry_after)
+        until = Now() + timedelta(seconds=min(pause, LONGEST_BACKOFF_S))
+        Workspace.objects.filter(pk=workspace.id).update(backoff_until=until)
+        if not refusal.busy:
+            with suppress(Refused):
+                workspace_status.report_trouble(workspace.id, workspace_status.UNREACHABLE, why)
+        number, ended = self.lease.number, Reason.UNAVAILABLE.value
+        if not status.move(self.delegation.id, Status.QUEUED, why, expected=RUNNING, turn=number, ended=ended):
+            self._release()
+
+    def _check(self) -> None:
+        stop = Stop(Reason.SHUTDOWN, "its worker was shut down") if self.stopping.is_set() else self.lease.stop
+        # A pause or a checkpoint must not cut off an agent that answers only when it has finished.
+        if stop and (stop.reason is Reason.SHUTDOWN or not stop.reason.gentle):
+            self.give_up_at = self.give_up_at or time.monotonic() + GRACE_S
+            if time.monotonic() > self.give_up_at:
+                raise stop

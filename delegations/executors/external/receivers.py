@@ -1,0 +1,45 @@
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from django.db.models.functions import Now
+from django.dispatch import receiver
+
+from delegations.executors.external import replies
+from delegations.ledger import signals, wakeups
+from delegations.models import Delegation, Handover, Status, Turn
+from delegations.models.delegation import RUNNING
+from workspaces import activity
+from workspaces import signals as workspace_signals
+from workspaces.models import Workspace
+
+HELD_FOR = timedelta(days=1)  # or until a heartbeat shows room
+
+
+@receiver(signals.moved)
+def free_the_slot(delegation: Delegation, **_: Any) -> None:
+    if delegation.external and delegation.status not in RUNNING:
+        wakeups.wake_on_commit(delegation.target_id)
+        if delegation.status != Status.STUCK:  # an agent that comes back may still answer that one
+            activity.close(delegation.target_id, delegation.id)
+        if delegation.final:
+            Handover.objects.filter(pk=delegation.id).exclude(task_id="").update(due_at=Now())
+
+
+@receiver(workspace_signals.heartbeat_received)
+def hold_or_drain(workspace: Workspace, active_tasks: int, **_: Any) -> None:
+    """Slots count the work that came from here. This holds the queue while the agent is full of other work."""
+    row = Workspace.objects.filter(pk=workspace.id)
+    full = active_tasks >= workspace.max_concurrent_tasks
+    if workspace.backoff_until:
+        if not full:
+            row.update(backoff_until=None)
+            wakeups.wake_on_commit(workspace.id)
+    elif full and active_tasks > Turn.objects.open().filter(workspace=workspace.id).count():
+        row.update(backoff_until=Now() + HELD_FOR)
+
+
+@receiver(workspace_signals.notified)
+def answer_a_person(workspace: Workspace, text: str, delegation_id: UUID | None, **_: Any) -> None:
+    if workspace.external:
+        replies.reply(workspace, None, text, delegation_id)

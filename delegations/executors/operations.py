@@ -1,0 +1,107 @@
+"""Performs, under a turn's lease, the operations that `molecule_runtime.runner.remote` asks of the platform."""
+
+import base64
+import functools
+import inspect
+import io
+from collections.abc import Callable
+from typing import Any
+
+from pydantic import BaseModel, create_model
+
+from delegations import tools
+from delegations.features import budgets
+from delegations.features.files import access, store
+from delegations.ledger.turns.lease import Lease
+from delegations.tools import people
+from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.transcript import Call, Head, parse_entry
+from molecule_runtime.text import clean
+from workspaces.errors import Refused
+
+OPERATIONS: dict[str, Callable[..., Any]] = {}
+
+
+def perform(lease: Lease, op: str, args: dict[str, Any]) -> Any:
+    """Each operation is safe to repeat, because one that loses the database is tried again."""
+    if op not in OPERATIONS:
+        raise Failure(f"The platform has no operation {op!r}.")
+    try:
+        return OPERATIONS[op](lease, **args)
+    except Refused as refusal:
+        raise Failure(str(refusal)) from None
+
+
+def checked(op: str, args: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a caller from outside. Raises pydantic's `ValidationError`."""
+    return dict(_arguments(op).model_validate(args)) if op in OPERATIONS else args
+
+
+@functools.cache
+def _arguments(op: str) -> type[BaseModel]:
+    _, *parameters = inspect.signature(OPERATIONS[op]).parameters.values()
+    fields: dict[str, Any] = {p.name: (p.annotation, ... if p.default is p.empty else p.default) for p in parameters}
+    return create_model(op, **fields)
+
+
+def operation(function: Callable[..., Any]) -> Callable[..., Any]:
+    OPERATIONS[function.__name__] = function
+    return function
+
+
+@operation
+def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> str | None:
+    """Returns why another runner should take the next step, if one should."""
+    outdated = lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
+    return "its secrets have changed" if outdated else None
+
+
+@operation
+def output(lease: Lease, text: str) -> None:
+    lease.record("DELEGATION_OUTPUT", text=text)
+
+
+@operation
+def event(lease: Lease, name: str, payload: dict[str, Any]) -> None:
+    lease.record("DELEGATION_NOTE", name, **payload)
+
+
+@operation
+def offer(lease: Lease) -> dict[str, Any]:
+    return tools.offer(tools.Caller.in_turn(lease)).model_dump()
+
+
+@operation
+def call_tool(lease: Lease, name: str, arguments: dict[str, Any], key: str) -> Any:
+    return tools.call(tools.Caller.in_turn(lease, key), name, arguments)
+
+
+@operation
+def review(lease: Lease, call: dict[str, Any], key: str) -> str:
+    return people.review(tools.Caller.in_turn(lease, key), Call.model_validate(call))
+
+
+@operation
+def reviewed(lease: Lease, key: str) -> dict[str, Any] | None:
+    call = people.reviewed(tools.Caller.in_turn(lease, key))
+    return call.model_dump() if call else None
+
+
+@operation
+def check_budget(lease: Lease) -> str:
+    return budgets.used_up(lease.delegation)
+
+
+@operation
+def read_file(lease: Lease, file_id: str) -> str:
+    with store.opened(store.find(file_id, access.in_scope_of(lease.delegation))) as content:
+        return base64.b64encode(content.read()).decode()
+
+
+@operation
+def add_artifact(lease: Lease, name: str, content: str, media_type: str, key: str) -> dict[str, Any]:
+    file = store.stage(name, io.BytesIO(base64.b64decode(content)), media_type, lease.delegation.target_id)
+    with lease.fenced():
+        store.attach_artifact(lease.delegation.id, file, key)
+        lease.record("DELEGATION_ARTIFACT", file=file.ref.model_dump())
+    return file.ref.model_dump()

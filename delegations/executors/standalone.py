@@ -1,0 +1,96 @@
+"""Which process runs a workspace's turns, and what it must be told of them."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from uuid import UUID
+
+from django.db import transaction
+from django.db.models import F, Q
+from django.db.models.functions import Now
+
+from delegations.executors.external import reports
+from delegations.ledger import status
+from delegations.ledger.turns.assignment import assignment_for
+from delegations.ledger.turns.lease import lost, why_stop
+from delegations.models import Delegation, Instance, Status, Turn
+from delegations.models.delegation import FINAL
+from delegations.models.turn import TurnQuerySet
+from molecule_runtime.kernel.ending import Ending, Reason, Stop
+from molecule_runtime.runner.remote import Assignment
+from workspaces import events
+from workspaces import status as workspace_status
+from workspaces.errors import Conflict
+from workspaces.infrastructure import sql
+from workspaces.models import Workspace
+
+ATTACHED = "WORKSPACE_ATTACHED"
+TurnKey = tuple[UUID, int]
+
+_TAKE = f"""
+UPDATE delegations_turn t SET worker = %(name)s FROM delegations_delegation started, workspaces_workspace w
+WHERE t.id = %(id)s AND started.id = t.delegation_id AND w.id = t.workspace_id
+RETURNING w.revision, ({status.BUDGETED}) AS budgeted
+"""
+
+
+def attach(workspace: Workspace, name: str) -> None:
+    """Make this the workspace's process. Turns that another had taken end, so whatever it still sends is refused."""
+    if not workspace.external:
+        raise Conflict(f"{workspace.name} is a managed workspace; only an external one runs outside the fleet.")
+    Instance.objects.update_or_create(workspace=workspace, defaults={"name": name, "attached_at": Now()})
+    events.record(ATTACHED, workspace.id, instance=name)
+    taken = Turn.objects.filter(workspace=workspace, delegation__status=Status.IN_PROGRESS).exclude(worker=name)
+    _end(taken, Ending(reason=Reason.LEASE_LOST, detail=f"its agent was started again, as {name}"))
+
+
+def detach(workspace_id: UUID, name: str) -> None:
+    """Its work now queues. The process still ends the turns that it has taken."""
+    with transaction.atomic():
+        _confirm(workspace_id, name, lock=True)
+        workspace_status.mark_gone(workspace_id, "Its agent was shut down.")
+    untaken = Turn.objects.filter(workspace=workspace_id, delegation__status=Status.DISPATCHED)
+    _end(untaken, Ending(reason=Reason.SHUTDOWN, detail="its agent was shut down"))
+
+
+@transaction.atomic
+def take(delegation: Delegation, turn: int, name: str) -> tuple[Assignment, int]:
+    """The turn's work, and the revision of its workspace's secrets. Safe to repeat."""
+    _confirm(delegation.target_id, name, lock=True)  # so a rival that attaches now finds this turn taken
+    lease = reports.heard(delegation.id, turn)
+    (row,) = sql.execute(_TAKE, {"id": lease.turn_id, "name": name})
+    return assignment_for(lease.delegation, budgeted=row.budgeted), row.revision
+
+
+def keep_alive(workspace_id: UUID, running: Mapping[TurnKey, str]) -> None:
+    for delegation_id, number in running:
+        row = Delegation.objects.filter(pk=delegation_id, target=workspace_id, turns=number, status=Status.IN_PROGRESS)
+        row.update(last_heartbeat=Now())
+
+
+def news(workspace_id: UUID, name: str, running: Mapping[TurnKey, str]) -> dict[TurnKey, Stop | None]:
+    """The turns to start (None) and to stop. `running` has the reason that each has been given to stop, or ""."""
+    _confirm(workspace_id, name)
+    turns = Turn.objects.filter(workspace=workspace_id).annotate(
+        status=F("delegation__status"), error=F("delegation__error"), workspace_status=F("workspace__status")
+    )
+    handed_over = turns.filter(Q(lease_until=None) | Q(worker=name), ended_at=None)
+    known = {(turn.delegation_id, turn.number): why_stop(turn) for turn in handed_over}
+    for key in running.keys() - known.keys():
+        ended = turns.filter(delegation=key[0], number=key[1], status__in=FINAL).first()
+        known[key] = why_stop(ended) if ended else lost()
+    return {key: stop for key, stop in known.items() if running.get(key) != (stop.reason if stop else "")}
+
+
+def _confirm(workspace_id: UUID, name: str, *, lock: bool = False) -> None:
+    instances = Instance.objects.filter(pk=workspace_id)
+    instance = (instances.select_for_update() if lock else instances).first()
+    if instance is None:
+        raise Conflict("No process is attached to this workspace.")
+    if instance.name != name:
+        raise Conflict(f"Another copy of this agent has taken over: {instance.name}.")
+
+
+def _end(turns: TurnQuerySet, ending: Ending) -> None:
+    for delegation_id, number in turns.open().values_list("delegation", "number"):
+        with suppress(Conflict):
+            reports.end(delegation_id, ending, number)

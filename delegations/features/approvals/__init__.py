@@ -1,0 +1,5 @@
+"""What waits for a person: approvals, and questions to whoever asked for the work. Each has an expiry."""
+
+from delegations.features.approvals.deciding import decide, request
+
+__all__ = ["decide", "request"]

@@ -1,0 +1,63 @@
+"""Which limit stops a piece of work. `status.BUDGETED` says, as a turn is claimed, whether any could."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+from uuid import UUID
+
+from django.db.models import Q, QuerySet
+
+from delegations.features.budgets.spending import Spent, spent_by_tree, spent_of
+from delegations.models import Budget, Delegation
+from workspaces.models import Workspace
+
+
+def used_up(delegation: Delegation) -> str:
+    """The limit that leaves no room for another of its steps, as a sentence; or ""."""
+    return refusal(delegation.target_id, delegation.source_id) or _of_tree(delegation)
+
+
+def refusal(target_id: UUID, source_id: UUID | None) -> str:
+    """The same for any work that this source might ask of this target now."""
+    return next(filter(None, (_judge(budget, spent_of(budget)) for budget in _periodic(target_id, source_id))), "")
+
+
+def _periodic(target_id: UUID, source_id: UUID | None) -> Iterator[Budget]:
+    for workspace in Workspace.objects.filter(pk=target_id).only("name", "budget_limit"):
+        if workspace.budget_limit is not None:
+            yield Budget(workspace=workspace, max_cost=Decimal(workspace.budget_limit) / 100)
+    yield from _between(target_id, source_id).exclude(period=Budget.Period.TREE)
+
+
+def _of_tree(delegation: Delegation) -> str:
+    root_id = delegation.root_id or delegation.id
+    root = Delegation.objects.only("source", "target", "options").filter(pk=root_id).first()
+    if root is None:  # purged with its workspace
+        return ""
+    budgets = list(_between(root.target_id, root.source_id).filter(period=Budget.Period.TREE))
+    if limits := root.options.get("budget"):
+        budgets.append(Budget(period=Budget.Period.TREE, **limits))
+    if not budgets:
+        return ""
+    spent = spent_by_tree(root_id)
+    return next(filter(None, (_judge(budget, spent) for budget in budgets)), "")
+
+
+def _between(target_id: UUID, source_id: UUID | None) -> QuerySet[Budget]:
+    of_target = Q(workspace=target_id) & (Q(caller=None) | Q(caller=source_id))
+    return Budget.objects.filter(of_target | Q(workspace=None, caller=source_id) if source_id else of_target)
+
+
+def _judge(budget: Budget, spent: Spent) -> str:
+    measures: list[tuple[str, float | Decimal, float | Decimal | None]] = [
+        ("seconds", round(spent.seconds, 3), budget.max_seconds),
+        ("tokens", spent.tokens, budget.max_tokens),
+        ("in cost", spent.cost, budget.max_cost),
+    ]
+    for unit, used, limit in measures:
+        if limit is not None and _exact(used) >= _exact(limit):
+            return f"{budget} is used up: {_exact(used):,f} of {_exact(limit):,f} {unit}"
+    return ""
+
+
+def _exact(number: float | Decimal) -> Decimal:
+    return Decimal(str(number)).normalize()

@@ -1,0 +1,99 @@
+"""The one way in which a workspace asks work of another, whether by a tool, the API, A2A or MCP."""
+
+from collections.abc import Mapping
+from typing import Any
+from uuid import UUID
+
+from django.conf import settings
+from django.db import transaction
+from django.db.models import Q
+
+from delegations import ledger
+from delegations.models import Delegation
+from delegations.models.delegation import DelegationQuerySet
+from workspaces import tree
+from workspaces.errors import Conflict, Forbidden, NotFound, Refused, TooMany
+from workspaces.infrastructure import sql
+
+WHO_MAY_TALK = "A workspace may talk only to its siblings, its ancestors and its descendants."
+
+_LINE = """
+WITH RECURSIVE line AS (
+    SELECT parent_id, source_id, target_id, depth, options FROM delegations_delegation WHERE id = %(id)s
+    UNION ALL
+    SELECT d.parent_id, d.source_id, d.target_id, d.depth, d.options
+    FROM delegations_delegation d JOIN line ON d.id = line.parent_id
+)
+SELECT source_id, target_id, w.name, options #>> '{focus,skill}' AS skill
+FROM line JOIN workspaces_workspace w ON w.id = target_id ORDER BY depth
+"""
+
+
+def delegate(
+    source_id: UUID | None, target_id: UUID, task: str, *, parent_id: UUID | None = None, **terms: Any
+) -> tuple[Delegation, bool]:
+    """`ledger.submit`, after the checks that an agent's request needs. A source of None is a person.
+
+    `parent_id` is the delegation that the source is working on. The child joins its tree, and unless `terms` say
+    otherwise takes its priority and the rest of its time.
+    """
+    if source_id and not task.strip():
+        raise Refused("The task is empty.")
+    if source_id and not tree.may_talk(source_id, target_id):
+        raise Forbidden(WHO_MAY_TALK)
+    if parent_id is None:
+        return ledger.submit(target_id, task, source_id=source_id, **terms)
+    with transaction.atomic():
+        parent = Delegation.objects.locked().defer("task", "result").filter(pk=parent_id, target=source_id).first()
+        if parent is None:
+            raise NotFound(f"parent_id: {parent_id} is not a delegation that was given to the caller.")
+        if repeated := _repeated(source_id, target_id, terms):
+            return repeated, False
+        options = terms.get("options") or {}
+        if parent.options.get("dry_run"):
+            raise Conflict("A dry run may have no effects, so it cannot delegate.")
+        if "budget" in options:
+            raise Refused("budget: A child shares the budget of its tree, and cannot have one of its own.")
+        _refuse_a_cycle(parent, target_id, options.get("focus", {}).get("skill"))
+        _refuse_a_full_tree(parent.root_id or parent.id)
+        terms = {"priority": parent.priority, "deadline_seconds": parent.time_allowed.total_seconds(), **terms}
+        return ledger.submit(target_id, task, source_id=source_id, parent_id=parent_id, **terms)
+
+
+def visible_to(workspace_id: UUID | None) -> DelegationQuerySet:
+    """What it was given, and what it asked of those that it may talk to as the tree stands now. None is the admin."""
+    if workspace_id is None:
+        return Delegation.objects.all()
+    asked = Q(source=workspace_id, target__in=tree.in_reach(workspace_id))
+    return Delegation.objects.filter(Q(target=workspace_id) | asked)
+
+
+def _repeated(source_id: UUID | None, target_id: UUID, terms: Mapping[str, Any]) -> Delegation | None:
+    """A request that was accepted once is not judged again: its own child may be what filled the tree."""
+    same = Delegation.objects.filter(source=source_id, target=target_id)
+    if key := terms.get("idempotency_key"):
+        return same.filter(idempotency_key=key).first()
+    return same.filter(pk=terms["delegation_id"]).first() if terms.get("delegation_id") else None
+
+
+def _refuse_a_cycle(parent: Delegation, target_id: UUID, skill: str | None) -> None:
+    line = sql.execute(_LINE, {"id": parent.id})
+    if skill and target_id == parent.target_id:
+        if any(row.target_id == target_id and row.skill == skill for row in line):
+            raise Conflict(f"That would be a cycle: this task is already part of a run of the skill {skill}.")
+    elif any(target_id in (row.source_id, row.target_id) for row in line):
+        path = " -> ".join(dict.fromkeys(row.name for row in line))
+        raise Conflict(
+            f"That would be a cycle: this task came by way of that workspace ({path}). "
+            "Do it yourself, ask another, or say in your answer what is missing."
+        )
+
+
+def _refuse_a_full_tree(root_id: UUID) -> None:
+    # Its branches grow side by side, and the root's own lock would have to be taken out of order.
+    sql.execute("SELECT pg_advisory_xact_lock(hashtextextended(%(tree)s, 0))", {"tree": f"delegations {root_id}"})
+    if Delegation.objects.filter(root_id=root_id).count() >= settings.MAX_TREE_DELEGATIONS:
+        raise TooMany(
+            f"This task and those it belongs to have made {settings.MAX_TREE_DELEGATIONS} delegations, which is the "
+            "limit that they share. Answer with what you have."
+        )

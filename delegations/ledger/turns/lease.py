@@ -1,0 +1,167 @@
+"""A turn's right to write. Every write here is fenced: it takes effect only while the turn is its row's latest."""
+
+import json
+import math
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+from uuid import UUID
+
+from django.conf import settings
+from django.db import transaction
+
+from delegations.ledger import status
+from delegations.models import Delegation, Entry, Status
+from delegations.models.delegation import RUNNING
+from molecule_runtime.kernel import transcript
+from molecule_runtime.kernel.ending import Reason, Stop
+from molecule_runtime.kernel.transcript import Head
+from molecule_runtime.models import catalogue
+from molecule_runtime.text import clean, preview
+from workspaces.infrastructure import sql
+from workspaces.models import Workspace
+
+_FENCE = f"id = %(id)s AND turns = %(turn)s AND {status.STATUS} = 'in_progress'"
+
+_SAVE = f"""
+WITH saved AS (
+    UPDATE delegations_delegation SET checkpoint = %(head)s::jsonb, last_heartbeat = statement_timestamp(),
+        input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
+        thinking_tokens = thinking_tokens + %(thinking_tokens)s
+    WHERE {_FENCE} AND coalesce((checkpoint ->> 'entries')::int, 0) = %(position)s
+    RETURNING id, source_id, target_id, status
+), entry AS (
+    INSERT INTO delegations_entry (delegation_id, position, turn, kind, data)
+    SELECT id, %(position)s, %(turn)s, %(kind)s, %(data)s FROM saved
+), spent AS (
+    UPDATE delegations_turn t
+    SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
+        cache_read_tokens = cache_read_tokens + %(cache_read_tokens)s,
+        cache_write_tokens = cache_write_tokens + %(cache_write_tokens)s,
+        cost = cost + coalesce(step.price, 0),
+        unpriced_model = CASE WHEN step.price IS NULL THEN %(model)s ELSE unpriced_model END
+    FROM saved, (
+        SELECT coalesce((
+            SELECT (input_per_million * %(input_tokens)s + output_per_million * %(output_tokens)s) / 1000000
+            FROM delegations_price WHERE model = %(model)s
+        ), %(list_price)s::numeric) AS price
+    ) step
+    WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
+), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
+SELECT w.secrets_revision FROM saved JOIN workspaces_workspace w ON w.id = saved.target_id
+"""
+
+_RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", "%(name)s")
+_FREE = transcript.Billed()
+
+
+def lost() -> Stop:
+    return Stop(Reason.LEASE_LOST, "the work is no longer this turn's")
+
+
+def why_stop(row: Any) -> Stop | None:
+    """`row` is a turn, with the `status` and `error` of its delegation and the `workspace_status`."""
+    if row.status == Status.CANCELLED:
+        return Stop(Reason.CANCELLED, row.error)
+    if row.status == Status.FAILED:
+        return Stop(Reason.TIMEOUT, row.error)
+    if row.status not in RUNNING:
+        return lost()
+    if row.stop_reason:
+        return Stop(Reason(row.stop_reason), row.stop_detail)
+    if row.workspace_status == Workspace.Status.PAUSED:
+        return Stop(Reason.PAUSED, "its workspace was paused")
+    return None
+
+
+@dataclass
+class Lease:
+    delegation: Delegation  # as it was when the turn began
+    turn_id: int
+    revision: int = 0
+    degraded: bool = False
+    budgeted: bool = False
+    stop: Stop | None = None  # set by the keeper
+    expires_at: float = math.inf  # by this process's monotonic clock, and never later than by the database's
+
+    @classmethod
+    def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
+        return cls.claim_each([workspace_id], worker, unserved).get(workspace_id)
+
+    @classmethod
+    def claim_each(cls, workspace_ids: Collection[UUID], worker: str, unserved: Collection[str]) -> dict[UUID, Self]:
+        expires_at = time.monotonic() + settings.LEASE_S
+        return {
+            row.workspace_id: cls(
+                Delegation.from_row(row),
+                row.turn_id,
+                row.revision,
+                row.workspace_status == "degraded",
+                row.budgeted,
+                expires_at=expires_at,
+            )
+            for row in status.start_next(workspace_ids, worker, unserved)
+        }
+
+    @property
+    def number(self) -> int:
+        return self.delegation.turns
+
+    def save(self, entry: transcript.Entry, head: Head) -> bool:
+        """Append clean text to the transcript, and say whether the turn's secrets have changed since it began.
+
+        Safe to repeat, as after a commit whose answer was lost.
+        """
+        billed = entry if isinstance(entry, transcript.Billed) else _FREE
+        spent = bool(billed.usage.input_tokens or billed.usage.output_tokens)
+        position = head.entries - 1
+        params = {
+            "id": self.delegation.id,
+            "turn": self.number,
+            "position": position,
+            "head": head.model_dump_json(),
+            "kind": entry.kind,
+            "data": entry.model_dump_json(),
+            "spent": spent,
+            "model": billed.model or "unnamed",
+            "list_price": catalogue.cost(billed.model, billed.usage, billed.vendor) if spent else None,
+            "shown": entry.kind != "state",
+            "payload": json.dumps({"turn": self.number, "position": position, **_glimpse(entry)}),
+            **billed.usage.model_dump(),
+        }
+        if saved := sql.execute(_SAVE, params):
+            return bool(0 < self.revision < saved[0].secrets_revision)
+        with self.fenced():
+            if not Entry.objects.filter(delegation=self.delegation.id, position=position, turn=self.number).exists():
+                raise lost()
+        return False
+
+    def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
+        params = {"id": self.delegation.id, "turn": self.number, "name": name, "reason": clean(reason)}
+        sql.execute(_RECORD, {**params, "payload": json.dumps(clean({**payload, "turn": self.number}), default=str)})
+
+    @contextmanager
+    def fenced(self) -> Iterator[None]:
+        """A transaction in which the row is locked and still this turn's."""
+        with transaction.atomic():
+            locking = f"SELECT id FROM delegations_delegation WHERE {_FENCE} FOR NO KEY UPDATE"
+            if not sql.execute(locking, {"id": self.delegation.id, "turn": self.number}):
+                raise lost()
+            yield
+
+
+def _glimpse(entry: transcript.Entry) -> dict[str, Any]:
+    """What a follower sees of a step. The whole of it is stored once, in the transcript."""
+    seen: dict[str, Any] = {"kind": entry.kind, "name": getattr(entry, "name", "") or getattr(entry, "model", "")}
+    match entry:
+        case transcript.Reply():
+            calls = [{"name": call.name, "arguments": preview(call.arguments, 120)} for call in entry.calls[:20]]
+            return seen | {"preview": preview(entry.text), "calls": calls}
+        case transcript.Result():
+            return seen | {"preview": preview(entry.content), "result": entry.status}
+        case transcript.PhaseDone():
+            return seen | {"preview": preview(entry.output)}
+        case _:
+            return seen | {"preview": preview(getattr(entry, "text", ""))}

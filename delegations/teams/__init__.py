@@ -1,5 +1,0 @@
-"""Work between agents: who may ask what of whom, and what each knows of the others."""
-
-from delegations.teams.delegating import delegate, visible_to
-
-__all__ = ["delegate", "visible_to"]

@@ -1,0 +1,76 @@
+"""An agent that is ready to run: its spec, its adapter and its tools, loaded once for a process."""
+
+import asyncio
+from collections.abc import Iterable, Sequence
+
+from molecule_runtime.adapters import registry
+from molecule_runtime.adapters.base import Adapter
+from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
+from molecule_runtime.kernel.tool import Tool
+from molecule_runtime.models import faults
+from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.spec import AgentSpec, Skill
+from molecule_runtime.text import Masker
+from molecule_runtime.tools.about_run import RUN_TOOLS
+from molecule_runtime.tools.schemas import with_plain_root
+from molecule_runtime.tools.scripts import load_tools
+from molecule_runtime.tools.threads import on_own_thread
+
+
+class Agent:
+    def __init__(
+        self,
+        spec: AgentSpec,
+        *,
+        secrets: Iterable[str] = (),
+        adapter: Adapter | None = None,
+        tools: Sequence[Tool] = (),
+    ) -> None:
+        self.spec = spec
+        self.mask = Masker(secrets)
+        self.adapter = adapter or registry.load(spec)
+        self.run_tools: Sequence[Tool] = RUN_TOOLS  # about the run itself, so even a coordinator keeps them
+        self._given = list(tools)
+        self._tools: list[Tool] | None = None
+        self._loading = asyncio.Lock()
+
+    def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
+        skills = [_section(s) for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
+        return "\n\n".join(part for part in (self.spec.system_prompt, *skills) if part)
+
+    def explain(self, error: BaseException) -> BaseException:
+        """What an error that left the adapter stands for, such as the fault behind that of a provider's SDK."""
+        if self.adapter.capabilities.resume == "none" and not isinstance(error, Failure):
+            return Failure(describe(error))  # whatever its cause: starting over would repeat what it has done
+        if not faults.is_of_an_sdk(error):
+            return error
+        model = self.spec.model
+        return faults.explain(error, Endpoint(model, "", model.partition(":")[2] or "of this agent")) or error
+
+    async def tools(self) -> list[Tool]:
+        """Loaded within the first turn that asks, so an import that fails or hangs is that turn's to report."""
+        async with self._loading:
+            if self._tools is None:
+                self._tools = [with_plain_root(tool) for tool in (*self._given, *await self._load())]
+        return self._tools
+
+    async def _load(self) -> list[Tool]:
+        spec, tools = self.spec, []
+        if any(skill.scripts for skill in spec.skills):
+            try:
+                tools += await on_own_thread(lambda: load_tools(spec.skills))
+            except Failure as failure:
+                raise Misdeployed(str(failure)) from failure
+        if spec.sandbox.enabled:
+            from molecule_runtime.tools.run_code import run_code_tool
+
+            tools.append(run_code_tool(spec.sandbox))
+        if spec.mcp_servers:
+            from molecule_runtime.tools.mcp_servers import served_tools  # the SDK is slow to import
+
+            tools += await served_tools(spec)
+        return tools
+
+
+def _section(skill: Skill) -> str:
+    return f"## Skill: {skill.name}\n\n{skill.instructions}"

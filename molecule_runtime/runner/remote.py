@@ -1,0 +1,158 @@
+"""The kernel's ports, served from another process: by the worker to its runner, or by the platform over HTTP.
+
+Each port method becomes a named operation with JSON arguments. `answer` is the far side of `outcome`.
+"""
+
+import asyncio
+import base64
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+from pydantic import BaseModel
+
+from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop
+from molecule_runtime.kernel.ports import Critic, Offer, Ports
+from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.tool import Pending, Tool, current_call
+from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
+
+OUTPUT_EVERY_S = 0.25  # each piece of streamed text becomes a row
+
+
+class Assignment(BaseModel):
+    """A turn's work, and what earlier turns made of it."""
+
+    request: Request
+    entries: list[Entry] = []
+    head: Head = Head()
+    budgeted: bool = False  # without a budget, no step waits to ask about one
+    reviewed: bool = False  # nor about a decision, unless an earlier turn asked for an approval
+
+
+class OfferedTool(BaseModel):
+    name: str
+    description: str
+    parameters: dict[str, Any]
+    idempotent: bool = False
+
+
+class RemoteOffer(BaseModel):
+    tools: list[OfferedTool] = []
+    briefing: str = ""
+    own_tools: bool = True
+
+
+class Link(Protocol):
+    async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
+        """What `answer` gave on the far side."""
+
+    def tell(self, op: str, args: dict[str, Any]) -> None:
+        """Like `call`, and in order with it, but nobody waits."""
+
+
+def answer(operation: Callable[[], Any]) -> dict[str, Any]:
+    try:
+        return {"value": operation()}
+    except Pending as pending:
+        return {"pending": str(pending)}
+    except Failure as failure:
+        return {"failure": str(failure)}
+    except Stop as stop:
+        return {"stop": stop.reason, "detail": stop.detail}
+
+
+def outcome(answered: dict[str, Any]) -> Any:
+    """Return or raise as the operation did."""
+    match answered:
+        case {"pending": why}:
+            raise Pending(why)
+        case {"failure": why}:
+            raise Failure(why)
+        case {"stop": reason, "detail": detail}:
+            raise Stop(Reason(reason), detail)
+    return answered["value"]
+
+
+class RemotePorts:
+    def __init__(self, link: Link, assignment: Assignment) -> None:
+        self.link, self.assignment = link, assignment
+        self.entries: Sequence[Entry] = assignment.entries
+        self.head = assignment.head
+        self._unsent = ""
+
+    def ports(self, critic: Critic | None = None) -> Ports:
+        return Ports(
+            audit=self,
+            budget=self if self.assignment.budgeted else None,
+            critic=critic,
+            checkpointer=self,
+            palette=self,
+            approver=self,
+            delivery=self,
+            files=self,
+            decisions=self if self.assignment.reviewed else None,
+        )
+
+    async def begin(self, request: Request) -> "RemotePorts":
+        return self
+
+    async def save(self, entry: Entry, head: Head) -> Stop | None:
+        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump())
+        return Stop(Reason.RESTART, outdated) if outdated else None
+
+    async def event(self, name: str, payload: dict[str, Any]) -> None:
+        self.link.tell("event", {"name": name, "payload": payload})
+
+    async def finish(self, ending: Ending) -> None:
+        self._flush()
+
+    async def check(self) -> str:
+        return str(await self._call("check_budget"))
+
+    async def offer(self) -> Offer:
+        offer = RemoteOffer.model_validate(await self._call("offer"))
+        tools = [Tool(**dict(tool), invoke=partial(self._call_tool, tool.name)) for tool in offer.tools]
+        return Offer(tools, offer.briefing, offer.own_tools)
+
+    async def review(self, call: Call, key: str) -> str:
+        return str(await self._call("review", call=call.model_dump(), key=key))
+
+    async def reviewed(self, key: str) -> Call | None:
+        return Call(**call) if (call := await self._call("reviewed", key=key)) else None
+
+    def output(self, text: str) -> None:
+        if not self._unsent:
+            asyncio.get_running_loop().call_later(OUTPUT_EVERY_S, self._flush)
+        self._unsent += text
+
+    async def artifact(self, name: str, content: bytes, media_type: str, key: str) -> FileRef:
+        encoded = base64.b64encode(content).decode()
+        return FileRef(**await self._call("add_artifact", name=name, content=encoded, media_type=media_type, key=key))
+
+    async def read(self, file_id: str) -> bytes:
+        return base64.b64decode(await self._call("read_file", file_id=file_id))
+
+    # The far side does the rest in the transaction that stores an entry or ends the turn, so none is done twice.
+
+    async def start(self, request: Request) -> None: ...
+
+    async def step(self, entry: Entry) -> None: ...
+
+    async def spend(self, model: str, usage: Usage) -> None: ...
+
+    async def complete(self) -> None: ...
+
+    async def fail(self) -> None: ...
+
+    async def _call_tool(self, name: str, arguments: dict[str, Any]) -> Any:
+        return await self._call("call_tool", name=name, arguments=arguments, key=current_call().idempotency_key)
+
+    async def _call(self, op: str, **args: Any) -> Any:
+        self._flush()
+        return outcome(await self.link.call(op, args))
+
+    def _flush(self) -> None:
+        if self._unsent:
+            self.link.tell("output", {"text": self._unsent})
+            self._unsent = ""
