@@ -6,7 +6,7 @@ import uuid
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
-from delegations.executors.external.handover import Courier
+from delegations.executors.external.dispatching import Dispatcher
 from delegations.ledger.turns.lease import Lease
 from tests.cast import create_workspace
 from workspaces import registry
@@ -92,7 +92,7 @@ def polling(name="remote", parent=None, **fields):
 
 def drain(workspace):
     while lease := Lease.claim(workspace.id, "test"):
-        Courier(lease, threading.Event()).run()
+        Dispatcher(lease, threading.Event()).run()
 
 
 def now(row):

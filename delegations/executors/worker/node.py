@@ -9,7 +9,7 @@ from celery.worker import state
 from django.conf import settings
 from django.db import connection
 
-from delegations.executors.external.handover import Courier
+from delegations.executors.external.dispatching import Dispatcher
 from delegations.executors.worker.hosting import TurnHost
 from delegations.executors.worker.keeper import Keeper
 from delegations.executors.worker.line import Line
@@ -76,7 +76,7 @@ class Node:
     def _take_turn(self, lease: Lease, began: float, backlog: bool) -> Lease | None:
         """Returns the next turn's lease, if that was claimed in the same commit."""
         if lease.delegation.external:
-            Courier(lease, self.stopping).run()
+            Dispatcher(lease, self.stopping).run()
             return None
         ending = TurnHost(lease, self.pool, self.stopping).run()
         if backlog and ending.reason.final and self._may_go_on(began):

@@ -34,7 +34,7 @@ FIRST_PAUSE_S = 5
 LONGEST_BACKOFF_S = 60
 
 
-class Courier:
+class Dispatcher:
     def __init__(self, lease: Lease, stopping: threading.Event) -> None:
         self.lease, self.stopping, self.delegation = lease, stopping, lease.delegation
         self.handover = Handover.objects.filter(pk=self.delegation.id)
