@@ -6,6 +6,7 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
 EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
 EXTRAS_crewai := bedrock,crewai,google
+NEED_EXTRAS := tests/molecule_runtime/adapters/extras
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 # Or each pytest process would compile the project, and rewrite every test, all over again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -35,22 +36,22 @@ test-slow: .venv/installed-dev
 
 # Needs chromium on PATH.
 test-browser: .venv/installed-dev
-	$(PYTEST) tests/browser
+	$(PYTEST) tests/system/browser
 
 # Needs micromamba. Installs llama.cpp and a small model, 1.5 GB in all.
 test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server .venv-real-model/model.gguf
-	$(BIN)/pytest tests/real_model
+	$(BIN)/pytest tests/system/real_model
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 
 test-adapters: install-adapters
-	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" tests/adapters --ignore tests/adapters/test_crewai.py
-	.venv-crewai/bin/pytest --numprocesses 2 tests/adapters/test_crewai.py tests/skills/test_mcp_servers.py \
-		tests/runtime/test_builtin_loop.py tests/models/test_stops.py tests/models/test_healing.py
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
+	.venv-crewai/bin/pytest --numprocesses 2 $(NEED_EXTRAS)/test_crewai.py $(addprefix tests/molecule_runtime/, \
+		tools/test_mcp_servers.py adapters/test_builtin_loop.py models/test_stops.py models/test_healing.py)
 
 # Not in CI: OpenClaw is started some forty times.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
-	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow tests/adapters --ignore tests/adapters/test_crewai.py
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
 
 # Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
 BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console
@@ -66,7 +67,7 @@ bench: .venv/installed .venv-peers/installed
 SIZE ?= 2000
 SEED ?= 1
 chaos: .venv/installed-dev
-	CHAOS_SIZE=$(SIZE) CHAOS_SEED=$(SEED) CHAOS_FAULTS="$(FAULTS)" $(BIN)/pytest --show-capture=no tests/chaos
+	CHAOS_SIZE=$(SIZE) CHAOS_SEED=$(SEED) CHAOS_FAULTS="$(FAULTS)" $(BIN)/pytest --show-capture=no tests/system/chaos
 
 # Keeps the present pins where pyproject.toml allows; `make requirements UPGRADE=--upgrade` takes the newest.
 requirements: | $(BIN)/uv
@@ -105,7 +106,7 @@ $(BIN)/uv:
 	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-real-model/llama.cpp" \
 		--override-channels --channel conda-forge "llama.cpp[version='>=9222,<10000',build=cpu*]"
 
-.venv-real-model/model.gguf: tests/real_model/fetch_model.py tests/real_model/requirements.txt | $(BIN)/uv
+.venv-real-model/model.gguf: tests/system/real_model/fetch_model.py tests/system/real_model/requirements.txt | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python $(@D)/converter
-	$(BIN)/uv pip install --quiet --python $(@D)/converter --requirements tests/real_model/requirements.txt
+	$(BIN)/uv pip install --quiet --python $(@D)/converter --requirements tests/system/real_model/requirements.txt
 	$(@D)/converter/bin/python $< $@

@@ -7,7 +7,7 @@ from tests.harness.fleet import Fleet, flush_valkey
 from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
-pytest_plugins = ["tests.cast", "tests.agents", "tests.receiver", "tests.harness.proxy"]
+pytest_plugins = ["tests.harness.cast", "tests.harness.agents", "tests.harness.receiver", "tests.harness.proxy"]
 
 
 @pytest.fixture(scope="session")

@@ -9,8 +9,8 @@ from delegations.models import Delegation, Pulse, Turn
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.scripted import Say, call
 from scheduler import ceiling, schedules, tick
-from tests.agents import endings, reaches, settled, submit
 from tests.harness import alive, wait_until
+from tests.harness.agents import endings, reaches, settled, submit
 from tests.scheduler.work import end, history, make_due, start
 from workspaces.models import Workspace
 

@@ -9,7 +9,7 @@ from delegations.ledger import status
 from delegations.models import Delegation, Status, Turn
 from scheduler import prompts
 from scheduler.models import Prompt
-from tests.agents import submit
+from tests.harness.agents import submit
 from tests.scheduler.work import end, start
 from workspaces import lifecycle
 from workspaces.models import Workspace

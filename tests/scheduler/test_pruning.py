@@ -11,7 +11,7 @@ from delegations.models import Delegation, Entry, Outcome, Status, Turn, Webhook
 from molecule_runtime.scripted import Say, call
 from scheduler import pruning, schedules
 from scheduler.models import Fire
-from tests.agents import reaches, settled, submit
+from tests.harness.agents import reaches, settled, submit
 from tests.scheduler.work import end, start
 from workspaces import events, lifecycle
 from workspaces import status as workspace_status

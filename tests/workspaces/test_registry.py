@@ -5,7 +5,7 @@ from django.db import connection
 from django.db.models.functions import Now
 from django.test.utils import CaptureQueriesContext
 
-from tests.cast import Api
+from tests.harness.cast import Api
 from workspaces import secrets, signals, status, tasks
 from workspaces.models import Event, Workspace
 

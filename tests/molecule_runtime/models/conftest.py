@@ -1,0 +1,8 @@
+import pytest
+
+from molecule_runtime.models import retrying
+
+
+@pytest.fixture(autouse=True)
+def _short_waits(monkeypatch):
+    monkeypatch.setattr(retrying, "FIRST_WAIT_S", 0.001)
