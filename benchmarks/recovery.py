@@ -14,7 +14,7 @@ from benchmarks.base.running import platform
 from delegations import ledger
 from delegations.models import Turn
 from molecule.stack import processes
-from molecule_runtime.runner.lineage import runner_name
+from molecule_runtime.runner.process_tree import runner_name
 from molecule_runtime.scripted import Gate, Say, ScriptedModel
 from workspaces import lifecycle
 

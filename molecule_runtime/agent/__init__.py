@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
+from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.models import faults
@@ -18,6 +19,8 @@ from molecule_runtime.tools.threads import on_own_thread
 
 
 class Agent:
+    """Implements the kernel's `RunnableAgent`."""
+
     def __init__(
         self,
         spec: AgentSpec,
@@ -34,12 +37,26 @@ class Agent:
         self._tools: list[Tool] | None = None
         self._loading = asyncio.Lock()
 
+    @property
+    def resumes(self) -> bool:
+        return self.adapter.capabilities.resume == "step"
+
+    @property
+    def unwinds(self) -> bool:
+        return self.adapter.unwinds
+
+    @property
+    def idle_timeout(self) -> float:
+        return self.spec.runtime_config.idle_timeout_seconds or self.adapter.capabilities.idle_timeout_seconds
+
+    async def run(self, run: Run) -> str:
+        return await self.adapter.run(run)
+
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
         skills = [_section(s) for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
         return "\n\n".join(part for part in (self.spec.system_prompt, *skills) if part)
 
     def explain(self, error: BaseException) -> BaseException:
-        """What an error that left the adapter stands for, such as the fault behind that of a provider's SDK."""
         if self.adapter.capabilities.resume == "none" and not isinstance(error, Failure):
             return Failure(describe(error))  # whatever its cause: starting over would repeat what it has done
         if not faults.is_of_an_sdk(error):

@@ -16,10 +16,10 @@ from molecule_runtime.kernel import Ending, Reason, Request, Stop
 from molecule_runtime.kernel.rewinding import rewind
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Entry, Head, Input, Result, exchange, parse_entry
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.pool import Pool
 from molecule_runtime.runner.remote import Assignment, OfferedTool, RemoteOffer
-from molecule_runtime.runner.supervisor import Supervisor
+from molecule_runtime.runner.supervision.handles import Profile
+from molecule_runtime.runner.supervision.pool import Pool
+from molecule_runtime.runner.supervision.supervisor import Supervisor
 from molecule_runtime.scripted import ScriptedModel
 from molecule_runtime.spec import AgentSpec, Script, Skill
 
@@ -205,7 +205,7 @@ class Job:
     def wants_stop(self) -> Stop | None:
         return self._stop
 
-    def rest(self) -> None:
+    def before_wait(self) -> None:
         if self._stop and self._supervisor.asked:
             self._told.set()
 

@@ -14,7 +14,7 @@ import pytest
 from molecule_runtime.conformance.bench import INSTRUCTIONS, Bench, wait_until
 from molecule_runtime.kernel import Ending, Reason
 from molecule_runtime.kernel.transcript import Call, Reply, open_calls
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.scripted import Asked, Fault, Gate, Say, ScriptedModel, call
 from molecule_runtime.spec import AgentSpec, RuntimeConfig
 

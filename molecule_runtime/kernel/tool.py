@@ -1,15 +1,17 @@
-"""What a tool is, whether it comes from a skill, the platform or an MCP server."""
+"""What a tool is, whether it comes from a skill, the platform or an MCP server, and what it may touch.
+
+A tool is given its arguments and, by `current_call()`, a `CallContext`. That is its only way to the run and the
+platform. Beyond that it is ordinary code in a runner: `molecule_runtime.runner` says what such a process can reach.
+"""
 
 import asyncio
 import mimetypes
 from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
-if TYPE_CHECKING:
-    from molecule_runtime.kernel.run import Run
-    from molecule_runtime.kernel.transcript import FileRef
+from molecule_runtime.kernel.transcript import FileRef
 
 T = TypeVar("T")
 
@@ -32,21 +34,38 @@ class Pending(Exception):
     """Raised by an idempotent tool whose answer comes later. The turn ends, and a later one calls it again."""
 
 
+class RunAccess(Protocol):
+    """The part of a `Run` that its tool calls can use."""
+
+    @property
+    def files(self) -> list[FileRef]: ...
+
+    async def read_file(self, file_id: str) -> bytes: ...
+
+    async def add_artifact(self, name: str, content: bytes, media_type: str, key: str) -> FileRef: ...
+
+    def output(self, text: str = "") -> None: ...
+
+    def status(self) -> dict[str, Any]: ...
+
+
 @dataclass(frozen=True)
 class CallContext:
+    """What `current_call()` gives a tool. Async tools await the methods that begin with `a`."""
+
     idempotency_key: str  # the same in every turn
-    run: "Run"
+    run: RunAccess
     loop: asyncio.AbstractEventLoop = field(default_factory=asyncio.get_running_loop, repr=False)
 
     @property
-    def files(self) -> list["FileRef"]:
+    def files(self) -> list[FileRef]:
         """The attachments of the task and of its conversation."""
         return self.run.files
 
     async def aread_file(self, file_id: str) -> bytes:
         return await self.run.read_file(file_id)
 
-    async def aadd_artifact(self, name: str, content: bytes | str, media_type: str = "") -> "FileRef":
+    async def aadd_artifact(self, name: str, content: bytes | str, media_type: str = "") -> FileRef:
         """Deliver a file with the answer. If this call runs again, the same name is the same artifact."""
         media_type = media_type or mimetypes.guess_type(name)[0] or "application/octet-stream"
         data = content.encode(errors="replace") if isinstance(content, str) else content
@@ -55,7 +74,7 @@ class CallContext:
     def read_file(self, file_id: str) -> bytes:
         return self._wait(self.aread_file(file_id))
 
-    def add_artifact(self, name: str, content: bytes | str, media_type: str = "") -> "FileRef":
+    def add_artifact(self, name: str, content: bytes | str, media_type: str = "") -> FileRef:
         return self._wait(self.aadd_artifact(name, content, media_type))
 
     def progress(self, text: str = "") -> None:
@@ -73,7 +92,7 @@ running_call: ContextVar[CallContext] = ContextVar("running_call")
 
 
 def current_call() -> CallContext:
-    """The tool call that is running this code."""
+    """Return the context of the tool call that is running this code."""
     try:
         return running_call.get()
     except LookupError:

@@ -18,10 +18,10 @@ import psutil
 from molecule_runtime import runtime_wedge
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
+from molecule_runtime.kernel.execution.turn import Turn, default_critic
 from molecule_runtime.kernel.ports import Critic, Limit
 from molecule_runtime.kernel.transcript import Entry
-from molecule_runtime.kernel.turn import Turn, default_critic
-from molecule_runtime.runner import frames, lineage
+from molecule_runtime.runner import frames, process_tree
 from molecule_runtime.runner.remote import Assignment, RemotePorts
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
@@ -150,13 +150,13 @@ class Server:
         ending = await self.turns[link].run()
         del self.turns[link]
         # The programs that other turns are running are no growth.
-        size = lineage.resident_bytes(self.process, with_descendants=not self.turns)
+        size = process_tree.resident_bytes(self.process, with_descendants=not self.turns)
         link.send(ending=ending.model_dump(), size=size)
         link.writer = None
         if not self.turns:
             if multiprocessing := sys.modules.get("multiprocessing"):
                 multiprocessing.active_children()  # it takes a child that someone else has reaped for alive
-            lineage.reap()  # adopted orphans; only now, so that no running tool loses its child's exit code
+            process_tree.reap()  # adopted orphans; only now, so that no running tool loses its child's exit code
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:
         task = asyncio.create_task(work)
@@ -173,7 +173,7 @@ class Server:
 
 def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:
     try:
-        lineage.take_name(spec.name)
+        process_tree.take_name(spec.name)
         os.environ.update({"WORKSPACE_ID": workspace_id, **secrets})
         return Agent(spec, secrets=secrets.values())
     except (Exception, SystemExit) as error:

@@ -21,7 +21,7 @@ from typing import NoReturn
 import psutil
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner import frames, lineage, serving
+from molecule_runtime.runner import frames, process_tree, serving
 
 logger = logging.getLogger(__name__)
 
@@ -59,8 +59,8 @@ class Template:
                 else:
                     self.selector.unregister(key.fileobj)
                     self._kill(key.data)
-            lineage.signal_trees([pid for pid in suspended if suspended[pid]], signal.SIGSTOP)
-            lineage.signal_trees([pid for pid in suspended if not suspended[pid]], signal.SIGCONT)
+            process_tree.signal_trees([pid for pid in suspended if suspended[pid]], signal.SIGSTOP)
+            process_tree.signal_trees([pid for pid in suspended if not suspended[pid]], signal.SIGCONT)
             self._bury()
 
     def _take_order(self) -> None:
@@ -96,8 +96,8 @@ class Template:
             # sessions first, so they get a process group each, but not a session.
             os.setpgid(0, 0)
             os.nice(5)
-            lineage.die_with_parent()
-            lineage.adopt_orphans()
+            process_tree.die_with_parent()
+            process_tree.adopt_orphans()
             signal.set_wakeup_fd(-1)
             for signum in (signal.SIGCHLD, signal.SIGTERM, signal.SIGUSR1):
                 signal.signal(signum, signal.SIG_DFL)
@@ -123,14 +123,14 @@ class Template:
     def _kill(self, pid: int) -> None:
         if self.runners[pid].exit_code is None:  # not reaped, so the id is still its own
             os.kill(pid, signal.SIGKILL)
-            lineage.kill_group(pid)
+            process_tree.kill_group(pid)
 
     def _bury(self) -> None:
         """Report a runner's end only once nothing that it started is alive."""
-        for pid, exit_code in lineage.reap().items():
+        for pid, exit_code in process_tree.reap().items():
             if pid in self.runners:
                 self.runners[pid].exit_code = exit_code
-                lineage.kill_group(pid)
+                process_tree.kill_group(pid)
         dead = [pid for pid, child in self.runners.items() if child.exit_code is not None]
         if not dead or self._kill_strays():
             return
@@ -164,7 +164,7 @@ def main(runtime: str, fd: str) -> None:
     # A service manager signals every process at once; the worker must get to stop its turns first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     signal.signal(signal.SIGUSR1, lambda *_: sys.exit())  # the worker is leaving before we have loaded
-    lineage.adopt_orphans()
+    process_tree.adopt_orphans()
     with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
         os.environ["HOME"] = folder
         os.chdir(folder)

@@ -12,8 +12,8 @@ from uuid import UUID
 from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.kernel.ending import Failure
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.handles import Profile
+from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.standalone.platform import Platform, Refusal
 from molecule_runtime.standalone.trial import try_agent

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from molecule_runtime.agent.card import agent_card
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.standalone import credentials
 from molecule_runtime.standalone.configuration import Configuration, Sources
 from molecule_runtime.standalone.platform import Platform, Refusal

@@ -5,10 +5,10 @@ from typing import Any
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.request import Request
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.pool import Pool
 from molecule_runtime.runner.remote import Assignment
-from molecule_runtime.runner.supervisor import supervise
+from molecule_runtime.runner.supervision.handles import Profile
+from molecule_runtime.runner.supervision.pool import Pool
+from molecule_runtime.runner.supervision.supervisor import supervise
 from molecule_runtime.tools.trial import try_tools
 
 
@@ -20,7 +20,7 @@ class Doorstep:
 
     def wants_stop(self) -> None: ...
 
-    def rest(self) -> None: ...
+    def before_wait(self) -> None: ...
 
 
 def try_agent(pool: Pool, profile: Profile) -> str:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
 from molecule_runtime.runner import remote
-from molecule_runtime.runner.supervisor import supervise
+from molecule_runtime.runner.supervision.supervisor import supervise
 from molecule_runtime.standalone.configuration import Configuration
 from molecule_runtime.standalone.platform import Refusal
 from molecule_runtime.standalone.pulse import Pulse
@@ -108,7 +108,7 @@ class TurnHost(threading.Thread):
         stops = [stop for stop in (self.stop, self.turns.closing) if stop]
         return min(stops, key=lambda stop: stop.reason.gentle, default=None)
 
-    def rest(self) -> None: ...
+    def before_wait(self) -> None: ...
 
     def _attempt(self) -> Ending | None:
         """None when the turn is not this process's to run."""

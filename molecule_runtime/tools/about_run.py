@@ -1,29 +1,16 @@
 """Tools about the run itself, which every agent has. Written out, so that no runner pays to build their schemas."""
 
-import time
 from typing import Any
 
 from molecule_runtime.config.files import encoding_of
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.tool import Tool, current_call
-from molecule_runtime.kernel.transcript import PhaseDone, Reply
 
 PAGE = 50_000  # characters
 
 
 async def _status(arguments: dict[str, Any]) -> dict[str, Any]:
-    run = current_call().run
-    journal, seconds, left = run.journal, time.monotonic() - run.began, run.request.seconds_left
-    return {
-        "id": run.request.id,
-        "model_calls": sum(isinstance(entry, Reply) for entry in journal.entries),
-        "max_steps": run.spec.runtime_config.max_steps,
-        "tool_calls": len(journal.results),
-        "usage": journal.usage.model_dump(),
-        "seconds_in_this_turn": round(seconds),
-        "seconds_to_deadline": None if left is None else max(round(left - seconds), 0),
-        "finished_phases": [entry.name for entry in journal.entries if isinstance(entry, PhaseDone)],
-    }
+    return current_call().run.status()
 
 
 async def _read_attachment(arguments: dict[str, Any]) -> str:

@@ -17,10 +17,10 @@ from delegations.ledger.turns.lease import Lease
 from delegations.ledger.turns.outage import persist
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
 from molecule_runtime.kernel.tool import Pending
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.limits import Lapsed
-from molecule_runtime.runner.pool import Pool
-from molecule_runtime.runner.supervisor import supervise
+from molecule_runtime.runner.supervision.handles import Profile
+from molecule_runtime.runner.supervision.limits import LeaseLapsed
+from molecule_runtime.runner.supervision.pool import Pool
+from molecule_runtime.runner.supervision.supervisor import supervise
 from workspaces import secrets
 from workspaces.errors import Refused
 from workspaces.models import Workspace
@@ -67,12 +67,14 @@ class TurnHost:
     def wants_stop(self) -> Stop | None:
         if time.monotonic() >= self.lease.expires_at:
             lost = self.lease.stop and self.lease.stop.reason is Reason.LEASE_LOST
-            return Lapsed("its worker could not renew the lease", 0 if lost or self.stopping.is_set() else SUSPENDED_S)
+            return LeaseLapsed(
+                "its worker could not renew the lease", 0 if lost or self.stopping.is_set() else SUSPENDED_S
+            )
         if self.stopping.is_set() and not self.lease.stop:
             return Stop(Reason.SHUTDOWN, "its worker was shut down")
         return self.lease.stop
 
-    def rest(self) -> None:
+    def before_wait(self) -> None:
         connection.close()
 
     def _attempt(self) -> Ending:

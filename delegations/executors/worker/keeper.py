@@ -14,7 +14,7 @@ from django.db import Error, connection
 from delegations.ledger.status import STATUS
 from delegations.ledger.turns.lease import Lease, lost, why_stop
 from delegations.models import Worker
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.pool import Pool
 from workspaces.infrastructure import sql
 from workspaces.models import Workspace
 

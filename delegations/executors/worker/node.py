@@ -20,7 +20,7 @@ from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.ledger.turns.outage import persist
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.pool import Pool
 
 # A workspace with a backlog goes to the back of the broker's queue this often: when the worker is full, so that others
 # get a slot; and when it is not, so that the work spreads to workers that have joined since.

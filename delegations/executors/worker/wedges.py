@@ -13,7 +13,7 @@ from django.db import connection
 
 from delegations.ledger.turns import health
 from delegations.ledger.turns.outage import persist
-from molecule_runtime.runner.handles import Profile
+from molecule_runtime.runner.supervision.handles import Profile
 
 logger = logging.getLogger(__name__)
 

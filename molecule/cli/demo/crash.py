@@ -4,7 +4,7 @@ import psutil
 
 from molecule.stack.processes import Worker
 from molecule.stack.whole import Stack
-from molecule_runtime.runner import lineage
+from molecule_runtime.runner import process_tree
 
 
 def kill_runner(stack: Stack, agent: str) -> int | None:
@@ -20,7 +20,7 @@ def kill_runner(stack: Stack, agent: str) -> int | None:
                 runners += [
                     (runner.create_time(), runner.pid, runner)
                     for runner in template.children()
-                    if not psutil.LINUX or runner.name() == lineage.runner_name(agent)
+                    if not psutil.LINUX or runner.name() == process_tree.runner_name(agent)
                 ]
     with suppress(psutil.Error):
         if runners:

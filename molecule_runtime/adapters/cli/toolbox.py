@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from molecule_runtime.adapters.cli.dialects import Json, Outcome
 from molecule_runtime.adapters.cli.loopback import Response
 from molecule_runtime.kernel import Run, Stop
-from molecule_runtime.kernel.calls import LONGEST_RESULT
+from molecule_runtime.kernel.execution.calls import LONGEST_RESULT
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Started, open_calls, unknown_result
 

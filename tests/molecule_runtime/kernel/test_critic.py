@@ -4,7 +4,7 @@ import itertools
 import pytest
 
 from molecule_runtime.kernel import Reason, Stop
-from molecule_runtime.kernel.critic import DefaultCritic
+from molecule_runtime.kernel.execution.critic import DefaultCritic
 from molecule_runtime.kernel.transcript import Call, Nudge, PhaseDone, Reply, Result
 from molecule_runtime.scripted import call
 from tests.molecule_runtime.kit import Work, coded, following, forever, tool

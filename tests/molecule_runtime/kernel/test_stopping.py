@@ -6,7 +6,7 @@ import pytest
 
 from molecule_runtime import runtime_wedge
 from molecule_runtime.kernel import Failure, Reason, Stop, Turn
-from molecule_runtime.kernel import turn as turn_module
+from molecule_runtime.kernel.execution import turn as turn_module
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.scripted import call

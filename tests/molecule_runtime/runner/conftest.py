@@ -5,10 +5,10 @@ import pytest
 
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.request import Request
-from molecule_runtime.runner.handles import Profile
-from molecule_runtime.runner.pool import Pool
 from molecule_runtime.runner.remote import Assignment
-from molecule_runtime.runner.supervisor import supervise
+from molecule_runtime.runner.supervision.handles import Profile
+from molecule_runtime.runner.supervision.pool import Pool
+from molecule_runtime.runner.supervision.supervisor import supervise
 from molecule_runtime.spec import AgentSpec
 from tests.molecule_runtime.runner.kit import ADAPTER, Host
 

@@ -62,7 +62,7 @@ class Host:
     def wants_stop(self):
         return self.stop
 
-    def rest(self):
+    def before_wait(self):
         pass
 
     @property

@@ -3,8 +3,8 @@
 import pytest
 
 from molecule_runtime.kernel.ending import Cause, Reason, Stop
-from molecule_runtime.runner import limits
-from molecule_runtime.runner.limits import Lapsed
+from molecule_runtime.runner.supervision import limits
+from molecule_runtime.runner.supervision.limits import LeaseLapsed
 from tests.harness import alive, wait_until
 from tests.molecule_runtime.runner.kit import ANNOUNCE, suspended, until_exists
 
@@ -56,7 +56,7 @@ def test_progress_that_the_supervisor_has_not_read_still_counts(start):
 def test_a_lapse_suspends_a_runner_and_its_descendants_and_a_renewal_lets_them_go_on(start, tmp_path):
     turn = start(BLOCK_THE_HOST + until_exists(tmp_path / "go") + "return 'done'")
     assert turn.pids
-    turn.stop = Lapsed("cut off", patience=60)
+    turn.stop = LeaseLapsed("cut off", patience=60)
     wait_until(lambda: all(map(suspended, turn.pids)))
     turn.stop = None
     wait_until(lambda: not any(map(suspended, turn.pids)))
@@ -71,6 +71,6 @@ def test_a_lapse_that_lasts_kills_with_no_grace_and_blames_no_neighbour(start, p
     assert turn.pids
     neighbour = start(ANNOUNCE + "await asyncio.sleep(120)", stop_grace_seconds=60)
     assert neighbour.pids[0] == turn.pids[0]
-    turn.stop = Lapsed("cut off", patience=0.2)
+    turn.stop = LeaseLapsed("cut off", patience=0.2)
     die(turn.pids)
     assert (turn.ending().reason, neighbour.ending().reason) == (Reason.LEASE_LOST, Reason.NEIGHBOUR)

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from molecule_runtime.kernel.ending import Misdeployed, Reason
-from molecule_runtime.runner import limits
+from molecule_runtime.runner.supervision import limits
 from tests.harness import alive, wait_until
 from tests.molecule_runtime.runner.kit import ANNOUNCE
 
@@ -73,7 +73,7 @@ def test_a_template_that_hangs_is_replaced(start, pool, monkeypatch):
     psutil.Process(pool.warm("echo").process.pid).suspend()
     with monkeypatch.context() as patch:
         patch.setattr(limits, "START_S", 0)
-        patch.setattr("molecule_runtime.runner.handles.BURIAL_S", 0)
+        patch.setattr("molecule_runtime.runner.supervision.handles.BURIAL_S", 0)
         assert "did not start" in start(FINE).ending().detail
     assert start(FINE).ending().result == "fine"
 

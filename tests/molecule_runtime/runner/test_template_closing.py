@@ -2,7 +2,7 @@ from pathlib import Path
 
 import psutil
 
-from molecule_runtime.runner.handles import Template
+from molecule_runtime.runner.supervision.handles import Template
 from tests.harness import wait_until
 
 

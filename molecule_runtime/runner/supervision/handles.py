@@ -17,12 +17,11 @@ from functools import cached_property  # noqa: TID251 (neither of ours waits for
 from pathlib import Path
 from typing import Protocol
 
-import molecule_runtime
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
 from molecule_runtime.kernel.ending import Misdeployed
-from molecule_runtime.runner import frames, lineage
-from molecule_runtime.runner.channel import Channel
+from molecule_runtime.runner import frames, process_tree
+from molecule_runtime.runner.supervision.channel import Channel
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 
@@ -90,7 +89,7 @@ class Template:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
                 env={"LANG": "C.UTF-8", **env, "PATH": path, "PYTHONUNBUFFERED": "1"},
-                cwd=Path(molecule_runtime.__file__).parents[1],
+                cwd=Path(__file__).parents[3],  # where `-m` finds this very copy of the package
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
@@ -215,7 +214,7 @@ class Runner:
         self.listen()
         self.relay_log()
         if not report:
-            lineage.kill_group(self.pid)
+            process_tree.kill_group(self.pid)
             with suppress(subprocess.TimeoutExpired):
                 return f"lost its template process, which {_ended(self.template.process.wait(1))}"
             return "lost its template process"

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
-from molecule_runtime.runner.handles import Runner
+from molecule_runtime.runner.supervision.handles import Runner
 
 logger = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 
-from molecule_runtime.runner.handles import Profile, Runner, Template, starting
-from molecule_runtime.runner.monitor import Monitor
+from molecule_runtime.runner.supervision.handles import Profile, Runner, Template, starting
+from molecule_runtime.runner.supervision.monitor import Monitor
 
 logger = logging.getLogger(__name__)
 

@@ -4,25 +4,24 @@ import asyncio
 import reprlib
 import time
 from collections.abc import Awaitable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pydantic_core import to_json
 
 from molecule_runtime.kernel.ending import Failure, Reason, Stop, describe
+from molecule_runtime.kernel.execution.journal import Journal
 from molecule_runtime.kernel.faults import stop_for
-from molecule_runtime.kernel.tool import CallContext, Pending, Tool, running_call
+from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.tool import CallContext, Pending, RunAccess, Tool, running_call
 from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
 from molecule_runtime.text import clean, cut
-
-if TYPE_CHECKING:
-    from molecule_runtime.kernel.run import Run
 
 LONGEST_RESULT = 100_000  # characters
 
 
 class Calls:
-    def __init__(self, run: "Run") -> None:
-        self.run, self.journal = run, run.journal
+    def __init__(self, request: Request, journal: Journal, run: RunAccess) -> None:
+        self.request, self.journal, self.run = request, journal, run
         self.tasks: dict[str, asyncio.Task[Result | Stop]] = {}
         self.invoking: set[str] = set()  # stays filled when a call is cut short, since its thread may live on
 
@@ -39,7 +38,7 @@ class Calls:
         if not halt:
             raise stop
         await self.wait()
-        raise self.run.halt(stop)
+        raise self.journal.halt(stop)
 
     async def wait(self) -> None:
         """A framework may have made other calls side by side; ending the turn now would cut them short."""
@@ -87,10 +86,10 @@ class Calls:
         interrupted = call.id in self.journal.started
         if interrupted and not (tool and tool.idempotent):
             return unknown_result(call)
-        await self.run.check()
+        await self.journal.check()
         if tool is None:
             raise Failure(f"There is no tool named {call.name}. The tools are: {', '.join(tools) or 'none'}.")
-        key = self.run.request.key_of(call.id)
+        key = self.request.key_of(call.id)
         reviewed = await self._reviewed(call, key)
         arguments = _arguments(reviewed or call)
         if not interrupted:
@@ -105,7 +104,7 @@ class Calls:
 
     async def _reviewed(self, call: Call, key: str) -> Call | None:
         """The call as a person was asked about it. That decision binds, whatever the tool or its caller says now."""
-        if not (decisions := self.run.ports.decisions):
+        if not (decisions := self.journal.ports.decisions):
             return None
         with self.journal.needing("read the decisions on its calls"):
             reviewed = await decisions.reviewed(key)
@@ -114,7 +113,7 @@ class Calls:
         return call if reviewed and reviewed.parsed == self.journal.mask(call.parsed) else reviewed
 
     async def _approve(self, call: Call, key: str) -> None:
-        approver = self.run.ports.approver
+        approver = self.journal.ports.approver
         with self.journal.needing("ask for an approval"):
             denial = await approver.review(call, key) if approver else "nobody is there to approve it"
         if denial:
@@ -122,7 +121,7 @@ class Calls:
 
     async def _invoke(self, tool: Tool, arguments: dict[str, Any], call_id: str) -> Any:
         self.invoking.add(call_id)
-        self.run.critic.allow(call_id, tool.timeout)
+        self.journal.critic.allow(call_id, tool.timeout)
         try:
             return await (_or_stop(tool.invoke(arguments)) if tool.idempotent else tool.invoke(arguments))
         except asyncio.CancelledError:
@@ -130,7 +129,7 @@ class Calls:
                 raise
             raise Failure("Something that the tool waited for was cancelled.") from None
         finally:
-            self.run.critic.settle(call_id)
+            self.journal.critic.settle(call_id)
             if not ((task := asyncio.current_task()) and task.cancelling()):
                 self.invoking.discard(call_id)
 

@@ -4,8 +4,8 @@ import math
 import time
 
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
-from molecule_runtime.runner.channel import Channel
-from molecule_runtime.runner.handles import START_S, Runner
+from molecule_runtime.runner.supervision.channel import Channel
+from molecule_runtime.runner.supervision.handles import START_S, Runner
 
 SLACK_S = 2  # the kernel enforces its critic's limit first; ours is for when it cannot
 NEIGHBOUR = Stop(Reason.NEIGHBOUR, "its runner was replaced because of another turn")
@@ -13,7 +13,7 @@ WEDGE = Stop(Reason.RESTART, "its runner was wedged, and was replaced")  # gentl
 NO_START = Stop(Reason.CRASHED, f"its runner did not start in {START_S}s")
 
 
-class Lapsed(Stop):
+class LeaseLapsed(Stop):
     """The work may have passed to someone else, so the turn's code must not run.
 
     Its runner is suspended for as long as the host says so, and is killed once that has lasted `patience` seconds.
@@ -42,7 +42,7 @@ class Limits:
 
     def enforce(self, wanted: Stop | None) -> None:
         now = time.monotonic()
-        if isinstance(wanted, Lapsed):
+        if isinstance(wanted, LeaseLapsed):
             self.lapsed_at = self.lapsed_at or now
             if now - self.lapsed_at >= wanted.patience:
                 self.ask(wanted)

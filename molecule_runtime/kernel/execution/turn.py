@@ -5,20 +5,16 @@ import logging
 import time
 import traceback
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from molecule_runtime import runtime_wedge
-from molecule_runtime.kernel.critic import DefaultCritic
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, ungroup
+from molecule_runtime.kernel.execution.critic import DefaultCritic
+from molecule_runtime.kernel.execution.journal import Journal
+from molecule_runtime.kernel.execution.phases import run_phases
+from molecule_runtime.kernel.execution.run import Run, RunnableAgent
 from molecule_runtime.kernel.faults import stop_for
-from molecule_runtime.kernel.journal import Journal
-from molecule_runtime.kernel.phases import run_phases
 from molecule_runtime.kernel.ports import Ports
 from molecule_runtime.kernel.request import Request
-from molecule_runtime.kernel.run import Run
-
-if TYPE_CHECKING:
-    from molecule_runtime.agent import Agent
 
 logger = logging.getLogger(__name__)
 
@@ -27,18 +23,18 @@ MODEL_CALL_GRACE_S = 2  # a model call is cheap to repeat, so a gentle stop does
 UNWIND_S = 2  # for an adapter to end its processes once it is cancelled
 
 
-def default_critic(agent: "Agent", request: Request) -> DefaultCritic:
+def default_critic(agent: RunnableAgent, request: Request) -> DefaultCritic:
     config = agent.spec.runtime_config
     return DefaultCritic(
         max_steps=config.max_steps,
-        idle_timeout=config.idle_timeout_seconds or agent.adapter.capabilities.idle_timeout_seconds,
+        idle_timeout=agent.idle_timeout,
         timeout=config.timeout,
         seconds_left=request.seconds_left,
     )
 
 
 class Turn:
-    def __init__(self, agent: "Agent", request: Request, ports: Ports | None = None) -> None:
+    def __init__(self, agent: RunnableAgent, request: Request, ports: Ports | None = None) -> None:
         self.agent, self.request, self.ports = agent, request, ports or Ports()
         self.critic = self.ports.critic or default_critic(agent, request)
         self.journal = Journal(self.ports, self.critic, agent.mask)
@@ -72,7 +68,7 @@ class Turn:
         try:
             if self.agent.spec.phases and not self.request.focus.skill:
                 return await run_phases(self._run)
-            answer: object = await self.agent.adapter.run(self._run)
+            answer: object = await self.agent.run(self._run)
         except SystemExit as error:  # it would take the event loop, and every other turn, with it
             raise Failure(f"The agent's code called exit({error.code!r}).") from None
         if not isinstance(answer, str):
@@ -100,7 +96,7 @@ class Turn:
             return True
         self._stopped_at = self._stopped_at or time.monotonic()
         grace = self.agent.spec.runtime_config.stop_grace_seconds
-        if self.agent.adapter.capabilities.resume == "step" and not self._run.calls.invoking:
+        if self.agent.resumes and not self._run.calls.invoking:
             grace = min(grace, MODEL_CALL_GRACE_S)
         return time.monotonic() - self._stopped_at >= grace
 
@@ -116,7 +112,7 @@ class Turn:
         if wedge and stop.reason in (Reason.ERROR, Reason.IDLE, Reason.UNAVAILABLE, Reason.MENDABLE):
             stop = Stop(Reason.WEDGED, wedge)
         stop = await self._close_store(stop)
-        unwound = not cut_short or (work.done() and self.agent.adapter.unwinds)
+        unwound = not cut_short or (work.done() and self.agent.unwinds)
         ending = Ending(
             reason=stop.reason,
             result=self.agent.mask(stop.result),

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, Stop
 from molecule_runtime.runner import remote
-from molecule_runtime.runner.handles import CannotStart, Profile, Runner
-from molecule_runtime.runner.limits import NEIGHBOUR, NO_START, Lapsed, Limits
-from molecule_runtime.runner.pool import Pool
+from molecule_runtime.runner.supervision.handles import CannotStart, Profile, Runner
+from molecule_runtime.runner.supervision.limits import NEIGHBOUR, NO_START, LeaseLapsed, Limits
+from molecule_runtime.runner.supervision.pool import Pool
 
 TICK_MS = 250
 BRIEF_MS = 5
@@ -27,7 +27,7 @@ class Host(Protocol):
     def wants_stop(self) -> Stop | None:
         """Asked on the monitor's thread, so it must answer from memory."""
 
-    def rest(self) -> None:
+    def before_wait(self) -> None:
         """The turn is about to be waited for, perhaps for long."""
 
 
@@ -94,7 +94,7 @@ class Supervisor:
                 self.channel.flush()
             wanted = self.host.wants_stop()
             self.limits.enforce(wanted)
-            return isinstance(wanted, Lapsed)
+            return isinstance(wanted, LeaseLapsed)
 
     def _follow(self) -> Ending | None:
         """None when the runner is gone. What it had sent by then has been done."""
@@ -110,7 +110,7 @@ class Supervisor:
     def _wait(self) -> None:
         self.poller.register(self.channel.socket, select.POLLIN | (select.POLLOUT if self.channel.unsent else 0))
         if self.silent or not (events := dict(self.poller.poll(BRIEF_MS))):
-            self.host.rest()
+            self.host.before_wait()
             self.runner.relay_log()
             events = dict(self.poller.poll(TICK_MS))
         self.silent = not events
@@ -169,14 +169,14 @@ class Supervisor:
         """Kill the runner, once the other turns in it have had their grace too."""
         with self._lock:
             self.limits.leave()
-        self.host.rest()
+        self.host.before_wait()
         while len(self.runner.leaving) < self.runner.turns and not self.runner.killed:
             if self.runner.gone(within=0.05):
                 break
         self.runner.bury()
 
     def _mourn(self) -> Ending:
-        self.host.rest()
+        self.host.before_wait()
         self.runner.gone(within=1)  # its sockets close first; killing it now could hide how it really ended
         how = self.runner.bury()
         asked = self.asked or (NEIGHBOUR if self.runner.leaving else None)

@@ -89,6 +89,15 @@ class Journal:
         finally:
             self._closed = True
 
+    async def check(self) -> None:
+        """Raise `Stop` if no new step may start."""
+        if not self.stop and self.ports.budget:
+            with self.needing("check its budget"):
+                if used_up := await self.ports.budget.check():
+                    self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
+        if self.stop:
+            raise self.stop
+
     def halt(self, stop: Stop) -> Stop:
         if self.stop is None or (self.stop.reason.gentle and not stop.reason.gentle):
             self.stop = stop

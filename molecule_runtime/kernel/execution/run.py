@@ -3,28 +3,66 @@
 import asyncio
 import time
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-from molecule_runtime.kernel.calls import Calls
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
-from molecule_runtime.kernel.journal import Journal
+from molecule_runtime.kernel.execution.calls import Calls
+from molecule_runtime.kernel.execution.journal import Journal
 from molecule_runtime.kernel.ports import Offer
 from molecule_runtime.kernel.request import Focus, Request
 from molecule_runtime.kernel.tool import Tool
-from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Input, Nudge, Reply, Result, State, Usage
-from molecule_runtime.text import clean
+from molecule_runtime.kernel.transcript import (
+    Call,
+    Entry,
+    FileRef,
+    Input,
+    Nudge,
+    PhaseDone,
+    Reply,
+    Result,
+    State,
+    Usage,
+)
+from molecule_runtime.spec import AgentSpec
+from molecule_runtime.text import Masker, clean
 
-if TYPE_CHECKING:
-    from molecule_runtime.agent import Agent
+
+class RunnableAgent(Protocol):
+    """What the kernel needs of an agent. `molecule_runtime.agent.Agent` makes one from a spec and an adapter."""
+
+    spec: AgentSpec
+    mask: Masker
+    run_tools: Sequence[Tool]  # offered even when the agent's own tools are taken away
+
+    @property
+    def resumes(self) -> bool:
+        """Whether an interrupted turn goes on from its last step. If not, it starts over."""
+
+    @property
+    def unwinds(self) -> bool:
+        """Whether a cancelled `run` leaves no thread or process behind."""
+
+    @property
+    def idle_timeout(self) -> float: ...
+
+    def prompt(self, *, skill: str = "", with_skills: bool = True) -> str: ...
+
+    async def tools(self) -> list[Tool]: ...
+
+    async def run(self, run: "Run") -> str:
+        """Do the task, going on from `run.entries`, and return the answer."""
+
+    def explain(self, error: BaseException) -> BaseException:
+        """Return the fault that an error from `run` stands for, such as the outage behind an SDK's exception."""
 
 
 class Run:
     """An adapter's loop is: `before_step`, call the model, `reply`, `call_tools`; and on a resume, read `entries`."""
 
-    def __init__(self, agent: "Agent", request: Request, journal: Journal) -> None:
+    def __init__(self, agent: RunnableAgent, request: Request, journal: Journal) -> None:
         self.agent, self.request, self.journal = agent, request, journal
         self.spec, self.ports, self.critic = agent.spec, journal.ports, journal.critic
-        self.calls = Calls(self)
+        self.calls = Calls(request, journal, self)
         self.began = self._step_began = time.monotonic()
         self._offer: Offer | None = None
         self._unsent = ""
@@ -169,14 +207,23 @@ class Run:
             raise Failure("This run has nowhere to deliver an artifact.")
         return await self.ports.delivery.artifact(name, content, media_type, key)
 
+    def status(self) -> dict[str, Any]:
+        """Report the steps, tokens and seconds used so far, and the limits, for the tool `get_run_status`."""
+        journal, seconds, left = self.journal, time.monotonic() - self.began, self.request.seconds_left
+        return {
+            "id": self.request.id,
+            "model_calls": sum(isinstance(entry, Reply) for entry in journal.entries),
+            "max_steps": self.spec.runtime_config.max_steps,
+            "tool_calls": len(journal.results),
+            "usage": journal.usage.model_dump(),
+            "seconds_in_this_turn": round(seconds),
+            "seconds_to_deadline": None if left is None else max(round(left - seconds), 0),
+            "finished_phases": [entry.name for entry in journal.entries if isinstance(entry, PhaseDone)],
+        }
+
     async def check(self) -> None:
         """Raise `Stop` if no new step may start."""
-        if not self.stop and self.ports.budget:
-            with self.journal.needing("check its budget"):
-                if used_up := await self.ports.budget.check():
-                    self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
-        if self.stop:
-            raise self.stop
+        await self.journal.check()
 
     def halt(self, stop: Stop) -> Stop:
         """Note why the turn ends, in case a framework swallows the exception. Only a sterner reason replaces one."""
@@ -196,7 +243,7 @@ class Run:
 
     def _stop_between_steps(self) -> None:
         stop = self.journal.stop_between_steps
-        if stop and not self.calls.running and self.agent.adapter.capabilities.resume == "step":
+        if stop and not self.calls.running and self.agent.resumes:
             self.halt(stop)
 
     def _refuse_if_dry(self, calls: Sequence[Call]) -> None:

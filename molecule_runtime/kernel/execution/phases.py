@@ -1,7 +1,7 @@
 """Pipelines: an agent's phases run one after another, each as a task of its own."""
 
+from molecule_runtime.kernel.execution.run import Run
 from molecule_runtime.kernel.request import Focus
-from molecule_runtime.kernel.run import Run
 from molecule_runtime.kernel.transcript import PhaseDone
 
 
@@ -18,7 +18,7 @@ async def run_phases(run: Run) -> str:
         task = "\n\n".join([request.task, *earlier, f"## Do now: the phase {phase.name}\n{phase.prompt}"])
         run.enter(task, _narrow(request.focus, phase.model, phase.tools), request.history, max(done, default=-1) + 1)
         await run.check()
-        output = await run.agent.adapter.run(run)
+        output = await run.agent.run(run)
         if run.stop and not run.may_answer:
             raise run.stop
         output = (await run.journal.add(PhaseDone(name=phase.name, output=output))).output
