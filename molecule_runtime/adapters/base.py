@@ -1,13 +1,16 @@
 """The one interface between the kernel and an agent framework."""
 
 import importlib.util
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
+from types import ModuleType
 from typing import ClassVar, Literal
 
 from molecule_runtime.kernel import Run
+from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.spec import AgentSpec
 
 
@@ -53,3 +56,15 @@ class Adapter(ABC):
     @abstractmethod
     async def run(self, run: Run) -> str:
         """Do the task, going on from `run.entries`, and return the answer. Several turns may run at once."""
+
+
+def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
+    """From the configuration folder, or else from what is installed."""
+    if spec.config_path and spec.config_path not in sys.path:
+        sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
+        sys.path.insert(0, spec.config_path)
+    try:
+        return importlib.import_module(name)
+    except Exception as error:
+        where = f"in {spec.config_path}" if spec.config_path else "with no config_path set"
+        raise Misdeployed(f"The module {name} cannot be imported {where}: {describe(error)}") from error

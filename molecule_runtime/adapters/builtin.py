@@ -7,8 +7,9 @@ from contextlib import aclosing
 from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import open_calls
-from molecule_runtime.models import providers, stops
-from molecule_runtime.models.options import Options
+from molecule_runtime.models import providers
+from molecule_runtime.models.request.options import Options
+from molecule_runtime.models.response import stop_reasons
 from molecule_runtime.models.session import Session
 from molecule_runtime.spec import AgentSpec
 
@@ -33,7 +34,7 @@ class BuiltinAdapter(Adapter):
 
     async def run(self, run: Run) -> str:
         async with aclosing(Session(run, self.env)) as models:
-            while (answer := stops.answer_in(run.entries)) is None:
+            while (answer := stop_reasons.answer_in(run.entries)) is None:
                 if calls := open_calls(run.entries):
                     await run.call_tools(calls)
                 await run.before_step()

@@ -92,13 +92,13 @@ class Program(asyncio.SubprocessProtocol):
         return self._ending
 
     async def _end(self) -> None:
-        family = _signal(self._family(set()), signal.SIGTERM)
+        processes = _signal(self._processes(set()), signal.SIGTERM)
         deadline = time.monotonic() + GRACE_S
-        while family and time.monotonic() < deadline + GRACE_S:
+        while processes and time.monotonic() < deadline + GRACE_S:
             await asyncio.sleep(0.02)
-            family = self._family(family)
+            processes = self._processes(processes)
             if time.monotonic() > deadline:
-                family = _signal(family, signal.SIGKILL)
+                processes = _signal(processes, signal.SIGKILL)
         with suppress(TimeoutError):  # a daemon that got away may hold the pipes open for good
             await asyncio.wait_for(self._closed.wait(), GRACE_S / 2)
         stdin = cast(asyncio.WriteTransport, self.transport.get_pipe_transport(0))
@@ -106,9 +106,9 @@ class Program(asyncio.SubprocessProtocol):
             stdin.abort()
         self.transport.close()
 
-    def _family(self, known: set[psutil.Process]) -> set[psutil.Process]:
+    def _processes(self, known: set[psutil.Process]) -> set[psutil.Process]:
         """The live ones among the program, `known`, our own relatives that carry the mark, and their descendants."""
-        family, group = set(), os.getpgrp()
+        processes, group = set(), os.getpgrp()
         pids = {child.pid for child in psutil.Process().children(recursive=True)}
         for pid in psutil.pids():
             with suppress(psutil.Error, OSError):
@@ -116,11 +116,11 @@ class Program(asyncio.SubprocessProtocol):
                     process = psutil.Process(pid)
                     is_program = pid == self.transport.get_pid() and not self._exited.is_set()
                     if is_program or process.environ().get(MARK) == self.mark:
-                        family.add(process)
-        for process in known | family:
+                        processes.add(process)
+        for process in known | processes:
             with suppress(psutil.Error):
-                family |= {process, *process.children(recursive=True)}
-        return set(filter(_alive, family))
+                processes |= {process, *process.children(recursive=True)}
+        return set(filter(_alive, processes))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.SubprocessTransport, transport)

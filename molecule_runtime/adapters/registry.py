@@ -1,16 +1,13 @@
 """Finds the adapter of a runtime: ours by name, others' by entry point or by module."""
 
 import functools
-import importlib
 import logging
 import os
 import pkgutil
-import sys
 from collections.abc import Mapping
 from importlib.metadata import entry_points
-from types import ModuleType
 
-from molecule_runtime.adapters.base import Adapter, Capabilities
+from molecule_runtime.adapters.base import Adapter, Capabilities, import_agent_code
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.spec import AgentSpec
@@ -18,16 +15,16 @@ from molecule_runtime.spec import AgentSpec
 logger = logging.getLogger(__name__)
 
 OURS = {
-    "autogen": "molecule_runtime.adapters.frameworks:AutoGenAdapter",
+    "autogen": "molecule_runtime.adapters.frameworks.adapter:AutoGenAdapter",
     "builtin": "molecule_runtime.adapters.builtin:BuiltinAdapter",
-    "claude-code": "molecule_runtime.adapters.claude_code:ClaudeCodeAdapter",
-    "codex": "molecule_runtime.adapters.codex:CodexAdapter",
+    "claude-code": "molecule_runtime.adapters.cli.claude_code:ClaudeCodeAdapter",
+    "codex": "molecule_runtime.adapters.cli.codex:CodexAdapter",
     "command": "molecule_runtime.adapters.command:CommandAdapter",
-    "crewai": "molecule_runtime.adapters.frameworks:CrewAIAdapter",
-    "deepagents": "molecule_runtime.adapters.frameworks:DeepAgentsAdapter",
+    "crewai": "molecule_runtime.adapters.frameworks.adapter:CrewAIAdapter",
+    "deepagents": "molecule_runtime.adapters.frameworks.adapter:DeepAgentsAdapter",
     "echo": "molecule_runtime.adapters.echo:EchoAdapter",
-    "langgraph": "molecule_runtime.adapters.frameworks:LangGraphAdapter",
-    "openclaw": "molecule_runtime.adapters.openclaw:OpenClawAdapter",
+    "langgraph": "molecule_runtime.adapters.frameworks.adapter:LangGraphAdapter",
+    "openclaw": "molecule_runtime.adapters.cli.openclaw:OpenClawAdapter",
 }
 
 
@@ -98,15 +95,3 @@ def load(spec: AgentSpec) -> Adapter:
         f"The adapter module {name} must define a class named Adapter: "
         "a subclass of molecule_runtime.adapters.base.Adapter, or one with setup and create_executor."
     )
-
-
-def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
-    """From the configuration folder, or else from what is installed."""
-    if spec.config_path and spec.config_path not in sys.path:
-        sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
-        sys.path.insert(0, spec.config_path)
-    try:
-        return importlib.import_module(name)
-    except Exception as error:
-        where = f"in {spec.config_path}" if spec.config_path else "with no config_path set"
-        raise Misdeployed(f"The module {name} cannot be imported {where}: {describe(error)}") from error

@@ -5,10 +5,10 @@ from contextlib import aclosing
 
 from molecule_runtime.kernel.transcript import Result
 from molecule_runtime.models import catalogue, providers
-from molecule_runtime.models.client import connect
-from molecule_runtime.models.conversation import Message, Said, Told
 from molecule_runtime.models.library import connections
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import AssistantMessage, Message, UserMessage
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.session import connect
 from molecule_runtime.scripted import Say, ScriptedModel, call
 from molecule_runtime.tools.about_run import RUN_TOOLS
 
@@ -28,7 +28,9 @@ def warm_up() -> None:
 
 async def _exchange(endpoint: providers.Endpoint) -> None:
     async with aclosing(connect(endpoint, {}, {})) as client:
-        messages: list[Message] = [Told("Hello.")]
+        messages: list[Message] = [UserMessage("Hello.")]
         for _ in range(2):
             reply = await client.ask(Prompt("Be brief.", messages, RUN_TOOLS), lambda _: None)
-            messages.append(Said(reply, [Result(id=each.id, name=each.name, content="") for each in reply.calls]))
+            messages.append(
+                AssistantMessage(reply, [Result(id=each.id, name=each.name, content="") for each in reply.calls])
+            )

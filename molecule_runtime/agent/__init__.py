@@ -8,8 +8,8 @@ from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
 from molecule_runtime.kernel.tool import Tool
-from molecule_runtime.models import faults
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.response import faults
 from molecule_runtime.spec import AgentSpec, Skill
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS

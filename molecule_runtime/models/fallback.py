@@ -8,15 +8,15 @@ from typing import TypeVar
 from molecule_runtime.kernel import Failure, Run
 from molecule_runtime.kernel.ending import Cause, Mendable, Misdeployed
 from molecule_runtime.models import providers
-from molecule_runtime.models.faults import Fault, Passing, Rejected, WrongProtocol, cause_of
-from molecule_runtime.models.options import Options, needs_chat
+from molecule_runtime.models.calling.retrying import TRIES
 from molecule_runtime.models.providers import Endpoint, Protocol
-from molecule_runtime.models.retrying import TRIES
+from molecule_runtime.models.request.options import Options, needs_chat
+from molecule_runtime.models.response.faults import Fault, Passing, Rejected, WrongProtocol, cause_of
 
 T = TypeVar("T")
 Attempt = Callable[[Endpoint, int], Awaitable[T]]  # is given a model, and how many tries a request to it is worth
 
-REST_S = 30  # before a model that failed is tried again
+COOLDOWN_S = 30  # before a model that failed is tried again
 
 
 class Fallback:
@@ -25,13 +25,13 @@ class Fallback:
     def __init__(self, run: Run, env: Mapping[str, str], protocols: Collection[Protocol] = tuple(Protocol)) -> None:
         self.run, self.env, self.protocols = run, env, protocols
         self.models = list(dict.fromkeys([run.model, *Options.of(run.spec).fallback_models]))
-        self._resting_until: dict[str, float] = {}
+        self._cooldown_until: dict[str, float] = {}
         self._switched: dict[str, Endpoint] = {}
         self._called: dict[str, Endpoint] = {}
 
     async def call(self, attempt: Attempt[T]) -> T:
         """What the first model gives that meets no passing or mendable fault. If all do, the turn ends."""
-        models = sorted(self.models, key=lambda model: self._resting_until.get(model, 0) > time.monotonic())
+        models = sorted(self.models, key=lambda model: self._cooldown_until.get(model, 0) > time.monotonic())
         faults: dict[str, Failure] = {}
         for model, following in zip(models, [*models[1:], ""], strict=True):
             self.run.model = model
@@ -43,7 +43,7 @@ class Fallback:
                 if isinstance(fault, Rejected) and model == self.models[0]:
                     raise
                 faults[model] = fault
-                self._resting_until[model] = time.monotonic() + max(getattr(fault, "retry_after", 0), REST_S)
+                self._cooldown_until[model] = time.monotonic() + max(getattr(fault, "retry_after", 0), COOLDOWN_S)
                 if following:
                     await self.run.event("fallback", model=following, after=model, why=str(fault))
                     await self.run.check()
@@ -87,7 +87,7 @@ def _may_lack_responses(endpoint: Endpoint, fault: Fault) -> bool:
 
 def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str = "This runtime") -> Endpoint:
     """The endpoint over one of the protocols that a runtime speaks."""
-    if found := endpoint.over(protocols):
+    if found := endpoint.for_protocols(protocols):
         return found
     wanted = dict.fromkeys("anthropic:NAME" if each is Protocol.MESSAGES else "openai:NAME" for each in protocols)
     raise Mendable(f"{runtime} needs a model named {' or '.join(wanted)}. It cannot call {endpoint.model}.")

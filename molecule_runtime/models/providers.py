@@ -96,11 +96,11 @@ class Endpoint:
         return next(hosted, self.provider)
 
     @property
-    def signature(self) -> dict[str, str]:
+    def step_fields(self) -> dict[str, str]:
         """The fields of a step that say which model made it."""
         return {"model": self.model, "vendor": "" if self.vendor == self.provider else self.vendor}
 
-    def over(self, protocols: Collection[Protocol]) -> Self | None:
+    def for_protocols(self, protocols: Collection[Protocol]) -> Self | None:
         """The same model, for a client that speaks only these. None if it cannot reach it."""
         if self.protocol in protocols:
             return self

@@ -1,15 +1,16 @@
 """The models of one turn, with a connection to each that has been needed."""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models.client import connect
+from molecule_runtime.models import providers
+from molecule_runtime.models.calling.client import Client
 from molecule_runtime.models.fallback import Fallback
 from molecule_runtime.models.healing import Healer
-from molecule_runtime.models.options import request_fields
 from molecule_runtime.models.providers import Endpoint, Protocol
+from molecule_runtime.models.request.options import request_fields
 
 T = TypeVar("T")
 
@@ -41,3 +42,11 @@ class Session:
     async def aclose(self) -> None:
         for healer in self._healers.values():
             await healer.client.aclose()
+
+
+def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str]) -> Client:
+    """`fields` are added to each request."""
+    providers.require_sdk(endpoint)
+    from molecule_runtime.models.library import LibraryClient  # only runners may import the library
+
+    return LibraryClient(endpoint, fields, env)

@@ -60,7 +60,7 @@ def error_event(message: str, code: str | None) -> str:
     return event(error(500, message, code))
 
 
-def whole(answer: Answer) -> dict[str, Any]:
+def response_body(answer: Answer) -> dict[str, Any]:
     message: dict[str, Any] = {"role": "assistant", "content": answer.say.text or (None if answer.calls else "")}
     if answer.say.thinking:
         message["reasoning_content"] = answer.say.thinking

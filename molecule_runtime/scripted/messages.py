@@ -106,7 +106,7 @@ def error_event(message: str, code: str | None) -> str:
     return event(error(529, message, code), "error")
 
 
-def whole(answer: Answer) -> dict[str, Any]:
+def response_body(answer: Answer) -> dict[str, Any]:
     say = answer.say
     content: list[Block] = []
     if say.thinking:
@@ -144,7 +144,7 @@ def stream(answer: Answer) -> Iterator[str]:
     def send(kind: str, **fields: Any) -> str:
         return event({"type": kind, **fields}, kind)
 
-    message = whole(answer)
+    message = response_body(answer)
     usage = message["usage"] | {"output_tokens": 1, "output_tokens_details": None}
     yield send("message_start", message=message | {"content": [], "stop_reason": None, "usage": usage})
     arguments = (call.arguments for call in answer.calls)

@@ -65,7 +65,7 @@ def _parts(item: Item, *kinds: str) -> list[Item]:
     return parts
 
 
-def _sealed(thinking: str) -> str:
+def _encrypted(thinking: str) -> str:
     return hashlib.sha256(thinking.encode(errors="surrogatepass")).hexdigest()
 
 
@@ -77,7 +77,7 @@ def _extend(reply: Message, item: Item) -> None:
         case "reasoning":
             if not item.get("encrypted_content"):
                 raise Refused("A reasoning item needs its encrypted content: items are not stored.", 404)
-            if item["encrypted_content"] != _sealed(thinking := _text(item["summary"])):
+            if item["encrypted_content"] != _encrypted(thinking := _text(item["summary"])):
                 raise Refused("The encrypted content could not be verified.", code="invalid_encrypted_content")
             reply.thinking += thinking
         case "function_call":
@@ -130,14 +130,14 @@ def _envelope(response_id: str, model: str) -> Item:
     }
 
 
-def whole(answer: Answer) -> dict[str, Any]:
+def response_body(answer: Answer) -> dict[str, Any]:
     say = answer.say
     output: list[Item] = []
     if say.thinking:
         summary = [{"type": "summary_text", "text": say.thinking}]
         body = answer.asked.body
         sealed = body.get("store") is not False or "reasoning.encrypted_content" in (body.get("include") or ())
-        content = _sealed(say.thinking) if sealed else None
+        content = _encrypted(say.thinking) if sealed else None
         output.append({"id": f"rs_{answer.id}", "type": "reasoning", "summary": summary, "encrypted_content": content})
     if say.text:
         parts = [{"type": "output_text", "text": say.text, "annotations": []}]
@@ -174,19 +174,21 @@ def stream(answer: Answer) -> Iterator[str]:
     def send(kind: str, fields: Item) -> str:
         return event({"type": f"response.{kind}", "sequence_number": next(numbers), **fields}, f"response.{kind}")
 
-    response = whole(answer)
+    response = response_body(answer)
     begun: Item = response | {"status": "in_progress", "incomplete_details": None, "output": [], "usage": None}
     yield send("created", {"response": begun})
     for index, item in enumerate(response["output"]):
         empty = {key: type(item[key])() for key in ("content", "summary", "arguments") if key in item}
         unsealed = {"encrypted_content": None} if item["type"] == "reasoning" else {}
         yield send("output_item.added", {"output_index": index, "item": item | empty | unsealed})
-        yield from (send(kind, {"item_id": item["id"], "output_index": index, **more}) for kind, more in _filling(item))
+        yield from (
+            send(kind, {"item_id": item["id"], "output_index": index, **more}) for kind, more in _item_events(item)
+        )
         yield send("output_item.done", {"output_index": index, "item": item})
     yield send(response["status"], {"response": response})
 
 
-def _filling(item: Item) -> Iterator[tuple[str, Item]]:
+def _item_events(item: Item) -> Iterator[tuple[str, Item]]:
     """The events between an item's start and its end."""
     if item["type"] == "function_call":
         yield from (("function_call_arguments.delta", {"delta": piece}) for piece in pieces(item["arguments"]))

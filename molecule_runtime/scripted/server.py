@@ -31,7 +31,7 @@ class Wire(Protocol):
 
     def error_event(self, message: str, code: str | None) -> str: ...
 
-    def whole(self, answer: Answer) -> dict[str, Any]: ...
+    def response_body(self, answer: Answer) -> dict[str, Any]: ...
 
     def stream(self, answer: Answer) -> Iterator[str]: ...
 
@@ -81,11 +81,11 @@ class ScriptedModel:
         self._thread.join()
 
     async def _serve(self, listener: socket.socket) -> None:
-        server = await asyncio.start_server(self._converse, sock=listener, backlog=1024)
+        server = await asyncio.start_server(self._serve_connection, sock=listener, backlog=1024)
         await asyncio.wrap_future(self._closed)
         server.close()
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         writer.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         connection = Connection(reader, writer)
         with suppress(OSError, asyncio.IncompleteReadError, asyncio.CancelledError):
@@ -108,7 +108,7 @@ class ScriptedModel:
         if say.gate:
             await say.gate.wait()
         await asyncio.sleep(say.delay)
-        await _play(connection, wire, _answer(asked, say, len(body) // 4), fault)
+        await _send_answer(connection, wire, _answer(asked, say, len(body) // 4), fault)
 
     def _admit(self, wire: Wire, headers: dict[str, str], body: bytes) -> Asked:
         if self.key and self.key not in (headers.get("x-api-key"), headers.get("authorization", "")[len("Bearer ") :]):
@@ -158,14 +158,14 @@ def _offered(name: str, asked: Asked) -> str:
     return name if name in asked.tools else next((tool for tool in asked.tools if tool.endswith(f"__{name}")), name)
 
 
-async def _play(connection: Connection, wire: Wire, answer: Answer, fault: Fault | None) -> None:
+async def _send_answer(connection: Connection, wire: Wire, answer: Answer, fault: Fault | None) -> None:
     streamed = answer.asked.body.get("stream")
     if fault and (fault.status != 200 or (fault.midway == "error" and not streamed)):
         headers = {} if fault.retry_after is None else {"retry-after": str(fault.retry_after)}
         await connection.respond(fault.status, wire.error(fault.status, fault.message, fault.code), headers)
         return
     connection.start(200, "text/event-stream" if streamed else "application/json")
-    parts = list(wire.stream(answer)) if streamed else [json.dumps(wire.whole(answer))]
+    parts = list(wire.stream(answer)) if streamed else [json.dumps(wire.response_body(answer))]
     if fault:
         parts = parts[: len(parts) // 2] if streamed else [parts[0][: len(parts[0]) // 2]]
     for part in parts if answer.say.pace else ["".join(parts)]:

@@ -14,22 +14,22 @@ from pydantic import Field
 
 from molecule_runtime import runtime_wedge
 from molecule_runtime.adapters.base import Adapter
-from molecule_runtime.adapters.cli import loopback
 from molecule_runtime.adapters.cli.dialects import Dialect
-from molecule_runtime.adapters.cli.gateway import Gateway, StartOver
+from molecule_runtime.adapters.cli.gateway import loopback
+from molecule_runtime.adapters.cli.gateway.handler import Gateway, StartOver
+from molecule_runtime.adapters.cli.gateway.history import HistoryInserter
+from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
+from molecule_runtime.adapters.cli.gateway.upstream import Upstream
 from molecule_runtime.adapters.cli.launch import Launch
-from molecule_runtime.adapters.cli.splice import Splice
-from molecule_runtime.adapters.cli.toolbox import Toolbox
-from molecule_runtime.adapters.cli.upstream import Upstream
 from molecule_runtime.kernel import Failure, Run
 from molecule_runtime.kernel.ending import Misdeployed
-from molecule_runtime.models import stops
 from molecule_runtime.models.fallback import reachable
-from molecule_runtime.models.faults import Denied, Rejected
 from molecule_runtime.models.healing import Healer
-from molecule_runtime.models.options import Options as ModelOptions
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Protocol
+from molecule_runtime.models.request.options import Options as ModelOptions
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Denied, Rejected
 from molecule_runtime.models.session import Session
 from molecule_runtime.spec import AgentSpec
 
@@ -70,34 +70,34 @@ class CliAdapter(Adapter):
             importlib.import_module(module)
 
     async def run(self, run: Run) -> str:
-        toolbox = Toolbox(run, await run.tools(), self.tool_prefix)
+        calls = ToolCalls(run, await run.tools(), self.tool_prefix)
         async with aclosing(Session(run, os.environ, self.dialects)) as models:
-            while (answer := stops.answer_in(run.entries)) is None:
-                await models.call(lambda healer, tries: self._attempt(healer, toolbox, tries))
+            while (answer := stop_reasons.answer_in(run.entries)) is None:
+                await models.call(lambda healer, tries: self._attempt(healer, calls, tries))
         return answer
 
-    async def _attempt(self, healer: Healer, toolbox: Toolbox, tries: int) -> None:
+    async def _attempt(self, healer: Healer, calls: ToolCalls, tries: int) -> None:
         """Start the program once. If the model's server refuses the conversation, mend that for the next start."""
         run, endpoint = healer.run, healer.client.endpoint
-        await toolbox.catch_up()
+        await calls.catch_up()
         await run.check()
         system = await run.system_prompt()
         prompt = await healer.prompt(system)
         try:
             async with aclosing(Upstream(endpoint, self.dialects[endpoint.protocol].wire, os.environ)) as upstream:
-                await self._start(healer, upstream, prompt, toolbox, tries)
+                await self._start(healer, upstream, prompt, calls, tries)
         except StartOver:
             pass
         except (Rejected, Denied) as fault:
             await healer.heal(fault, await healer.prompt(system))
         finally:
-            toolbox.forget()
+            calls.forget()
 
-    async def _start(self, healer: Healer, upstream: Upstream, prompt: Prompt, toolbox: Toolbox, tries: int) -> None:
+    async def _start(self, healer: Healer, upstream: Upstream, prompt: Prompt, calls: ToolCalls, tries: int) -> None:
         run, endpoint, conversation = healer.run, upstream.endpoint, healer.conversation
         config, options = self.spec.runtime_config, Options.of(self.spec)
-        splice = Splice(self.dialects[endpoint.protocol], endpoint.model, prompt, conversation, toolbox.as_sent)
-        gateway = Gateway(healer, upstream, splice, toolbox, tries)
+        history = HistoryInserter(self.dialects[endpoint.protocol], endpoint.model, prompt, conversation, calls.as_sent)
+        gateway = Gateway(healer, upstream, history, calls, tries)
         cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else Path.cwd()
         if not cwd.is_dir():
             raise Misdeployed(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
@@ -109,7 +109,7 @@ class CliAdapter(Adapter):
                     task=conversation.task.text,
                     endpoint=endpoint,
                     own_tools=options.own_tools and (await run.offer()).own_tools and run.focus.tools is None,
-                    our_tools=bool(toolbox.tools),
+                    our_tools=bool(calls.tools),
                     url=address.url,
                     token=address.token,
                     home=Path(home),
@@ -135,7 +135,7 @@ class CliAdapter(Adapter):
         if gateway.broken.done():
             raise gateway.broken.result()
         # It is stored, so a program that stumbles on its way out loses nothing.
-        if stops.answer_in(run.entries) is not None:
+        if stop_reasons.answer_in(run.entries) is not None:
             runtime_wedge.clear_wedge()
             return
         if gateway.rejections:

@@ -12,7 +12,7 @@ from molecule_runtime.models.providers import may_reason
 Json = dict[str, Any]
 
 
-class Outcome(NamedTuple):
+class ToolResult(NamedTuple):
     """The result of a tool call, as a program tells it to the model."""
 
     call_id: str
@@ -39,7 +39,7 @@ class Dialect(ABC):
         """The request, with more of a system prompt."""
 
     @abstractmethod
-    def outcomes(self, item: Json) -> list[Outcome]: ...
+    def outcomes(self, item: Json) -> list[ToolResult]: ...
 
 
 class Messages(Dialect):
@@ -48,9 +48,9 @@ class Messages(Dialect):
     def instruct(self, body: Json, prompt: str) -> Json:
         return body | {"system": [*_blocks(body.get("system")), *_blocks(prompt)]}
 
-    def outcomes(self, item: Json) -> list[Outcome]:
+    def outcomes(self, item: Json) -> list[ToolResult]:
         return [
-            Outcome(block["tool_use_id"], _text(block.get("content")), bool(block.get("is_error")))
+            ToolResult(block["tool_use_id"], _text(block.get("content")), bool(block.get("is_error")))
             for block in _blocks(item.get("content"))
             if block["type"] == "tool_result"
         ]
@@ -67,8 +67,8 @@ class ChatCompletions(Dialect):
         system, *rest = body["messages"]
         return body | {"messages": [system | {"content": f"{_text(system['content'])}\n\n{prompt}"}, *rest]}
 
-    def outcomes(self, item: Json) -> list[Outcome]:
-        return [Outcome(item["tool_call_id"], _text(item["content"]))] if item["role"] == "tool" else []
+    def outcomes(self, item: Json) -> list[ToolResult]:
+        return [ToolResult(item["tool_call_id"], _text(item["content"]))] if item["role"] == "tool" else []
 
 
 class Responses(Dialect):
@@ -84,7 +84,7 @@ class Responses(Dialect):
         return super().from_model(item) or item.get("type", "").endswith(("_call", "reasoning"))
 
     def stream(self, events: Sequence[Json]) -> str:
-        """Told no token counts, Codex never compacts the conversation by itself; it has no switch for that."""
+        """UserMessage no token counts, Codex never compacts the conversation by itself; it has no switch for that."""
         return super().stream(
             [e | {"response": e["response"] | {"usage": None}} if "response" in e else e for e in events]
         )
@@ -94,9 +94,9 @@ class Responses(Dialect):
         at = next(n for n, item in enumerate(items) if item.get("role") == "user")
         return body | {"input": [*items[:at], {"role": "developer", "content": prompt}, *items[at:]]}
 
-    def outcomes(self, item: Json) -> list[Outcome]:
+    def outcomes(self, item: Json) -> list[ToolResult]:
         is_output = item.get("type") in [f"{kind}_output" for kind in responses.CALLS]
-        return [Outcome(item["call_id"], _text(item["output"]))] if is_output else []
+        return [ToolResult(item["call_id"], _text(item["output"]))] if is_output else []
 
 
 def _blocks(content: str | list[Json] | None) -> list[Json]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from molecule_runtime.adapters import program
-from molecule_runtime.adapters.cli.gateway import MCP_PATH
+from molecule_runtime.adapters.cli.gateway.handler import MCP_PATH
 from molecule_runtime.models import providers
 
 TOKEN = "MOLECULE_GATEWAY_TOKEN"

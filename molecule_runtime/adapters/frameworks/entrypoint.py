@@ -6,7 +6,7 @@ import runpy
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from molecule_runtime.adapters.registry import import_agent_code
+from molecule_runtime.adapters.base import import_agent_code
 from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.spec import AgentSpec
 

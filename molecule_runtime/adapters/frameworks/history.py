@@ -5,8 +5,8 @@ from typing import Any
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Entry, Nudge, Reply, State, Summary
-from molecule_runtime.models.conversation import NO_TEXT, Conversation, Told
 from molecule_runtime.models.healing import omissions
+from molecule_runtime.models.request.conversation import NO_TEXT, Conversation, UserMessage
 
 START_OVER = "start_over"  # in a `State`
 
@@ -42,7 +42,7 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
     outer = outer if history is None else outer[task - len(history) :]
     rendered: list[dict[str, Any]] = []
     for message in Conversation(outer).messages:
-        if isinstance(message, Told):
+        if isinstance(message, UserMessage):
             rendered.append({"role": "user", "content": message.text})
         elif not message.reply.calls:
             rendered.append({"role": "assistant", "content": message.reply.text or NO_TEXT})
@@ -62,7 +62,7 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
     return rendered
 
 
-def briefing(run: Run) -> str:
+def as_text(run: Run) -> str:
     """As one text, for a crew or a team: what was asked and what was finally answered, then the task."""
     *earlier, task = said = messages(run)
     lines = [

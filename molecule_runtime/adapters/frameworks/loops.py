@@ -27,17 +27,17 @@ def framework_loop() -> asyncio.AbstractEventLoop:
     return loop
 
 
-async def on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) -> T:
+async def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) -> T:
     """Await work on another loop. The context, the outcome and a cancel all pass across."""
     return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, loop))
 
 
-def looped(function: Callable[..., Coroutine[Any, Any, Any]]) -> Awaited:
+def on_this_loop(function: Callable[..., Coroutine[Any, Any, Any]]) -> Awaited:
     """Lets the kernel's loop await an async function, which runs on the loop that is running now."""
     loop = asyncio.get_running_loop()
-    return lambda *args, **kwargs: on(loop, function(*args, **kwargs))
+    return lambda *args, **kwargs: run_on(loop, function(*args, **kwargs))
 
 
-def threaded(function: Callable[..., Any]) -> Awaited:
+def on_a_thread(function: Callable[..., Any]) -> Awaited:
     """Lets the kernel's loop await a function that blocks."""
     return lambda *args, **kwargs: on_own_thread(functools.partial(function, *args, **kwargs))

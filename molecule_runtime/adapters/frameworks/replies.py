@@ -4,21 +4,23 @@ from collections.abc import Sequence
 
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.transcript import Entry, Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.faults import Fault, Passing, Rejected
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Fault, Passing, Rejected
 
 REASON = "finish"  # in `Reply.native`: why it stopped, where the framework tells
 CUT_OFF = "cut_off"  # there too
 
 
-def judged(reply: Reply) -> Reply:
+def check_stop(reply: Reply) -> Reply:
     """Raises `Passing` for a reply to ask for again. A text that was cut off stands, for code that asks for little."""
-    if (reason := reply.native.get(REASON)) is None or reason in stops.CALLING:  # a call may be structured output
+    if (
+        reason := reply.native.get(REASON)
+    ) is None or reason in stop_reasons.CALLING:  # a call may be structured output
         return reply
-    match stops.judged(reply.model_copy(update={"native": {}}), reason).native:
-        case {"stop": stops.CUT_OFF}:
+    match stop_reasons.check_stop(reply.model_copy(update={"native": {}}), reason).native:
+        case {"stop": stop_reasons.CUT_OFF}:
             return reply.model_copy(update={"native": reply.native | {CUT_OFF: True}})
-        case {"stop": stops.REFUSED}:
+        case {"stop": stop_reasons.REFUSED}:
             raise Rejected(f"The model refused to answer. {reply.text}".strip(), usage=reply.usage)
         case {"why": why}:
             raise Passing(f"The reply of the model {reply.model} did not finish: {why}.", usage=reply.usage)
@@ -27,7 +29,7 @@ def judged(reply: Reply) -> Reply:
     return reply
 
 
-def check_whole(answer: str, entries: Sequence[Entry]) -> None:
+def check_answer(answer: str, entries: Sequence[Entry]) -> None:
     """Raise unless the framework's answer is a whole one."""
     if not answer.strip():
         raise Failure("The agent ended without an answer.")

@@ -14,15 +14,15 @@ from contextvars import ContextVar, copy_context
 from typing import Any, Self, TypeVar
 
 from molecule_runtime.adapters.frameworks import replies
-from molecule_runtime.adapters.frameworks.loops import framework_loop, on
+from molecule_runtime.adapters.frameworks.loops import framework_loop, run_on
 from molecule_runtime.kernel import Failure, Mendable, Reason, Run, Stop
 from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.models import providers
-from molecule_runtime.models.faults import Passing, explain
+from molecule_runtime.models.calling.retrying import TRIES, retrying
 from molecule_runtime.models.providers import Endpoint
-from molecule_runtime.models.retrying import TRIES, retrying
+from molecule_runtime.models.response.faults import Passing, explain
 
 T = TypeVar("T")
 HANDLED = "No tool ran for this call: the framework dealt with it."
@@ -53,7 +53,7 @@ class Steps:
         self._failed: set[str] = set()
         self._stops: dict[str, Stop] = {}  # this and the next by `_within`
         self._model_errors: dict[str, Exception] = {}
-        self._away: Failure | None = None  # the fault that stopped an agent inside a tool
+        self._inner_fault: Failure | None = None  # the fault that stopped an agent inside a tool
         self._ended = False
 
     @classmethod
@@ -69,7 +69,7 @@ class Steps:
         """Run the framework to its answer. A stop counts even if the framework wrapped or swallowed it."""
         token = active.set(self)
         try:
-            answer = await on(framework_loop(), work)
+            answer = await run_on(framework_loop(), work)
         except (Exception, Stop) as error:
             await self.run.calls.wait()
             raise self._stop() or self._model_fault("") or error from None
@@ -80,15 +80,15 @@ class Steps:
             active.reset(token)
         if stop := self._stop():
             raise stop
-        replies.check_whole(answer, self.run.entries)
+        replies.check_answer(answer, self.run.entries)
         for call in open_calls(self.run.entries):
             await self.run.journal.add(Result(id=call.id, name=call.name, content=HANDLED))
         return answer
 
-    async def hop(self, work: Coroutine[Any, Any, T]) -> T:
-        return await on(self.loop, work)
+    async def on_kernel_loop(self, work: Coroutine[Any, Any, T]) -> T:
+        return await run_on(self.loop, work)
 
-    def wait(self, work: Coroutine[Any, Any, T]) -> T:
+    def block_on(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self.loop).result()
 
     @property
@@ -99,7 +99,7 @@ class Steps:
     def output(self, text: str) -> None:
         self.loop.call_soon_threadsafe(self.run.output, text)
 
-    async def ask(self, lane: str, prompt: object, model: Callable[[str], Awaitable[Reply]]) -> Reply:
+    async def call_model(self, lane: str, prompt: object, model: Callable[[str], Awaitable[Reply]]) -> Reply:
         """The reply that an earlier turn got at this point, or else that of `model(nudge)`, stored."""
         lane = digest(_within.get(), lane)
         place: dict[str, Any] = {"lane": lane, "prompt": digest(prompt), "within": _within.get()}
@@ -112,7 +112,7 @@ class Steps:
             rival["raced"] = True
         try:
             with self._noting_stops():
-                reply = await self._whole_reply(model, await self.run.before_step())
+                reply = await self._finished_reply(model, await self.run.before_step())
                 self._model_errors.pop(_within.get(), None)
                 return await self.run.reply(reply.model_copy(update={"native": reply.native | place}))
         except Exception as error:
@@ -121,13 +121,15 @@ class Steps:
         finally:
             asking.remove(place)
 
-    async def use(self, call: Call, lane: str = "") -> Result:
+    async def call_tool(self, call: Call, lane: str = "") -> Result:
         """Call one of the workspace's or the platform's tools, which see nothing of the framework's context."""
         with self._noting_stops(call):
             work = self.run.call_tools([self._identify(call, lane)], halt=False)
             return (await asyncio.create_task(work, context=self._context.copy()))[0]
 
-    async def use_own(self, call: Call, lane: str, invoke: Callable[[str], Awaitable[Any]], **options: Any) -> Result:
+    async def call_own_tool(
+        self, call: Call, lane: str, invoke: Callable[[str], Awaitable[Any]], **options: Any
+    ) -> Result:
         """Call a tool that the framework or its user defined, as `invoke(call_id)`. `options` are those of `@tool`."""
         call = self._identify(call, lane)
 
@@ -144,7 +146,7 @@ class Steps:
                 # An agent inside the tool was stopped, or lost its model, so the call is not finished.
                 cause = self._stops.get(call.id) or (options.get("idempotent") and self._model_fault(call.id))
                 if isinstance(cause, Passing | Mendable):
-                    self._away, cause = cause, stop_for(cause)
+                    self._inner_fault, cause = cause, stop_for(cause)
                 if isinstance(cause, Stop):
                     raise cause
 
@@ -161,14 +163,14 @@ class Steps:
         with self._noting_stops(call):  # a call that had begun before the tool went is reported as unknown
             return (await self.run.call_tools([call], {call.name: Tool(call.name, "", {}, refuse)}, halt=False))[0]
 
-    async def _whole_reply(self, model: Callable[[str], Awaitable[Reply]], nudge: str) -> Reply:
+    async def _finished_reply(self, model: Callable[[str], Awaitable[Reply]], nudge: str) -> Reply:
         """Ask again for a reply that is broken. The framework's client retries an error by itself."""
 
         async def ask() -> Reply:
             reply = await model(nudge)
             # A framework names the protocol that it speaks, and not the provider.
             ours = self.model_taken and self._endpoint and reply.model.partition(":")[2] in ("", self._endpoint.name)
-            return replies.judged(reply.model_copy(update=self._called.signature) if ours else reply)
+            return replies.check_stop(reply.model_copy(update=self._called.step_fields) if ours else reply)
 
         return await retrying(self.run, self._called, ask, self._tries)
 
@@ -180,7 +182,11 @@ class Steps:
 
     def _stop(self) -> BaseException | None:
         stop = self._stops.get("")
-        return self._away if self._away and stop and stop.reason in (Reason.UNAVAILABLE, Reason.MENDABLE) else stop
+        return (
+            self._inner_fault
+            if self._inner_fault and stop and stop.reason in (Reason.UNAVAILABLE, Reason.MENDABLE)
+            else stop
+        )
 
     def _model_fault(self, within: str) -> Failure | None:
         return explain(error, self._called) if (error := self._model_errors.get(within)) else None

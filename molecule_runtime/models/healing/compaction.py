@@ -4,10 +4,10 @@ from collections.abc import Awaitable, Callable
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Reply, Summary
-from molecule_runtime.models import stops
-from molecule_runtime.models.conversation import Conversation, Part, Told
-from molecule_runtime.models.faults import Rejected
-from molecule_runtime.models.prompt import BYTES_A_TOKEN, Prompt
+from molecule_runtime.models.request.conversation import Conversation, MessageGroup, UserMessage
+from molecule_runtime.models.request.prompt import BYTES_A_TOKEN, Prompt
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Rejected
 from molecule_runtime.text import cut
 
 SHARE = 0.7  # of a conversation that one summary stands for
@@ -26,23 +26,23 @@ async def compact(
 
     No request is larger than `room_tokens`. Raises `Rejected` if even the smallest is refused.
     """
-    parts = [part for part in conversation.parts if part.position != conversation.asked_at]
-    if not parts:
+    groups = [group for group in conversation.groups if group.position != conversation.asked_at]
+    if not groups:
         return False
-    whole = "".join(map(str, parts))
+    whole = "".join(map(str, groups))
     room = max(int(len(whole) * SHARE) + len(conversation.summary), SMALLEST)
     if room_tokens:  # half of it, since the task and the earlier summary come on top
         room = min(room, room_tokens * BYTES_A_TOKEN * len(whole) // len(whole.encode(errors="replace")) // 2)
     while True:
         await run.check()
-        oldest = _oldest(parts, room)
+        oldest = _oldest(groups, room)
         text = cut("\n\n".join(map(str, oldest)), room)
         sections = {
             "The present task": cut(conversation.task.text, room // 4),
             "An earlier summary, which yours replaces": cut(conversation.summary, room // 2 if room_tokens else room),
             "The conversation": text,
         }
-        told = Told("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
+        told = UserMessage("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
         try:
             reply = await _summary(run, ask, Prompt(INSTRUCTIONS, [told]))
         except Rejected:
@@ -51,7 +51,7 @@ async def compact(
         else:
             break
     summary = reply.text.strip() or f"{conversation.summary}\n{cut(text, SMALLEST)}"
-    kept = parts[len(oldest) :]
+    kept = groups[len(oldest) :]
     await run.journal.add(
         Summary(
             text=cut(summary, room_tokens * BYTES_A_TOKEN // 4) if room_tokens else summary,
@@ -71,15 +71,15 @@ async def withdraw(run: Run, before: Conversation) -> None:
 
 async def _summary(run: Run, ask: Callable[[Prompt], Awaitable[Reply]], prompt: Prompt) -> Reply:
     reply = await ask(prompt)
-    if reply.native.get("stop") in (None, stops.CUT_OFF) and not reply.calls:
+    if reply.native.get("stop") in (None, stop_reasons.CUT_OFF) and not reply.calls:
         return reply
     await run.spend(reply.model, reply.usage, vendor=reply.vendor)
     raise Rejected(f"The model {reply.model} would not summarise the conversation. {reply.text}".strip())
 
 
-def _oldest(parts: list[Part], room: int) -> list[Part]:
+def _oldest(groups: list[MessageGroup], room: int) -> list[MessageGroup]:
     """As many as fit, and at least one."""
-    for count, part in enumerate(parts):
-        if (room := room - len(str(part))) < 0:
-            return parts[: max(count, 1)]
-    return parts
+    for count, group in enumerate(groups):
+        if (room := room - len(str(group))) < 0:
+            return groups[: max(count, 1)]
+    return groups

@@ -6,18 +6,18 @@ from functools import partial
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.client import Client
-from molecule_runtime.models.conversation import Conversation, Told
-from molecule_runtime.models.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
+from molecule_runtime.models.calling.client import Client
+from molecule_runtime.models.calling.retrying import retrying
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.compaction import compact, withdraw
 from molecule_runtime.models.healing.probes import Probes
-from molecule_runtime.models.healing.remedies import SUSPECTED, Persistent, Remedies
+from molecule_runtime.models.healing.remedies import SUSPECTED, PersistentFault, Remedies
 from molecule_runtime.models.healing.window import TOO_LONG, Window
-from molecule_runtime.models.images import Images
-from molecule_runtime.models.prompt import Prompt
-from molecule_runtime.models.retrying import retrying
+from molecule_runtime.models.request.conversation import Conversation, UserMessage
+from molecule_runtime.models.request.images import Images
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
 
 SUSPECT_AFTER = 4  # passing faults in a row, after which the request itself may be their cause
 A_MINUTE_S = 60
@@ -48,7 +48,7 @@ class Healer:
             except (Rejected, Denied) as fault:
                 await self.heal(fault, prompt)
                 continue
-            if reply.native.get("stop") != stops.REFUSED or not self.remedies.leave_out_refusals():
+            if reply.native.get("stop") != stop_reasons.REFUSED or not self.remedies.leave_out_refusals():
                 await self.accepted()
                 return reply
             await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
@@ -59,7 +59,7 @@ class Healer:
             entries, left_out = omissions.apply(self.run.conversation, self.client.endpoint.model, self.remedies.trial)
             self.conversation = conversation = Conversation(entries)
             messages = omissions.alternating(conversation.messages) if left_out.alternate else conversation.messages
-            attached = [file for told in messages if isinstance(told, Told) for file in told.files]
+            attached = [file for told in messages if isinstance(told, UserMessage) for file in told.files]
             files = [file for file in attached if file.id not in left_out.images]
             await self.images.load(files)
             images = {file.id: self.images.shown[file.id] for file in files if file.id in self.images.shown}
@@ -83,14 +83,14 @@ class Healer:
         if self._unsummarised:
             await withdraw(self.run, self._unsummarised)
         self._start_afresh()
-        if isinstance(fault, Persistent):
+        if isinstance(fault, PersistentFault):
             await self.run.save_state({SUSPECTED: fault.status})
             fault.passing.retry_after = max(fault.passing.retry_after, A_MINUTE_S)
             fault.passing.shared = False
             raise fault.passing
-        raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else await self.judge(fault, prompt)
+        raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else await self.reclassify(fault, prompt)
 
-    async def judge(self, fault: Fault, prompt: Prompt) -> Fault:
+    async def reclassify(self, fault: Fault, prompt: Prompt) -> Fault:
         """A 403 is the work's own fault if the server takes another request: no new key would mend that."""
         if not (isinstance(fault, Forbidden) and fault.status == 403):
             return fault
@@ -112,7 +112,7 @@ class Healer:
                 self.window.token_limit = fault.token_limit
                 raise Overflow(str(fault), 429) from None
             if fault.status and fault.status == self._persistent_status:
-                raise Persistent(fault) from None
+                raise PersistentFault(fault) from None
             self._failures += 1
             if self._failures != SUSPECT_AFTER or not self.remedies.may_cause(prompt, fault):
                 raise

@@ -12,8 +12,8 @@ from pydantic import BaseModel
 
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Entry, Input, Reply, Result, State, Summary
-from molecule_runtime.models import stops
-from molecule_runtime.models.conversation import Message, Said, Told
+from molecule_runtime.models.request.conversation import AssistantMessage, Message, UserMessage
+from molecule_runtime.models.response import stop_reasons
 from molecule_runtime.text import cut
 
 KEY = "omissions"  # in a `State` of the model that they are for
@@ -87,7 +87,7 @@ def refused_before(entries: Sequence[Entry]) -> Iterator[str]:
     latest: list[Entry] = []
     for entry in entries:
         if isinstance(entry, Reply):
-            yield from texts_of(latest) if entry.native.get("stop") == stops.REFUSED else ()
+            yield from texts_of(latest) if entry.native.get("stop") == stop_reasons.REFUSED else ()
             latest = []
         elif isinstance(entry, Input | Result):
             latest.append(entry)
@@ -98,11 +98,13 @@ def alternating(messages: Sequence[Message]) -> list[Message]:
     turns: list[Message] = []
     for message in messages:
         last = turns[-1] if turns else None
-        if isinstance(message, Told) and isinstance(last, Told):
-            turns[-1] = Told(f"{last.text}\n\n{message.text}", (*last.files, *message.files))
+        if isinstance(message, UserMessage) and isinstance(last, UserMessage):
+            turns[-1] = UserMessage(f"{last.text}\n\n{message.text}", (*last.files, *message.files))
             continue
-        if isinstance(last, Said) and isinstance(message, Told) == bool(last.results):
-            turns.append(Said(Reply(text="I have the results."), []) if last.results else Told("Go on."))
+        if isinstance(last, AssistantMessage) and isinstance(message, UserMessage) == bool(last.results):
+            turns.append(
+                AssistantMessage(Reply(text="I have the results."), []) if last.results else UserMessage("Go on.")
+            )
         turns.append(message)
     return turns
 

@@ -7,13 +7,13 @@ from typing import TypeVar
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import FileRef, Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.client import Client
-from molecule_runtime.models.conversation import Told
-from molecule_runtime.models.faults import Fault, Rejected
-from molecule_runtime.models.images import Image
-from molecule_runtime.models.prompt import Prompt
-from molecule_runtime.models.retrying import retrying
+from molecule_runtime.models.calling.client import Client
+from molecule_runtime.models.calling.retrying import retrying
+from molecule_runtime.models.request.conversation import UserMessage
+from molecule_runtime.models.request.images import Image
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Fault, Rejected
 from molecule_runtime.text import cut
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ class Probes:
 
     async def takes_bare(self, prompt: Prompt) -> bool:
         """Whether the server takes the system prompt, the tools and the options, with no conversation."""
-        return await self._takes(replace(prompt, messages=[Told(QUESTION)]))
+        return await self._takes(replace(prompt, messages=[UserMessage(QUESTION)]))
 
     async def refused_tools(self, prompt: Prompt) -> list[Tool]:
         """Empty if it refuses even the plainest tool, since then no one tool is to blame."""
@@ -48,7 +48,9 @@ class Probes:
 
     async def refused_images(self, images: Mapping[str, Image]) -> list[str]:
         async def takes(ids: Sequence[str]) -> bool:
-            return await self._takes(Prompt("", [Told(QUESTION, [FileRef(id=n, name=n) for n in ids])], (), images))
+            return await self._takes(
+                Prompt("", [UserMessage(QUESTION, [FileRef(id=n, name=n) for n in ids])], (), images)
+            )
 
         return await _refused(list(images), takes)
 
@@ -63,7 +65,7 @@ class Probes:
         return length if length >= SHORTEST_CUT else 0
 
     async def _takes_texts(self, texts: Sequence[str]) -> bool:
-        return await self._takes(Prompt("", [Told("\n\n".join([QUESTION, *texts, QUESTION]))]))
+        return await self._takes(Prompt("", [UserMessage("\n\n".join([QUESTION, *texts, QUESTION]))]))
 
     async def _takes(self, prompt: Prompt) -> bool:
         async def ask() -> Reply:
@@ -78,7 +80,7 @@ class Probes:
         except Rejected:
             return False
         await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
-        return reply.native.get("stop") != stops.REFUSED
+        return reply.native.get("stop") != stop_reasons.REFUSED
 
 
 async def _refused(items: Sequence[T], takes: Callable[[Sequence[T]], Awaitable[bool]]) -> list[T]:

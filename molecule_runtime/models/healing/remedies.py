@@ -4,20 +4,20 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Entry, State
-from molecule_runtime.models.client import Client
-from molecule_runtime.models.conversation import Said
-from molecule_runtime.models.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
+from molecule_runtime.models.calling.client import Client
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.omissions import Omissions, digest
 from molecule_runtime.models.healing.probes import Probes
 from molecule_runtime.models.healing.window import SMALL
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import AssistantMessage
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response.faults import Denied, Fault, Forbidden, Overflow, Passing, Rejected
 
-SUSPECTED = "suspected"  # in a `State`: the status of a `Persistent` fault that ended a turn
+SUSPECTED = "suspected"  # in a `State`: the status of a `PersistentFault` fault that ended a turn
 GUESSES = {"thinking": "left out earlier thinking", "alternate": "made the roles alternate"}
 
 
-class Persistent(Rejected):
+class PersistentFault(Rejected):
     """A fault that looks passing, but meets only this request: llama.cpp answers 500 to an image, for one."""
 
     def __init__(self, passing: Passing) -> None:
@@ -62,7 +62,7 @@ class Remedies:
             return isinstance(fault, Rejected) and await self._leave_out_tools(probes, prompt)
         if refused := await probes.refused_images(prompt.images):
             return self._leave_out_images(refused)
-        if isinstance(fault, Persistent):  # it may yet be an outage, which must not cost a text
+        if isinstance(fault, PersistentFault):  # it may yet be an outage, which must not cost a text
             lasting = prompt.tokens > SMALL and self._outlasted_a_minute(fault.status)
             return lasting and await self._shrink(probes, prompt)
         if fault.status == 404:
@@ -99,7 +99,7 @@ class Remedies:
 
     def _guesses(self, prompt: Prompt) -> list[str]:
         """The remedies that lose next to nothing, and that would change this request."""
-        replies = [message.reply for message in prompt.messages if isinstance(message, Said)]
+        replies = [message.reply for message in prompt.messages if isinstance(message, AssistantMessage)]
         changes = {
             "alternate": omissions.alternating(prompt.messages) != prompt.messages,
             "thinking": any(r.model == self.model and r.native.keys() & omissions.THINKING for r in replies),

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from molecule_runtime.models import catalogue
-from molecule_runtime.models.conversation import Told
-from molecule_runtime.models.faults import Overflow
-from molecule_runtime.models.options import Options, reply_limit, request_fields
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.request.conversation import UserMessage
+from molecule_runtime.models.request.options import Options, reply_limit, request_fields
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response.faults import Overflow
 from molecule_runtime.spec import AgentSpec
 
 REPLY_TOKENS = 16_000  # kept free for a reply, but at most a quarter of the window
@@ -33,7 +33,7 @@ class Window:
             window -= min(reply, window // 2)
         return min(filter(None, (window, self.token_limit)), default=None)
 
-    def needs_summary(self, prompt: Prompt, task: Told) -> bool:
+    def needs_summary(self, prompt: Prompt, task: UserMessage) -> bool:
         """Asked before each request, since Ollama drops the start of a long conversation without a word."""
         if (tokens := prompt.tokens) < SMALL and not self.stated:
             return False

@@ -15,13 +15,13 @@ from pydantic_ai.tools import ToolDefinition
 
 from molecule_runtime.kernel.ending import Mendable, describe
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.faults import BadCall, Fault, Passing, Rejected, explain
 from molecule_runtime.models.library import connections, messages
 from molecule_runtime.models.library.sdks import Sdk
 from molecule_runtime.models.library.settings import settings_for
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import BadCall, Fault, Passing, Rejected, explain
 
 # The library knows more of the providers' words for these. That a reply has finished is not left to it.
 CUT_SHORT = ("length", "content_filter")
@@ -44,7 +44,7 @@ class LibraryClient:
 
     async def ask(self, prompt: Prompt, output: Callable[[str], None]) -> Reply:
         endpoint = self.endpoint
-        made = Reply().model_copy(update=endpoint.signature)
+        made = Reply().model_copy(update=endpoint.step_fields)
         if self._sdk:
             self._sdk.begin(prompt, endpoint)
         streams: list[StreamedResponse] = []
@@ -54,7 +54,7 @@ class LibraryClient:
             found = self._fault(error)
             made.usage = messages.usage_of(streams[0].get().usage) if streams else made.usage
             if isinstance(found, BadCall):
-                return stops.bad_call(made, str(found))
+                return stop_reasons.bad_call(made, str(found))
             if isinstance(found, Fault):
                 found.usage = made.usage
             raise found from None
@@ -62,9 +62,11 @@ class LibraryClient:
         reply, said = self._sdk.finish(reply) if self._sdk else (reply, str(details.get("finish_reason") or ""))
         if details.get("refusal"):
             said = "refusal"
-        elif said.lower() not in stops.TOKEN_LIMIT | stops.REFUSAL and response.finish_reason in CUT_SHORT:
+        elif (
+            said.lower() not in stop_reasons.TOKEN_LIMIT | stop_reasons.REFUSAL and response.finish_reason in CUT_SHORT
+        ):
             said = response.finish_reason
-        return stops.judged(reply, said)
+        return stop_reasons.check_stop(reply, said)
 
     async def _stream(
         self, prompt: Prompt, output: Callable[[str], None], opened: Callable[[StreamedResponse], None]

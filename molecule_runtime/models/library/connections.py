@@ -17,7 +17,7 @@ from pydantic_ai.providers.anthropic import AnthropicProvider
 from pydantic_ai.providers.openai import OpenAIProvider
 
 from molecule_runtime.models import providers
-from molecule_runtime.models.http import CONNECT_TIMEOUT_S, http_arguments, sdk_arguments
+from molecule_runtime.models.calling.http import CONNECT_TIMEOUT_S, http_arguments, sdk_arguments
 from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk
 from molecule_runtime.models.library.settings import TOOL_FIELDS, uncommon
 from molecule_runtime.models.providers import Endpoint, Protocol

@@ -27,9 +27,9 @@ from pydantic_ai.messages import (
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
-from molecule_runtime.models.conversation import NO_TEXT, Told, wire_id
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint, Protocol
+from molecule_runtime.models.request.conversation import NO_TEXT, UserMessage, wire_id
+from molecule_runtime.models.request.prompt import Prompt
 
 Part = dict[str, Any]
 OPAQUE = ("id", "signature", "provider_name", "provider_details")
@@ -40,7 +40,7 @@ def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMes
     history: list[ModelMessage] = []
     told: list[ModelRequestPart] = [SystemPromptPart(prompt.system)] if prompt.system.strip() else []
     for message in prompt.messages:
-        if isinstance(message, Told):
+        if isinstance(message, UserMessage):
             images = [
                 BinaryContent(base64.b64decode(data), media_type=kind) for kind, data in prompt.images_of(message)
             ]

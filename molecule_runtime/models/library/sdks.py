@@ -7,11 +7,11 @@ from openai._base_client import get_platform
 from openai.types.chat import ChatCompletionChunk
 
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models.chat_servers import Chunks, give_back
-from molecule_runtime.models.conversation import Said, wire_id
-from molecule_runtime.models.faults import fault
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.request.conversation import AssistantMessage, wire_id
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response.chat_chunks import ChunkNormalizer, restore_reasoning
+from molecule_runtime.models.response.faults import fault
 
 PLATFORM = get_platform()
 
@@ -37,13 +37,13 @@ class ChatSdk(Sdk):
         self.chat.completions.create = self._create  # type: ignore[method-assign, assignment]
 
     def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
-        replies = [message.reply for message in prompt.messages if isinstance(message, Said)]
+        replies = [message.reply for message in prompt.messages if isinstance(message, AssistantMessage)]
         own = [reply for reply in replies if reply.calls and reply.model == endpoint.model]
         self._natives = {wire_id(reply.calls[0].id, endpoint.vendor): reply.native for reply in own}
-        self._chunks = Chunks()
+        self._chunks = ChunkNormalizer()
 
     def finish(self, reply: Reply) -> tuple[Reply, str]:
-        native = reply.native | (self._chunks.to_give_back if reply.calls else {})
+        native = reply.native | (self._chunks.reasoning if reply.calls else {})
         return reply.model_copy(update={"usage": self._chunks.usage, "native": native}), self._chunks.stop
 
     async def _create(self, *, extra_headers: Any, extra_body: Any, timeout: Any, **fields: Any) -> Any:
@@ -51,7 +51,7 @@ class ChatSdk(Sdk):
         body = {name: value for name, value in fields.items() if not isinstance(value, openai.Omit | openai.NotGiven)}
         for message in body["messages"]:
             if calls := message.get("tool_calls"):
-                give_back(message, self._natives.get(calls[0]["id"], {}))
+                restore_reasoning(message, self._natives.get(calls[0]["id"], {}))
         return await self.post(
             "/chat/completions",
             body=body | (extra_body or {}),
@@ -62,7 +62,7 @@ class ChatSdk(Sdk):
         )
 
     def _process_response_data(self, *, data: Any, cast_to: Any, response: Any) -> Any:
-        return super()._process_response_data(data=self._chunks.even(data), cast_to=cast_to, response=response)
+        return super()._process_response_data(data=self._chunks.normalize(data), cast_to=cast_to, response=response)
 
 
 class ResponsesSdk(Sdk):

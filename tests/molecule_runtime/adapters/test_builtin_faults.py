@@ -6,7 +6,7 @@ import pytest
 
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.transcript import Input, Reply, Summary
-from molecule_runtime.models import retrying
+from molecule_runtime.models.calling import retrying
 from molecule_runtime.models.providers import provider_of
 from molecule_runtime.scripted import Fault, Say, call
 from tests.molecule_runtime.kit import Work, builtin, tool, until

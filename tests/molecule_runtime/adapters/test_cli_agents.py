@@ -6,8 +6,9 @@ import httpx
 import pytest
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.adapters.cli import CliAdapter, loopback
+from molecule_runtime.adapters.cli.adapter import CliAdapter
 from molecule_runtime.adapters.cli.dialects import ChatCompletions
+from molecule_runtime.adapters.cli.gateway import loopback
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.tool import Pending

@@ -1,6 +1,6 @@
 import pytest
 
-from molecule_runtime.models import retrying
+from molecule_runtime.models.calling import retrying
 
 
 @pytest.fixture(autouse=True)

@@ -40,7 +40,7 @@ def test_the_next_model_takes_the_step_and_the_first_is_left_alone_meanwhile(ser
 
 
 def test_the_first_model_is_tried_again_later(server, work, monkeypatch):
-    monkeypatch.setattr(fallback, "REST_S", 0)
+    monkeypatch.setattr(fallback, "COOLDOWN_S", 0)
     server.scripts = {"first": [Fault(503), *STEPS[1:]]}
 
     assert (work.run().result, makers(work)) == ("Paid.", [SECOND, FIRST, FIRST])

@@ -2,7 +2,7 @@ import pytest
 
 from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.models import providers
-from molecule_runtime.models.faults import Overflow, Passing, Rejected, fault
+from molecule_runtime.models.response.faults import Overflow, Passing, Rejected, fault
 
 ENDPOINT = providers.endpoint("openai-chat:any", {"OPENAI_API_KEY": "a-dummy-key"})
 

@@ -36,7 +36,7 @@ def test_a_memory_is_kept_while_the_endpoint_fails_and_embedded_later(workspace,
 
 
 def test_an_endpoint_that_has_failed_is_not_waited_for_again_at_once(workspace, endpoint, monkeypatch):
-    monkeypatch.setattr(embedder, "REST_S", 600)
+    monkeypatch.setattr(embedder, "COOLDOWN_S", 600)
     endpoint.down = True
     memory.commit(workspace.id, "car")
     assert recalled(workspace, "car") == ["car"]

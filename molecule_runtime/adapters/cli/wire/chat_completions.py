@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call, Reply
-from molecule_runtime.models.chat_servers import Chunks, give_back
-from molecule_runtime.models.conversation import NO_TEXT, Said, Told, wire_id
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import NO_TEXT, AssistantMessage, UserMessage, wire_id
+from molecule_runtime.models.request.prompt import Prompt
+from molecule_runtime.models.response.chat_chunks import ChunkNormalizer, restore_reasoning
 
 SDK, CLIENT, PATH = "openai", "AsyncOpenAI", "/chat/completions"
 THINKING = ("reasoning_content", "reasoning")
@@ -15,10 +15,10 @@ Item = dict[str, Any]
 
 def items(prompt: Prompt, model: str) -> Iterator[Item]:
     for message in prompt.messages:
-        yield from [_user(message, prompt)] if isinstance(message, Told) else _assistant(message, model)
+        yield from [_user(message, prompt)] if isinstance(message, UserMessage) else _assistant(message, model)
 
 
-def _user(told: Told, prompt: Prompt) -> Item:
+def _user(told: UserMessage, prompt: Prompt) -> Item:
     images = [
         {"type": "image_url", "image_url": {"url": f"data:{image.media_type};base64,{image.base64}"}}
         for image in prompt.images_of(told)
@@ -26,7 +26,7 @@ def _user(told: Told, prompt: Prompt) -> Item:
     return {"role": "user", "content": [{"type": "text", "text": told.text}, *images] if images else told.text}
 
 
-def _assistant(said: Said, model: str) -> Iterator[Item]:
+def _assistant(said: AssistantMessage, model: str) -> Iterator[Item]:
     reply = said.reply
     if not reply.calls:
         yield {"role": "assistant", "content": reply.text or NO_TEXT}
@@ -41,7 +41,7 @@ def _assistant(said: Said, model: str) -> Iterator[Item]:
         for call in reply.calls
     ]
     message = {"role": "assistant", "content": reply.text or None, "tool_calls": calls}
-    give_back(message, native)
+    restore_reasoning(message, native)
     yield message | {name: native[name] for name in THINKING if isinstance(native.get(name), str)}
     for result in said.results:
         content = f"Error: {result.content}" if result.status == "error" else result.content
@@ -52,7 +52,7 @@ class Reader:
     """Puts a reply together from the events of its stream."""
 
     def __init__(self) -> None:
-        self.chunks = Chunks()
+        self.chunks = ChunkNormalizer()
         self.deltas: list[Item] = []
 
     @property
@@ -60,7 +60,7 @@ class Reader:
         return self.chunks.stop
 
     def feed(self, event: Item) -> str:
-        deltas = [choice["delta"] for choice in self.chunks.even(event)["choices"]]
+        deltas = [choice["delta"] for choice in self.chunks.normalize(event)["choices"]]
         self.deltas += deltas
         return _joined(deltas, "content")
 
@@ -71,7 +71,7 @@ class Reader:
             function = piece.get("function") or {}
             call.name = function.get("name") or call.name
             call.arguments += function.get("arguments") or ""
-        native: Item = {name: _joined(self.deltas, name) for name in THINKING} | self.chunks.to_give_back
+        native: Item = {name: _joined(self.deltas, name) for name in THINKING} | self.chunks.reasoning
         return Reply(
             text=_joined(self.deltas, "content"),
             calls=[call.model_copy(update={"arguments": call.arguments or "{}"}) for call in calls.values()],

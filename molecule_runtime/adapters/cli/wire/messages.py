@@ -5,8 +5,8 @@ from collections import defaultdict
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
-from molecule_runtime.models.conversation import NO_TEXT, Told, wire_id
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import NO_TEXT, UserMessage, wire_id
+from molecule_runtime.models.request.prompt import Prompt
 
 SDK, CLIENT, PATH = "anthropic", "AsyncAnthropic", "/v1/messages"
 Block = dict[str, Any]
@@ -22,7 +22,7 @@ def items(prompt: Prompt, model: str) -> list[Block]:
             messages.append({"role": role, "content": blocks})
 
     for message in prompt.messages:
-        if isinstance(message, Told):
+        if isinstance(message, UserMessage):
             sources = [{"type": "base64", "media_type": kind, "data": data} for kind, data in prompt.images_of(message)]
             add("user", [*({"type": "image", "source": source} for source in sources), _text(message.text)])
         else:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
-from molecule_runtime.models.conversation import NO_TEXT, Said, Told, wire_id
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import NO_TEXT, AssistantMessage, UserMessage, wire_id
+from molecule_runtime.models.request.prompt import Prompt
 
 SDK, CLIENT, PATH = "openai", "AsyncOpenAI", "/responses"
 CALLS = ("function_call", "custom_tool_call")
@@ -15,10 +15,10 @@ Item = dict[str, Any]
 
 def items(prompt: Prompt, model: str) -> Iterator[Item]:
     for message in prompt.messages:
-        yield from [_user(message, prompt)] if isinstance(message, Told) else _assistant(message, model)
+        yield from [_user(message, prompt)] if isinstance(message, UserMessage) else _assistant(message, model)
 
 
-def _user(told: Told, prompt: Prompt) -> Item:
+def _user(told: UserMessage, prompt: Prompt) -> Item:
     images = [
         {"type": "input_image", "image_url": f"data:{image.media_type};base64,{image.base64}"}
         for image in prompt.images_of(told)
@@ -26,7 +26,7 @@ def _user(told: Told, prompt: Prompt) -> Item:
     return {"role": "user", "content": [{"type": "input_text", "text": told.text}, *images]}
 
 
-def _assistant(said: Said, model: str) -> Iterator[Item]:
+def _assistant(said: AssistantMessage, model: str) -> Iterator[Item]:
     reply = said.reply
     if reply.model == model and isinstance(reasoning := reply.native.get("reasoning"), list):
         yield from reasoning

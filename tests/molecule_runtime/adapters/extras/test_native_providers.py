@@ -7,7 +7,7 @@ import re
 import pytest
 
 from molecule_runtime.kernel import Reason
-from molecule_runtime.models import retrying
+from molecule_runtime.models.calling import retrying
 from molecule_runtime.scripted import Fault, Gate, Say, ScriptedModel, call
 from tests.molecule_runtime.adapters.extras.native_wires import SIGNATURE, serve_them
 from tests.molecule_runtime.kit import Work, builtin, tool

@@ -7,8 +7,8 @@ from typing import Any
 
 from langgraph.checkpoint.base import WRITES_IDX_MAP, BaseCheckpointSaver, CheckpointTuple, writes_sort_key
 
+from molecule_runtime.adapters.frameworks.drivers.langgraph.values import ValueStore
 from molecule_runtime.adapters.frameworks.history import is_summarised, since_start
-from molecule_runtime.adapters.frameworks.langgraph.shelf import Shelf
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.transcript import Entry, Input, State
@@ -17,7 +17,7 @@ Record = dict[str, Any]
 Config = Any
 
 
-class Saver(BaseCheckpointSaver[int]):
+class JournalSaver(BaseCheckpointSaver[int]):
     """Each record is a `State` entry: a checkpoint's changed channels, a node's writes, a tool's output, or the end."""
 
     def __init__(self, steps: Steps) -> None:
@@ -44,7 +44,7 @@ class Saver(BaseCheckpointSaver[int]):
         place = (ns, config["configurable"].get("checkpoint_id") or self.latest.get(ns, ""))
         if (record := self.checkpoints.get(place)) is None:
             return None
-        get, writes = self.shelf.get, self.writes[place]
+        get, writes = self.values.get, self.writes[place]
         ordered = sorted(writes, key=lambda key: writes_sort_key(*key))
         return CheckpointTuple(
             config=_at(config, record["id"]),
@@ -55,27 +55,27 @@ class Saver(BaseCheckpointSaver[int]):
         )
 
     def put(self, config: Config, checkpoint: Any, metadata: Any, new_versions: Any) -> Config:
-        self.steps.wait(self.store(self._checkpoint(config, checkpoint, metadata, new_versions)))
+        self.steps.block_on(self.store(self._checkpoint(config, checkpoint, metadata, new_versions)))
         return _at(config, checkpoint["id"])
 
     def put_writes(self, config: Config, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = "") -> None:
-        self.steps.wait(self.store(self._writes(config, writes, task_id, task_path)))
+        self.steps.block_on(self.store(self._writes(config, writes, task_id, task_path)))
 
     async def aget_tuple(self, config: Config) -> CheckpointTuple | None:
         return self.get_tuple(config)
 
     async def aput(self, config: Config, checkpoint: Any, metadata: Any, new_versions: Any) -> Config:
-        await self.steps.hop(self.store(self._checkpoint(config, checkpoint, metadata, new_versions)))
+        await self.steps.on_kernel_loop(self.store(self._checkpoint(config, checkpoint, metadata, new_versions)))
         return _at(config, checkpoint["id"])
 
     async def aput_writes(
         self, config: Config, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = ""
     ) -> None:
-        await self.steps.hop(self.store(self._writes(config, writes, task_id, task_path)))
+        await self.steps.on_kernel_loop(self.store(self._writes(config, writes, task_id, task_path)))
 
-    def shelve(self, value: Any) -> Any:
+    def put_value(self, value: Any) -> Any:
         with self._lock:
-            return self.shelf.put(value)
+            return self.values.put(value)
 
     async def store(self, record: Record) -> None:
         """On the kernel's loop, so that no part is stored after a record that uses it."""
@@ -83,7 +83,7 @@ class Saver(BaseCheckpointSaver[int]):
         if "__error__" in channels:  # the node will run again, which is all that its error would say
             return
         with self._lock:
-            record = record | {"parts": self.shelf.take_new()}
+            record = record | {"parts": self.values.take_new()}
         self._apply(record)
         await self.steps.run.save_state({"graph": record}, step=record.get("node", False))
         if "changed" in record and not record["ns"]:
@@ -95,10 +95,10 @@ class Saver(BaseCheckpointSaver[int]):
             "ns": config["configurable"].get("checkpoint_ns", ""),
             "id": checkpoint["id"],
             "parent": config["configurable"].get("checkpoint_id"),
-            "changed": {name: self.shelve(values[name]) for name in new_versions if name in values},
+            "changed": {name: self.put_value(values[name]) for name in new_versions if name in values},
             "kept": [name for name in values if name not in new_versions],
-            "checkpoint": self.shelve({**checkpoint, "channel_values": {}}),
-            "metadata": self.shelve(metadata),
+            "checkpoint": self.put_value({**checkpoint, "channel_values": {}}),
+            "metadata": self.put_value(metadata),
         }
 
     def _writes(self, config: Config, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str) -> Record:
@@ -106,12 +106,12 @@ class Saver(BaseCheckpointSaver[int]):
             "ns": config["configurable"].get("checkpoint_ns", ""),
             "id": config["configurable"]["checkpoint_id"],
             "task": [task_path, task_id],
-            "writes": [[channel, self.shelve(value)] for channel, value in writes],
+            "writes": [[channel, self.put_value(value)] for channel, value in writes],
             "node": task_id not in self.counted and not any(channel in WRITES_IDX_MAP for channel, _ in writes),
         }
 
     def _apply(self, record: Record) -> None:
-        self.shelf.parts.update(record["parts"])
+        self.values.parts.update(record["parts"])
         if "changed" in record:
             before = self.checkpoints[record["ns"], record["parent"]]["values"] if record["parent"] else {}
             values = {name: before[name] for name in record["kept"] if name in before} | record["changed"]
@@ -125,7 +125,7 @@ class Saver(BaseCheckpointSaver[int]):
             self.outputs[record["call"]] = record["output"]
 
     def _reset(self) -> None:
-        self.shelf = Shelf()
+        self.values = ValueStore()
         self.checkpoints: dict[tuple[str, str], Record] = {}
         self.writes: defaultdict[tuple[str, str], dict[tuple[str, str, int], tuple[str, Any]]] = defaultdict(dict)
         self.latest: dict[str, str] = {}

@@ -6,8 +6,8 @@ import re
 import time
 from collections.abc import Mapping, Sequence
 
-from molecule_runtime.adapters.cli.dialects import Json, Outcome
-from molecule_runtime.adapters.cli.loopback import Response
+from molecule_runtime.adapters.cli.dialects import Json, ToolResult
+from molecule_runtime.adapters.cli.gateway.loopback import Response
 from molecule_runtime.kernel import Run, Stop
 from molecule_runtime.kernel.execution.calls import LONGEST_RESULT
 from molecule_runtime.kernel.tool import Tool
@@ -19,7 +19,7 @@ LONGEST_NAME = 48  # providers take 64 characters, and the program adds its pref
 NOT_RUN = "The agent was restarted before this call began, so it did not run. Call it again if you still need it."
 
 
-class Toolbox:
+class ToolCalls:
     """`Reply.native["own"]` lists the places of the calls that are the program's own."""
 
     def __init__(self, run: Run, tools: Mapping[str, Tool], prefix: str) -> None:
@@ -64,7 +64,7 @@ class Toolbox:
             await self.run.journal.add(Started(id=call.id, name=call.name))
             self.run.calls.invoking.add(call.id)  # a gentle stop waits for it
 
-    async def record(self, outcomes: Sequence[Outcome]) -> None:
+    async def record(self, outcomes: Sequence[ToolResult]) -> None:
         """Store what the program reports of the calls that did not come to us."""
         by_id = {outcome.call_id: outcome for outcome in outcomes}
         in_order = outcomes if len(outcomes) == len(self.awaited) else None  # OpenClaw rewrites ids

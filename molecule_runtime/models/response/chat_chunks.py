@@ -6,12 +6,12 @@ The library knows a server's habits by its provider, and `openai:` with an addre
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Usage
-from molecule_runtime.models import stops
+from molecule_runtime.models.response import stop_reasons
 
 Json = dict[str, Any]
 
 
-class Chunks:
+class ChunkNormalizer:
     """Reads one stream, and gives each chunk back as OpenAI would have sent it."""
 
     def __init__(self) -> None:
@@ -26,16 +26,16 @@ class Chunks:
     @property
     def stop(self) -> str:
         """Why the reply stopped."""
-        nameless = len(self._names) < len(self._call_ids) and self._stop.lower() in stops.FINISHED
+        nameless = len(self._names) < len(self._call_ids) and self._stop.lower() in stop_reasons.FINISHED
         return "malformed_tool_use" if nameless else self._stop
 
     @property
-    def to_give_back(self) -> Json:
+    def reasoning(self) -> Json:
         """What the server wants to see again with this reply, for `Reply.native`."""
         kept = {"reasoning_details": self._details, "extra_content": self._extra_content}
         return {name: value for name, value in kept.items() if value}
 
-    def even(self, chunk: Json) -> Json:
+    def normalize(self, chunk: Json) -> Json:
         if usage := chunk.get("usage") or (chunk.get("x_groq") or {}).get("usage"):
             self.usage = _usage(usage)  # some servers repeat their running total
         choices = [self._choice(choice) for choice in (chunk.get("choices") or [])[:1]]
@@ -44,7 +44,7 @@ class Chunks:
     def _choice(self, choice: Json) -> Json:
         delta = dict(choice.get("delta") or {})
         said = "refusal" if delta.get("refusal") else "error" if choice.get("error") else choice.get("finish_reason")
-        if said and (not self._stop or self._stop.lower() in stops.FINISHED):  # a closing "stop" mends nothing
+        if said and (not self._stop or self._stop.lower() in stop_reasons.FINISHED):  # a closing "stop" mends nothing
             self._stop = said
         content = delta.get("content") or delta.get("refusal")
         if isinstance(content, list):  # Mistral's thinking and text
@@ -84,8 +84,8 @@ class Chunks:
                 last[key] = (last.get(key) or "") + value if key in ("text", "summary") else value
 
 
-def give_back(message: Json, native: Json) -> None:
-    """Put `Chunks.to_give_back` into the assistant's message that it came with."""
+def restore_reasoning(message: Json, native: Json) -> None:
+    """Put `ChunkNormalizer.reasoning` into the assistant's message that it came with."""
     if "reasoning_details" in native:
         message["reasoning_details"] = native["reasoning_details"]
     for place, call in enumerate(message["tool_calls"]):

@@ -14,9 +14,9 @@ from langgraph.types import Command
 from pydantic_core import to_json
 
 from molecule_runtime.adapters.frameworks import history
+from molecule_runtime.adapters.frameworks.drivers.langgraph import hooks, models
+from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import JournalSaver
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.langgraph import hooks, models
-from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
 from molecule_runtime.adapters.frameworks.steps import Steps
 
 ANSWER_KEYS = ("structured_response", "answer", "output", "result")
@@ -31,7 +31,7 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable
         ],
         "system_prompt": lambda: steps.system_prompt or None,
     }
-    hooks.saver.set(saver := Saver(steps))
+    hooks.saver.set(saver := JournalSaver(steps))
     if entrypoint:
         graph = await entrypoint.build((Pregel, StateGraph), offers, stateful=False)
     else:
@@ -43,11 +43,11 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable
     state = await graph.ainvoke(None if saver.resuming else _input(steps, graph, saver), config, durability="sync")
 
     questions = state.get("__interrupt__", ()) if isinstance(state, dict) else ()
-    await steps.hop(saver.store({"interrupted": bool(questions)}))
+    await steps.on_kernel_loop(saver.store({"interrupted": bool(questions)}))
     return "\n\n".join(_text(question.value) for question in questions) or _answer(state)
 
 
-def _input(steps: Steps, graph: Any, saver: Saver) -> Any:
+def _input(steps: Steps, graph: Any, saver: JournalSaver) -> Any:
     given: Any = steps.run.task
     with suppress(ValueError, RecursionError):
         given = parsed if isinstance(parsed := json.loads(given), dict) else given

@@ -6,18 +6,18 @@ from collections.abc import Callable
 from itertools import takewhile
 
 from molecule_runtime.adapters.cli.dialects import Json
-from molecule_runtime.adapters.cli.loopback import Post, Response, error
-from molecule_runtime.adapters.cli.splice import Splice
-from molecule_runtime.adapters.cli.toolbox import Toolbox
-from molecule_runtime.adapters.cli.upstream import Upstream
+from molecule_runtime.adapters.cli.gateway.history import HistoryInserter
+from molecule_runtime.adapters.cli.gateway.loopback import Post, Response, error
+from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
+from molecule_runtime.adapters.cli.gateway.upstream import Upstream
 from molecule_runtime.kernel import Stop
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.faults import BadCall, Overflow, Rejected
+from molecule_runtime.models.calling.retrying import retrying
 from molecule_runtime.models.healing import Healer
-from molecule_runtime.models.options import request_fields
-from molecule_runtime.models.prompt import BYTES_A_TOKEN
-from molecule_runtime.models.retrying import retrying
+from molecule_runtime.models.request.options import request_fields
+from molecule_runtime.models.request.prompt import BYTES_A_TOKEN
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import BadCall, Overflow, Rejected
 
 MCP_PATH = "/mcp"
 REJECTIONS = 3  # passed on in a row, since a program may drop what the provider does not know and ask again
@@ -29,9 +29,11 @@ class StartOver(Exception):
 
 
 class Gateway:
-    def __init__(self, healer: Healer, upstream: Upstream, splice: Splice, toolbox: Toolbox, tries: int) -> None:
-        self.healer, self.upstream, self.splice, self.toolbox, self.tries = healer, upstream, splice, toolbox, tries
-        self.run, self.dialect = healer.run, splice.dialect
+    def __init__(
+        self, healer: Healer, upstream: Upstream, history: HistoryInserter, calls: ToolCalls, tries: int
+    ) -> None:
+        self.healer, self.upstream, self.history, self.calls, self.tries = healer, upstream, history, calls, tries
+        self.run, self.dialect = healer.run, history.dialect
         loop = asyncio.get_running_loop()
         self.asked: asyncio.Future[None] = loop.create_future()
         self.broken: asyncio.Future[BaseException] = loop.create_future()
@@ -42,7 +44,7 @@ class Gateway:
     async def handle(self, post: Post) -> Response:
         try:
             if post.path == MCP_PATH:
-                return await self.toolbox.mcp(post.body)
+                return await self.calls.mcp(post.body)
             if not post.path.endswith(self.dialect.wire.PATH):
                 return error(404, f"Nothing is served at {post.path}.")
             if not self.asked.done():
@@ -61,16 +63,16 @@ class Gateway:
         outcomes = [outcome for item in reversed(list(latest)) for outcome in self.dialect.outcomes(item)]
         if not body.get("stream"):
             return error(400, "Only streamed requests are served here.")
-        if self.toolbox.awaited and not outcomes and body.get("tools") != self._tools:
+        if self.calls.awaited and not outcomes and body.get("tools") != self._tools:
             return await self._ask_for_a_tool(post, headers)
         self._tools = body.get("tools")
-        await self.toolbox.record(outcomes)
+        await self.calls.record(outcomes)
         if nudge := await run.before_step():
-            self.splice.nudge(body, nudge)
+            self.history.nudge(body, nudge)
         try:
             reply, events = await self._send(self._completed(body), headers, run.output)
         except BadCall as bad:
-            reply, events = stops.bad_call(Reply(), str(bad)), []
+            reply, events = stop_reasons.bad_call(Reply(), str(bad)), []
         except Overflow:
             raise
         except Rejected as rejected:
@@ -80,19 +82,19 @@ class Gateway:
             return error(400, run.journal.mask(str(rejected)))
         self.rejections.clear()
         await self.healer.accepted()
-        stored = await run.reply(self.toolbox.as_stored(reply))
+        stored = await run.reply(self.calls.as_stored(reply))
         if "stop" in stored.native:
             raise StartOver
         if stored.calls:
             await run.check()
-        await self.toolbox.expect(reply, stored)
+        await self.calls.expect(reply, stored)
         return Response(200, self.dialect.stream(events), "text/event-stream")
 
     def _completed(self, body: Json) -> Json:
         """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
         field = self.dialect.conversation
         items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
-        body = self.splice.into(
+        body = self.history.into(
             self.dialect.amended(body) | request_fields(self.run.spec, self.upstream.endpoint) | {field: items}
         )
         room = self.healer.window.stated and self.healer.window.room  # not a known one: an image is large only as JSON

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from molecule_runtime.kernel.transcript import Entry, FileRef, Input, Nudge, Reply, Result, Summary, unknown_result
-from molecule_runtime.models import stops
+from molecule_runtime.models.response import stop_reasons
 
 NO_TEXT = "(empty)"  # providers refuse an empty message
 
 
 @dataclass
-class Told:
+class UserMessage:
     """Something said to the model."""
 
     text: str
@@ -23,7 +23,7 @@ class Told:
 
 
 @dataclass
-class Said:
+class AssistantMessage:
     """A reply of the model, with the results of its calls in the order of the calls."""
 
     reply: Reply
@@ -35,11 +35,11 @@ class Said:
         return "\n".join([f"Assistant: {self.reply.text}", *calls])
 
 
-Message = Told | Said
+Message = UserMessage | AssistantMessage
 
 
 @dataclass
-class Part:
+class MessageGroup:
     """Messages that are kept, or summarised, together."""
 
     position: int  # in the transcript
@@ -59,21 +59,21 @@ class Conversation:
                 self.summary, first = entry.text, max(position - entry.keep, 0)
             elif isinstance(entry, Input):
                 asked_at, self.task = position, _told(entry)
-        self.parts = [Part(asked_at, [self.task])] if asked_at < first else []
+        self.groups = [MessageGroup(asked_at, [self.task])] if asked_at < first else []
         self.first, self.asked_at = first, asked_at  # `first` is the position at which the summary ends
         results = {entry.id: entry for entry in entries[first:] if isinstance(entry, Result)}
         for position, entry in enumerate(entries[first:], first):
             if isinstance(entry, Input):
-                self.parts.append(Part(position, [_told(entry)]))
+                self.groups.append(MessageGroup(position, [_told(entry)]))
             elif isinstance(entry, Reply):
-                self.parts.append(Part(position, _said(entry, results)))
-            elif isinstance(entry, Nudge) and self.parts:
-                self.parts[-1].messages.append(Told(entry.text))
+                self.groups.append(MessageGroup(position, _said(entry, results)))
+            elif isinstance(entry, Nudge) and self.groups:
+                self.groups[-1].messages.append(UserMessage(entry.text))
 
     @property
     def messages(self) -> list[Message]:
-        summary = [Told(f"A summary of this conversation so far:\n\n{self.summary}")] if self.summary else []
-        return [*summary, *(message for part in self.parts for message in part.messages)]
+        summary = [UserMessage(f"A summary of this conversation so far:\n\n{self.summary}")] if self.summary else []
+        return [*summary, *(message for group in self.groups for message in group.messages)]
 
 
 def wire_id(call_id: str, vendor: str = "") -> str:
@@ -84,12 +84,12 @@ def wire_id(call_id: str, vendor: str = "") -> str:
     return digest[:9] if vendor == "mistral" else f"call_{digest[:24]}"
 
 
-def _told(asked: Input) -> Told:
+def _told(asked: Input) -> UserMessage:
     files = [f"- {file.name} (id {file.id}, {file.media_type}, {file.size} bytes)" for file in asked.files]
     text = "\n".join([asked.text, "", "Attached files:", *files]) if files else asked.text
-    return Told(text if text.strip() else NO_TEXT, asked.files)
+    return UserMessage(text if text.strip() else NO_TEXT, asked.files)
 
 
 def _said(reply: Reply, results: dict[str, Result]) -> list[Message]:
-    said = Said(reply, [results.get(call.id) or unknown_result(call) for call in reply.calls])
-    return [said, Told(go_on)] if (go_on := stops.go_on(reply)) else [said]
+    said = AssistantMessage(reply, [results.get(call.id) or unknown_result(call) for call in reply.calls])
+    return [said, UserMessage(go_on)] if (go_on := stop_reasons.follow_up(reply)) else [said]

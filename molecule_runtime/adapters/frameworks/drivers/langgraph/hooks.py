@@ -16,15 +16,15 @@ from langgraph.pregel import _runner
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.adapters.frameworks import replies
-from molecule_runtime.adapters.frameworks.langgraph import models
-from molecule_runtime.adapters.frameworks.langgraph.saver import Saver
-from molecule_runtime.adapters.frameworks.loops import Awaited, looped, threaded
+from molecule_runtime.adapters.frameworks.drivers.langgraph import models
+from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import JournalSaver
+from molecule_runtime.adapters.frameworks.loops import Awaited, on_a_thread, on_this_loop
 from molecule_runtime.adapters.frameworks.patching import hook
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
 from molecule_runtime.kernel import Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Result
 
-saver: ContextVar[Saver] = ContextVar("saver")
+saver: ContextVar[JournalSaver] = ContextVar("saver")
 
 
 class PlatformTool(BaseTool):
@@ -36,12 +36,12 @@ class PlatformTool(BaseTool):
 
 @hook(BaseChatModel, "_generate_with_cache")
 def _generate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
-    return steps.wait(_ask(steps, threaded(original), *args, **kwargs))
+    return steps.block_on(_ask(steps, on_a_thread(original), *args, **kwargs))
 
 
 @hook(BaseChatModel, "_agenerate_with_cache")
 async def _agenerate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
-    return await steps.hop(_ask(steps, looped(original), *args, **kwargs))
+    return await steps.on_kernel_loop(_ask(steps, on_this_loop(original), *args, **kwargs))
 
 
 @hook(BaseChatModel, "stream")
@@ -57,12 +57,12 @@ async def _astream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs
 
 @hook(BaseTool, "run")
 def _run(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    return steps.wait(_use(steps, threaded(original), *args, **kwargs))
+    return steps.block_on(_use(steps, on_a_thread(original), *args, **kwargs))
 
 
 @hook(BaseTool, "arun")
 async def _arun(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    return await steps.hop(_use(steps, looped(original), *args, **kwargs))
+    return await steps.on_kernel_loop(_use(steps, on_this_loop(original), *args, **kwargs))
 
 
 @hook(ToolNode, "_validate_tool_call")
@@ -70,7 +70,7 @@ def _validate(steps: Steps, original: Any, node: Any, asked: Any) -> Any:
     if not (refusal := original(node, asked)) or not asked["id"]:
         return refusal
     call = Call(id=asked["id"], name=asked["name"], arguments=as_json(asked["args"]))
-    return _output(steps.wait(steps.decline(call, refusal.text)), call.id)
+    return _output(steps.block_on(steps.decline(call, refusal.text)), call.id)
 
 
 @hook(_runner, "arun_with_retry")
@@ -92,7 +92,7 @@ async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any],
         live[:] = [await original(model, [*messages, HumanMessage(nudge)] if nudge else messages, **kwargs)]
         return _reply(live[0].generations[0].message, model._get_ls_params())
 
-    reply = await steps.ask(_lane(), [message.content for message in messages], generate)
+    reply = await steps.call_model(_lane(), [message.content for message in messages], generate)
     calls = [{"id": c.id, "name": c.name, "args": c.parsed or {}, "type": "tool_call"} for c in reply.calls]
     if live:
         live[0].generations[0].message.tool_calls = calls  # the kernel may have changed their ids
@@ -121,7 +121,7 @@ async def _use(steps: Steps, original: Awaited, tool: Any, tool_input: Any, *arg
     arguments = tool._filter_injected_args(tool_input) if isinstance(tool_input, dict) else {"input": tool_input}
     call = Call(id=asked_id or "", name=tool.name, arguments=as_json(arguments))
     if isinstance(tool, PlatformTool):
-        return _output(await steps.use(call, _lane()), asked_id)
+        return _output(await steps.call_tool(call, _lane()), asked_id)
 
     config, send, writes = _watch_writes(kwargs.pop("config", None))
     outputs: list[Any] = []
@@ -133,20 +133,20 @@ async def _use(steps: Steps, original: Awaited, tool: Any, tool_input: Any, *arg
         except Exception as error:
             errors.append(error)
             raise
-        await saver.get().store({"call": call_id, "output": _shelve(output, writes)})
+        await saver.get().store({"call": call_id, "output": _put_output(output, writes)})
         return _text(output)
 
     options = {k: v for k, v in (tool.metadata or {}).items() if k in ("idempotent", "timeout", "needs_approval")}
     if tool.name == "task" and getattr(getattr(tool, "func", None), "__module__", "").startswith("deepagents."):
         options["idempotent"] = True  # it only runs a sub-agent, whose own steps are durable
-    result = await steps.use_own(call, _lane(), invoke, **options)
+    result = await steps.call_own_tool(call, _lane(), invoke, **options)
     if errors:
         raise errors[0]
     if outputs:
         return outputs[0]
     if result.status != "ok" or (kept := saver.get().outputs.get(result.id)) is None:
         return _output(result, asked_id)
-    output, written = saver.get().shelf.get(kept)
+    output, written = saver.get().values.get(kept)
     if written:
         send([tuple(write) for write in written])
     return output
@@ -165,9 +165,9 @@ def _watch_writes(given: Any) -> tuple[Any, Any, list[Any]]:
     return config, send, writes
 
 
-def _shelve(output: Any, writes: list[Any]) -> Any:
+def _put_output(output: Any, writes: list[Any]) -> Any:
     try:
-        return saver.get().shelve([output, writes])
+        return saver.get().put_value([output, writes])
     except TypeError:  # an object that cannot be stored: a later turn gets its text
         return None
 

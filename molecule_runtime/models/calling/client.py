@@ -1,12 +1,11 @@
 """The port behind which the model library stands."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models import providers
-from molecule_runtime.models.prompt import Prompt
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.request.prompt import Prompt
 
 
 class Client(Protocol):
@@ -22,11 +21,3 @@ class Client(Protocol):
         """
 
     async def aclose(self) -> None: ...
-
-
-def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str]) -> Client:
-    """`fields` are added to each request."""
-    providers.require_sdk(endpoint)
-    from molecule_runtime.models.library import LibraryClient  # only runners may import the library
-
-    return LibraryClient(endpoint, fields, env)

@@ -6,8 +6,10 @@ from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
-from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, TOKEN, CliAdapter, Launch
+from molecule_runtime.adapters.cli.adapter import CliAdapter
 from molecule_runtime.adapters.cli.dialects import Messages
+from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
+from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, TOKEN, Launch
 from molecule_runtime.adapters.program import Program
 from molecule_runtime.kernel import Failure
 from molecule_runtime.models.providers import Protocol

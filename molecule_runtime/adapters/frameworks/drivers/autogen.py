@@ -29,7 +29,7 @@ from pydantic import BaseModel
 
 from molecule_runtime.adapters.frameworks import history, replies
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.loops import framework_loop, on
+from molecule_runtime.adapters.frameworks.loops import framework_loop, run_on
 from molecule_runtime.adapters.frameworks.patching import around, hook
 from molecule_runtime.adapters.frameworks.steps import Steps, active, as_json
 from molecule_runtime.kernel import Failure, Stop
@@ -69,7 +69,7 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
             await subject.model_context.add_message(_message(message, subject.name))
         task = last["content"]
     else:
-        task = history.briefing(steps.run)
+        task = history.as_text(steps.run)
     result = await subject.run(task=task, output_task_messages=False)
     # A team often ends on a bare signal to stop, which is no answer.
     texts = [
@@ -154,7 +154,7 @@ async def _ask(
     async def ask(nudge: str) -> Reply:
         nudges = [UserMessage(content=nudge, source="user")] if nudge else []
         _reasons.set(reasons := list[str]())
-        made = await on(framework_loop(), create([*messages, *nudges]))
+        made = await run_on(framework_loop(), create([*messages, *nudges]))
         calls = [] if isinstance(made.content, str) else [Call(**vars(call)) for call in made.content]
         return Reply(
             text=(made.thought or "") if calls else made.content or "",
@@ -164,7 +164,7 @@ async def _ask(
             native={"finish_reason": made.finish_reason, replies.REASON: reasons[-1] if reasons else None},
         )
 
-    reply = await _hop(steps, steps.ask(_lane(), [str(message.content) for message in messages], ask))
+    reply = await _on_kernel_loop(steps, steps.call_model(_lane(), [str(message.content) for message in messages], ask))
     return CreateResult(
         finish_reason=reply.native["finish_reason"],
         content=[FunctionCall(**call.model_dump()) for call in reply.calls] or reply.text,
@@ -185,16 +185,20 @@ async def _execute(steps: Steps, original: Any, *, tool_call: Any, workbench: An
     tool = next((t for bench in workbench for t in getattr(bench, "_tools", None) or () if t.name == call.name), None)
 
     async def invoke(_: str) -> str:
-        _, done = await on(framework_loop(), original(tool_call=tool_call, workbench=workbench, **kwargs))
+        _, done = await run_on(framework_loop(), original(tool_call=tool_call, workbench=workbench, **kwargs))
         if done.is_error:
             raise Failure(done.content)
         return str(done.content)
 
     # An agent or a team that is used as a tool has durable steps of its own.
     own = not isinstance(tool, PlatformTool)
-    work = steps.use_own(call, "", invoke, idempotent=isinstance(tool, TaskRunnerTool)) if own else steps.use(call)
+    work = (
+        steps.call_own_tool(call, "", invoke, idempotent=isinstance(tool, TaskRunnerTool))
+        if own
+        else steps.call_tool(call)
+    )
     try:
-        result = await steps.hop(work)
+        result = await steps.on_kernel_loop(work)
         content, failed = result.content, result.status != "ok"
     except Stop as stop:  # raised, it would leave the agent waiting for ever; its next step stops it
         content, failed = str(stop), True
@@ -205,11 +209,11 @@ async def _execute(steps: Steps, original: Any, *, tool_call: Any, workbench: An
 async def _run_code(steps: Steps, original: Any, executor: Any, code_blocks: Any, *args: Any, **kwargs: Any) -> Any:
     async def invoke(_: str) -> dict[str, Any]:
         active.set(None)  # an executor that calls another is still one step
-        done = await on(framework_loop(), original(executor, code_blocks, *args, **kwargs))
+        done = await run_on(framework_loop(), original(executor, code_blocks, *args, **kwargs))
         return {"exit_code": done.exit_code, "output": cut(done.output, LONGEST_OUTPUT)}
 
     call = Call(id="", name="execute_code", arguments=as_json({"blocks": [vars(block) for block in code_blocks]}))
-    result = await _hop(steps, steps.use_own(call, _lane(), invoke))
+    result = await _on_kernel_loop(steps, steps.call_own_tool(call, _lane(), invoke))
     return CodeResult(**json.loads(result.content)) if result.status == "ok" else CodeResult(1, result.content)
 
 
@@ -220,8 +224,8 @@ def _lane() -> str:
     return ""
 
 
-async def _hop(steps: Steps, work: Coroutine[Any, Any, T]) -> T:
+async def _on_kernel_loop(steps: Steps, work: Coroutine[Any, Any, T]) -> T:
     try:
-        return await steps.hop(work)
+        return await steps.on_kernel_loop(work)
     except Stop as stop:  # a team ends on an ordinary exception, and hangs on any other
         raise RuntimeError(f"The turn is ending: {stop}") from None

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from molecule_runtime.kernel import Run
-from molecule_runtime.models.faults import Fault, Passing
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.response.faults import Fault, Passing
 
 T = TypeVar("T")
 

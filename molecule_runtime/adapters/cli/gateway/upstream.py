@@ -8,10 +8,10 @@ from typing import Any
 
 from molecule_runtime.kernel.ending import describe
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models import stops
-from molecule_runtime.models.faults import Passing, explain, fault
-from molecule_runtime.models.http import sdk_arguments
+from molecule_runtime.models.calling.http import sdk_arguments
 from molecule_runtime.models.providers import Endpoint
+from molecule_runtime.models.response import stop_reasons
+from molecule_runtime.models.response.faults import Passing, explain, fault
 
 Json = dict[str, Any]
 
@@ -34,7 +34,7 @@ class Upstream:
             async for event in events:
                 seen.append(event)
                 output(reader.feed(event))
-        return stops.judged(reader.reply().model_copy(update=self.endpoint.signature), reader.stop), seen
+        return stop_reasons.check_stop(reader.reply().model_copy(update=self.endpoint.step_fields), reader.stop), seen
 
     async def _events(self, body: Json, headers: Mapping[str, str]) -> AsyncGenerator[Json]:
         try:

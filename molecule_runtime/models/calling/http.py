@@ -7,8 +7,8 @@ from types import ModuleType
 from typing import Any
 
 from molecule_runtime.kernel.ending import Mendable
-from molecule_runtime.models.faults import fault
 from molecule_runtime.models.providers import PROVIDERS, Endpoint
+from molecule_runtime.models.response.faults import fault
 
 CONNECT_TIMEOUT_S = 10  # the only timeout: silence after that is for the critic to judge
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from molecule_runtime.kernel.tool import Tool
-from molecule_runtime.models.conversation import Message, Told
-from molecule_runtime.models.images import Image
+from molecule_runtime.models.request.conversation import Message, UserMessage
+from molecule_runtime.models.request.images import Image
 
 BYTES_A_TOKEN = 3  # on the low side, so that a conversation is compacted before it fills the window
 IMAGE_TOKENS = 1500
@@ -20,7 +20,7 @@ class Prompt:
     tools: Sequence[Tool] = ()
     images: Mapping[str, Image] = field(default_factory=dict)
 
-    def images_of(self, told: Told) -> list[Image]:
+    def images_of(self, told: UserMessage) -> list[Image]:
         return [self.images[file.id] for file in told.files if file.id in self.images]
 
     @property
@@ -30,7 +30,7 @@ class Prompt:
         texts += [json.dumps([tool.name, tool.description, tool.parameters]) + " " * 64 for tool in self.tools]
         images = 0
         for message in self.messages:
-            if isinstance(message, Told):
+            if isinstance(message, UserMessage):
                 images += len(self.images_of(message))
             else:
                 texts += [part.get("content", "") for part in message.reply.native.get("parts", ())]

@@ -24,9 +24,10 @@ from crewai.utilities.pydantic_schema_utils import create_model_from_schema
 from crewai.utilities.string_utils import sanitize_tool_name
 from pydantic import BaseModel
 
-from molecule_runtime.adapters.frameworks import crewai_gemini, history, replies
+from molecule_runtime.adapters.frameworks import history, replies
+from molecule_runtime.adapters.frameworks.drivers import crewai_gemini
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.loops import looped, threaded
+from molecule_runtime.adapters.frameworks.loops import on_a_thread, on_this_loop
 from molecule_runtime.adapters.frameworks.patching import around, hook
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
 from molecule_runtime.kernel import Failure, Stop
@@ -34,8 +35,8 @@ from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
 from molecule_runtime.models import catalogue, providers
 from molecule_runtime.models.fallback import reachable
-from molecule_runtime.models.options import Options
 from molecule_runtime.models.providers import Protocol
+from molecule_runtime.models.request.options import Options
 from molecule_runtime.tools.threads import on_own_thread
 
 UNLIMITED = 1_000_000  # the critic counts steps
@@ -104,7 +105,7 @@ def _schema(parameters: dict[str, Any]) -> Any:
 
 def _inputs(steps: Steps, crew: Any) -> dict[str, Any]:
     """The task fills `{task}`, and a JSON object fills its keys. A crew with no placeholder is told it first."""
-    inputs = {"task": history.briefing(steps.run)}
+    inputs = {"task": history.as_text(steps.run)}
     with suppress(ValueError, RecursionError):
         inputs |= given if isinstance(given := json.loads(steps.run.task), dict) else {}
     missing = sorted(crew.fetch_inputs() - set(inputs))
@@ -127,13 +128,13 @@ class PlatformTool(BaseTool):
 @hook(BaseLLM, "call", overrides=True)
 def _call(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
     with _aborting():
-        return steps.wait(_ask(steps, threaded(original), *args, **kwargs))
+        return steps.block_on(_ask(steps, on_a_thread(original), *args, **kwargs))
 
 
 @hook(BaseLLM, "acall", overrides=True)
 async def _acall(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
     with _aborting():
-        return await steps.hop(_ask(steps, looped(original), *args, **kwargs))
+        return await steps.on_kernel_loop(_ask(steps, on_this_loop(original), *args, **kwargs))
 
 
 async def _ask(
@@ -156,7 +157,7 @@ async def _ask(
 
     task, agent, shape = (kwargs.get(name) for name in ("from_task", "from_agent", "response_model"))
     lane = as_json([getattr(task, "key", ""), getattr(agent, "key", ""), getattr(shape, "__name__", "")])
-    reply = await steps.ask(lane, [message.get("content") for message in said], ask)
+    reply = await steps.call_model(lane, [message.get("content") for message in said], ask)
     if reply.calls:
         return [{"id": c.id, "type": "function", "function": c.model_dump(exclude={"id"})} for c in reply.calls]
     return shape.model_validate_json(reply.text) if shape and reply.native.get("shaped") else reply.text
@@ -260,10 +261,10 @@ def _invoke(steps: Steps, original: Any, tool: Any, input: Any, *args: Any, **kw
 def _use(steps: Steps, tool: Any, call: Call, invoke: Callable[[], Any]) -> Result:
     with _aborting():
         if isinstance(tool, PlatformTool):
-            return steps.wait(steps.use(call.model_copy(update={"name": tool.name})))
+            return steps.block_on(steps.call_tool(call.model_copy(update={"name": tool.name})))
         # Handing work to a coworker only runs another agent, whose own steps are durable.
         again = isinstance(tool, BaseAgentTool)
-        return steps.wait(steps.use_own(call, "", lambda _: on_own_thread(invoke), idempotent=again))
+        return steps.block_on(steps.call_own_tool(call, "", lambda _: on_own_thread(invoke), idempotent=again))
 
 
 @contextmanager

@@ -11,8 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from molecule_runtime.adapters.cli import NO_LIMIT_S, SERVER, CliAdapter, Launch
+from molecule_runtime.adapters.cli.adapter import CliAdapter
 from molecule_runtime.adapters.cli.dialects import ChatCompletions, Messages, Responses
+from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
+from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, Launch
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.models.providers import Protocol

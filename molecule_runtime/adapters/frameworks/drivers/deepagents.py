@@ -4,6 +4,6 @@ import functools
 
 from deepagents import create_deep_agent
 
-from molecule_runtime.adapters.frameworks import langgraph
+from molecule_runtime.adapters.frameworks.drivers import langgraph
 
 answer = functools.partial(langgraph.answer, standard=create_deep_agent)

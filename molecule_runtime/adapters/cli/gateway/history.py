@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from molecule_runtime.adapters.cli.dialects import Dialect, Json
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models.conversation import Conversation, Message, Said, Told
-from molecule_runtime.models.prompt import Prompt
+from molecule_runtime.models.request.conversation import AssistantMessage, Conversation, Message, UserMessage
+from molecule_runtime.models.request.prompt import Prompt
 
 
-class Splice:
+class HistoryInserter:
     def __init__(
         self,
         dialect: Dialect,
@@ -20,9 +20,15 @@ class Splice:
         as_sent: Callable[[Reply], Reply],
     ) -> None:
         self.dialect, self.model, self.prompt = dialect, model, prompt
-        messages = [replace(m, reply=as_sent(m.reply)) if isinstance(m, Said) else m for m in conversation.messages]
+        messages = [
+            replace(m, reply=as_sent(m.reply)) if isinstance(m, AssistantMessage) else m for m in conversation.messages
+        ]
         task = max(n for n, message in enumerate(messages) if message == conversation.task)
-        images = [Told("The attached images:", conversation.task.files)] if prompt.images_of(conversation.task) else []
+        images = (
+            [UserMessage("The attached images:", conversation.task.files)]
+            if prompt.images_of(conversation.task)
+            else []
+        )
         self.history = self._items(messages[:task])
         # By how many of the model's items precede them: programs move their own items about, but never those.
         self.inserts: defaultdict[int, list[Json]] = defaultdict(list)
@@ -30,7 +36,7 @@ class Splice:
 
     def nudge(self, body: Json, text: str) -> None:
         place = sum(map(self.dialect.from_model, body[self.dialect.conversation]))
-        self.inserts[place] += self._items([Told(text)])
+        self.inserts[place] += self._items([UserMessage(text)])
 
     def into(self, body: Json) -> Json:
         if self.prompt.system.strip():

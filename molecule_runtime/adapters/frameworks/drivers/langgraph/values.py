@@ -12,7 +12,7 @@ from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 SMALL = 200  # characters of JSON that are not worth a name
 
 
-class Shelf:
+class ValueStore:
     """A value becomes a tree whose inner nodes are `[kind, content]`.
 
     A large list, map or text is kept once as a part, `[kind, name of an earlier part that it extends, the rest]`,

@@ -5,7 +5,7 @@ from itertools import takewhile
 
 from molecule_runtime.kernel import Failure, Reason, Stop
 from molecule_runtime.kernel.transcript import Entry, Reply
-from molecule_runtime.models.faults import Overflow, Passing, Rejected
+from molecule_runtime.models.response.faults import Overflow, Passing, Rejected
 
 CALLING = {"tool_calls", "tool_call", "tool_use", "function_call", "function_calls"}
 FINISHED = {"stop", "end_turn", "stop_sequence", "completed", "complete", "eos", "eos_token", *CALLING}
@@ -28,7 +28,7 @@ EMPTY_TOKENS = 16  # an empty reply that took more has lost something: Ollama dr
 CONTINUATIONS = 3  # in a row
 
 
-def judged(reply: Reply, reason: str) -> Reply:
+def check_stop(reply: Reply, reason: str) -> Reply:
     """The reply as it is to be stored. Raises `Passing` for one that is broken, and must be asked for again."""
     known = reason.lower()
     if ": " in known:  # as Gemini has it over chat completions, such as "content_filter: OTHER"
@@ -63,7 +63,7 @@ def bad_call(reply: Reply, said: str) -> Reply:
     return _stopped(reply, stop=UNFINISHED, go_on=go_on, why=said)
 
 
-def go_on(reply: Reply) -> str:
+def follow_up(reply: Reply) -> str:
     """What the model is told after this reply, if it has to do it again or continue it."""
     return str(reply.native.get("go_on") or GO_ON.get(reply.native.get("stop", ""), ""))
 
