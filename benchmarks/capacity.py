@@ -14,7 +14,7 @@ from benchmarks.course import Observer
 from delegations import ledger
 from delegations.models import Delegation
 from molecule_runtime.scripted import Gate, Say, ScriptedModel
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 WORKSPACES, EACH, MODEL_S, COLD = 100, 5, 5, 15
 CONNECTIONS = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend'"

@@ -12,8 +12,9 @@ from collections.abc import Iterator
 from benchmarks.base import STACK, report
 from benchmarks.base.running import web
 from benchmarks.course import Observer
-from workspaces import lifecycle, tokens
+from workspaces.agents import tokens
 from workspaces.models import Event
+from workspaces.setup import lifecycle
 
 AGENTS, BEATS, CLIENTS, POLLS = 200, 3000, 8, 1000
 CONNECTIONS = "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"

@@ -21,7 +21,7 @@ from django.db import connection
 
 from benchmarks.base import STACK, report, seeding, spread, timed
 from workspaces import memory
-from workspaces.memory import vectors
+from workspaces.memory.stores import vectors
 from workspaces.models import Memory, VectorSpace
 
 MEMORIES, VOCABULARY, WORDS, TOPICS = 100_000, 20_000, 16, 500

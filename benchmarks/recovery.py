@@ -16,7 +16,7 @@ from delegations.models import Turn
 from molecule.stack import processes
 from molecule_runtime.runner.process_tree import runner_name
 from molecule_runtime.scripted import Gate, Say, ScriptedModel
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 KILLS = 5
 

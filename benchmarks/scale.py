@@ -15,7 +15,7 @@ from benchmarks.base import STACK, report, seeding, spread, wait_until
 from benchmarks.base.running import Team, platform
 from benchmarks.course import JOBS, SINGLE_JOBS
 from delegations.models import Delegation, Turn
-from workspaces import status
+from workspaces.state import status
 
 FINISHED, LONG_QUEUE = 1_000_000, 10_000
 NEXT_TRANSACTION = "SELECT pg_snapshot_xmax(pg_current_snapshot())::text::bigint"

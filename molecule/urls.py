@@ -2,9 +2,9 @@ from django.urls import include, path, re_path
 from django.views.generic import RedirectView
 
 from molecule.console.admin import site
-from molecule.console.api import Attention
-from molecule.health import Health
 from molecule.importing.api import OrgImport
+from molecule.monitoring.api import Attention
+from molecule.monitoring.health import Health
 from molecule.monitoring.metrics import Metrics
 
 urlpatterns = [

@@ -12,8 +12,8 @@ from delegations.models import Delegation, Origin
 from scheduler import prompts
 from scheduler.firing import results
 from scheduler.models import Prompt, Schedule
-from workspaces import signals as workspace_signals
 from workspaces.models import Workspace
+from workspaces.state import signals as workspace_signals
 
 
 @receiver(signals.moved)

@@ -1,7 +1,8 @@
 from celery import shared_task
 
-from workspaces import reloading, status
-from workspaces.memory import upkeep
+from workspaces.memory import maintenance
+from workspaces.setup import reloading
+from workspaces.state import status
 
 
 @shared_task(name="workspaces.mark_offline")
@@ -16,4 +17,4 @@ def reload_edits() -> None:
 
 @shared_task(name="workspaces.tend_memory")
 def tend_memory() -> None:
-    upkeep.tend()
+    maintenance.tend()

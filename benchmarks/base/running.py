@@ -12,9 +12,10 @@ from delegations import ledger
 from delegations.models import Delegation
 from molecule.stack import processes
 from molecule.stack.address import Address
-from molecule.stack.child import Child
+from molecule.stack.supervision.child import Child
 from molecule_runtime.scripted import ScriptedModel
-from workspaces import lifecycle, status
+from workspaces.setup import lifecycle
+from workspaces.state import status
 
 WORKSPACES = 20
 UNFINISHED = "SELECT true FROM delegations_delegation WHERE status IN ('queued', 'in_progress') LIMIT 1"

@@ -3,8 +3,8 @@
 from django.db import connection
 from django.db.models import Model
 
-from workspaces import lifecycle
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle
 
 
 def copy(row: Model, count: int, **expressions: str) -> None:

@@ -15,9 +15,9 @@ from typing import Any, Self, TypeVar
 from django.core.management import call_command
 from django.db import connection
 
-from molecule.stack.child import Child
 from molecule.stack.processes import IMPORT_ROOT
 from molecule.stack.servers import Postgres, Valkey, make_private
+from molecule.stack.supervision.child import Child
 
 C = TypeVar("C", bound=Child)
 

@@ -9,8 +9,8 @@ from benchmarks.base.running import UNFINISHED, platform
 from benchmarks.contest import peers
 from benchmarks.course import STEPS, Observer
 from delegations import ledger
-from workspaces import lifecycle
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle
 
 PAIRS = 9
 

@@ -17,11 +17,11 @@ from delegations.models.delegation import FINAL
 from delegations.models.turn import TurnQuerySet
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.runner.remote import Assignment
-from workspaces import events
-from workspaces import status as workspace_status
 from workspaces.errors import Conflict
 from workspaces.infrastructure import sql
 from workspaces.models import Workspace
+from workspaces.state import events
+from workspaces.state import status as workspace_status
 
 ATTACHED = "WORKSPACE_ATTACHED"
 TurnKey = tuple[UUID, int]

@@ -9,8 +9,8 @@ from delegations.ledger import signals, stopping, waits, wakeups
 from delegations.ledger.incidents import holding
 from delegations.models import Delegation, Status, Turn
 from molecule_runtime.kernel.ending import Reason
-from workspaces import signals as workspace_signals
 from workspaces.models import Workspace
+from workspaces.state import signals as workspace_signals
 
 
 @receiver(signals.moved)

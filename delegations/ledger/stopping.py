@@ -12,8 +12,8 @@ from delegations.models.delegation import RUNNING
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import clean
-from workspaces import events
 from workspaces.errors import Conflict
+from workspaces.state import events
 
 
 def cancel(delegation_id: UUID, reason: str = "cancelled on request") -> Delegation:

@@ -17,9 +17,9 @@ from delegations.ledger import status, wakeups
 from delegations.models import Attachment, Delegation, Origin, Status
 from delegations.models.delegation import DelegationQuerySet
 from molecule_runtime.text import Masker, clean, preview
-from workspaces import secrets
 from workspaces.errors import Conflict, NotFound, Refused, TooMany
 from workspaces.infrastructure import sql
+from workspaces.setup import secrets
 
 DEFAULT_DEADLINE_S = 6 * 3600
 DEFAULT_PRIORITY = 50

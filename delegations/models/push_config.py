@@ -1,7 +1,7 @@
 from django.db import models
 
 from delegations.models.delegation import Delegation
-from workspaces.cipher import CiphertextField
+from workspaces.infrastructure.cipher import CiphertextField
 
 
 class PushConfig(models.Model):

@@ -4,7 +4,7 @@ from django.db import models
 from django.db.models import Q
 from django.db.models.functions import Now
 
-from workspaces.cipher import CiphertextField
+from workspaces.infrastructure.cipher import CiphertextField
 
 
 class Webhook(models.Model):

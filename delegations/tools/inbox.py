@@ -9,7 +9,7 @@ from delegations.executors.external import reports
 from delegations.models import Delegation
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Ending, Reason
-from workspaces import registry
+from workspaces.agents import registry
 from workspaces.errors import Refused
 from workspaces.models import Activity, Workspace
 

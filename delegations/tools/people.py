@@ -13,7 +13,7 @@ from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import Call
 from molecule_runtime.text import preview
-from workspaces import activity
+from workspaces.agents import activity
 from workspaces.errors import NotFound, Refused
 from workspaces.models import Activity, Workspace
 

@@ -15,9 +15,9 @@ from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.request import Focus
 from molecule_runtime.kernel.tool import Pending
-from workspaces import tree
 from workspaces.errors import Forbidden
 from workspaces.models import Workspace
+from workspaces.state import tree
 
 MOST_LISTED = 50
 

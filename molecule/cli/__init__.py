@@ -24,7 +24,7 @@ class Commands(click.Group):
         return list(MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"{__name__}.{MODULES[cmd_name]}").command if cmd_name in MODULES else None
+        return import_module(f"{__name__}.commands.{MODULES[cmd_name]}").command if cmd_name in MODULES else None
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

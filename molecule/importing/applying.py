@@ -15,9 +15,12 @@ from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
 from scheduler import schedules
 from scheduler.models import Schedule
-from workspaces import lifecycle, memory, tokens, tree
+from workspaces import memory
+from workspaces.agents import tokens
 from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
+from workspaces.setup import lifecycle
+from workspaces.state import tree
 
 
 @dataclass

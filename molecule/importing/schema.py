@@ -8,7 +8,7 @@ from molecule_runtime.config.skills import Names
 from molecule_runtime.spec import Settings
 from scheduler.cron import ANY_TIME, Cron
 from workspaces.errors import Refused
-from workspaces.limits import LONGEST_MEMORY
+from workspaces.setup.limits import LONGEST_MEMORY
 
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
 

@@ -21,8 +21,7 @@ from rest_framework.request import Request
 from delegations.ledger import wakeups
 from delegations.models import Delegation, Outcome, Turn, Webhook, Worker
 from delegations.models.delegation import OPEN
-from molecule.console import attention
-from molecule.monitoring import counters
+from molecule.monitoring import attention, counters
 from molecule_runtime.kernel.ending import Reason
 from workspaces.api.base import ApiView
 from workspaces.models import Workspace

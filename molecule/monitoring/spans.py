@@ -17,7 +17,7 @@ from delegations.models import Delegation, Entry
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import Masker, preview
-from workspaces import secrets
+from workspaces.setup import secrets
 
 LONGEST_CONTENT = 4000
 

@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from molecule.stack import keys
-from molecule.stack.child import Child, stop_together
 from molecule.stack.folder import DataFolder, Running
 from molecule.stack.servers import Postgres, Valkey, make_private, socket_folder
+from molecule.stack.supervision.child import Child, stop_together
 
 SERVERS: dict[str, type[Postgres | Valkey]] = {"DATABASE_URL": Postgres, "REDIS_URL": Valkey}
 # Every process of one stack must agree on these, whatever the shell that starts it says.

@@ -10,8 +10,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from molecule.stack import StackError
-from molecule.stack.child import POLL_S, try_lock
 from molecule.stack.servers import make_private
+from molecule.stack.supervision.child import POLL_S, try_lock
 
 DEFAULT_PATH = Path(".molecule")
 

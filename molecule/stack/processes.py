@@ -10,7 +10,7 @@ from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 from molecule.stack.address import Address
-from molecule.stack.child import Child
+from molecule.stack.supervision.child import Child
 
 DEFAULT_CONCURRENCY = 100
 CONTROL_CONCURRENCY = 8

@@ -13,7 +13,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from molecule.stack import StackError
-from molecule.stack.child import Child
+from molecule.stack.supervision.child import Child
 
 # A socket's whole path must fit in 104 bytes, and libpq and kombu each give some punctuation a meaning.
 PLAIN_SHORT_PATH = re.compile(r"[\w./-]{1,80}", re.ASCII)

@@ -12,8 +12,8 @@ from scheduler import clock
 from scheduler.firing.batch import Batch, Contended
 from scheduler.models import Schedule
 from scheduler.models.schedule import ScheduleQuerySet
-from workspaces import secrets
 from workspaces.infrastructure.periodic import Tally, each
+from workspaces.setup import secrets
 
 BATCH = 50
 BUDGET_S = 1.5  # after that, the next tick has begun and takes over

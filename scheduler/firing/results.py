@@ -4,7 +4,7 @@ from delegations.models import Delegation, Status
 from scheduler.firing.batch import event
 from scheduler.models import Fire, Schedule
 from scheduler.models.schedule import EMPTY_ANSWERS_WHEN_STALE
-from workspaces import activity
+from workspaces.agents import activity
 from workspaces.models import Activity
 
 EMPTY = ("", "(no response generated)")

@@ -11,7 +11,8 @@ import pytest
 from django.conf import settings
 from django.test import Client
 
-from workspaces import lifecycle, tokens
+from workspaces.agents import tokens
+from workspaces.setup import lifecycle
 
 
 class Api(Client):

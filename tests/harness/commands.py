@@ -11,8 +11,8 @@ import httpx
 import psutil
 from django.utils.functional import cached_property
 
-from molecule.stack.child import Child
 from molecule.stack.folder import DataFolder
+from molecule.stack.supervision.child import Child
 from tests.harness.fleet import Handle, minimal_environment
 from tests.harness.waiting import alive, wait_until
 

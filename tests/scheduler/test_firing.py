@@ -17,9 +17,9 @@ from scheduler.models import Fire, Schedule
 from scheduler.tick import tick
 from tests.harness import wait_until
 from tests.scheduler.work import end, history, make_due, start
-from workspaces import lifecycle
-from workspaces import status as workspace_status
 from workspaces.models import Event, Workspace
+from workspaces.setup import lifecycle
+from workspaces.state import status as workspace_status
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ from django.db.models.functions import Now
 
 from delegations.executors.watchdog import recovery
 from delegations.models import Pulse
-from molecule import health
+from molecule.monitoring import health
 from scheduler import schedules, tick
 from scheduler.models import Schedule
 from tests.harness import wait_until

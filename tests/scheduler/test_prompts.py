@@ -11,8 +11,8 @@ from scheduler import prompts
 from scheduler.models import Prompt
 from tests.harness.agents import submit
 from tests.scheduler.work import end, start
-from workspaces import lifecycle
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle
 
 
 def tasks():

@@ -13,9 +13,10 @@ from scheduler import pruning, schedules
 from scheduler.models import Fire
 from tests.harness.agents import reaches, settled, submit
 from tests.scheduler.work import end, start
-from workspaces import events, lifecycle
-from workspaces import status as workspace_status
 from workspaces.models import Activity, Event
+from workspaces.setup import lifecycle
+from workspaces.state import events
+from workspaces.state import status as workspace_status
 
 AGES = {Event: "created_at", Activity: "created_at", Fire: "fired_at", Worker: "seen_at", Webhook: "created_at"}
 

@@ -13,8 +13,8 @@ from tests.harness import alive, wait_until
 from tests.harness.agents import endings, settled, submit
 from tests.harness.fleet import ROOT
 from tests.harness.folders import skill, write
-from workspaces import lifecycle
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle
 
 
 def greeting(word):

@@ -4,7 +4,8 @@ from types import SimpleNamespace
 import pytest
 from django.db import transaction
 
-from workspaces import activity, secrets
+from workspaces.agents import activity
+from workspaces.setup import secrets
 
 
 @pytest.fixture

@@ -1,7 +1,8 @@
 import pytest
 
-from workspaces import configuration, tokens
+from workspaces.agents import tokens
 from workspaces.models import Event, Workspace
+from workspaces.setup import configuration
 
 
 @pytest.fixture

@@ -11,11 +11,13 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from tests.harness.waiting import wait_until
-from workspaces import activity, events, lifecycle, tokens
+from workspaces.agents import activity, tokens
 from workspaces.api.base import serving
 from workspaces.live import feed
 from workspaces.live.listener import _Listener
 from workspaces.models import Event
+from workspaces.setup import lifecycle
+from workspaces.state import events
 
 
 @contextlib.contextmanager

@@ -6,8 +6,10 @@ from django.db.models.functions import Now
 from django.test.utils import CaptureQueriesContext
 
 from tests.harness.cast import Api
-from workspaces import secrets, signals, status, tasks
+from workspaces import tasks
 from workspaces.models import Event, Workspace
+from workspaces.setup import secrets
+from workspaces.state import signals, status
 
 URL = "http://127.0.0.1:9/agent"  # stored, never called
 

@@ -7,8 +7,8 @@ from molecule_runtime.config import load_spec
 from molecule_runtime.tools.trial import try_tools
 from tests.harness.cast import create_workspace
 from tests.harness.folders import skill, write
-from workspaces import lifecycle, reloading, secrets
 from workspaces.errors import Refused
+from workspaces.setup import lifecycle, reloading, secrets
 
 TOOLS = "skills/greet/scripts/tools.py"
 FOLDER = {

@@ -3,8 +3,8 @@ import io
 import pytest
 from django.core.management import CommandError, call_command
 
-from workspaces import configuration, secrets
 from workspaces.models import Secret, Workspace
+from workspaces.setup import configuration, secrets
 
 
 def revisions():

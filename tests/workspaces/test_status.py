@@ -3,9 +3,10 @@ from datetime import timedelta
 import pytest
 from django.db.models.functions import Now
 
-from workspaces import lifecycle, secrets, signals, status
 from workspaces.errors import Conflict
 from workspaces.models import Event, Workspace
+from workspaces.setup import lifecycle, secrets
+from workspaces.state import signals, status
 
 
 def status_of(workspace):

@@ -3,8 +3,9 @@ import uuid
 import pytest
 from django.db import transaction
 
-from workspaces import lifecycle, status, tree
 from workspaces.errors import Refused
+from workspaces.setup import lifecycle
+from workspaces.state import status, tree
 
 
 def test_siblings_and_whole_lines_may_talk_but_not_uncles_or_other_roots(cast):

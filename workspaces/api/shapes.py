@@ -9,10 +9,11 @@ from django.utils.functional import cached_property
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
-from workspaces import configuration, memory
+from workspaces import memory
 from workspaces.api.base import ApiView, Strict
 from workspaces.errors import Refused
 from workspaces.models import Spending, Workspace
+from workspaces.setup import configuration
 
 
 def a2a_url(view: ApiView, workspace: Workspace) -> str:

@@ -1,6 +1,6 @@
 from django.urls import path
 
-from workspaces.api import activity, docs, events, memory, plugins, registry, secrets, tokens, workspaces
+from workspaces.api.routes import activity, docs, events, memory, plugins, registry, secrets, tokens, workspaces
 
 W = "workspaces/<uuid:workspace_id>"
 

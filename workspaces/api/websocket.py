@@ -6,10 +6,10 @@ import json
 from django.http import QueryDict
 
 from workspaces import live
-from workspaces.api.access import identify
 from workspaces.api.base import failures, in_thread
+from workspaces.api.base.access import identify
 from workspaces.api.base.serving import Receive, Scope, Send, SlowReader, impatient, race
-from workspaces.api.events import feed_of
+from workspaces.api.routes.events import feed_of
 from workspaces.errors import NotFound
 from workspaces.live.sse import event_id
 

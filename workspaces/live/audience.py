@@ -4,10 +4,10 @@ from uuid import UUID
 
 from django.db.models import Q
 
-from workspaces import tree
 from workspaces.live.listener import EVERYTHING, Topic
 from workspaces.models import Event, Workspace
 from workspaces.models.event import EventQuerySet
+from workspaces.state import tree
 
 # What those who may talk to a workspace learn of it. Its work, messages and activity are its own.
 PUBLIC = (*(f"WORKSPACE_{status.name}" for status in Workspace.Status), "AGENT_CARD_UPDATED", "AGENT_MOVED")

@@ -3,8 +3,8 @@
 `keeping` and `seeding` are the way in. Behind them is one of two stores: `postgres` or `plugin`.
 """
 
-from workspaces.memory.keeping import commit, forget, search
 from workspaces.memory.namespaces import SCOPES, Namespace, Rights
+from workspaces.memory.operations import commit, forget, search
 from workspaces.memory.seeding import seed
 
 __all__ = ["SCOPES", "Namespace", "Rights", "commit", "forget", "search", "seed"]

@@ -4,9 +4,9 @@ from typing import Self
 from uuid import UUID
 
 from molecule_runtime.text import preview
-from workspaces import tree
 from workspaces.errors import Forbidden
 from workspaces.models import Workspace
+from workspaces.state import tree
 
 SCOPES = {"LOCAL": "workspace", "TEAM": "team", "GLOBAL": "org"}
 

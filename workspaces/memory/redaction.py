@@ -4,9 +4,9 @@ import re
 from uuid import UUID
 
 from molecule_runtime.text import MASK
-from workspaces import secrets
 from workspaces.errors import Refused, TooLarge
-from workspaces.limits import LONGEST_MEMORY
+from workspaces.setup import secrets
+from workspaces.setup.limits import LONGEST_MEMORY
 
 NAMES = "(?:password|passwd|secret|token|(?:api|access|secret|private)[_ -]?key)"
 

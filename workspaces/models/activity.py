@@ -5,7 +5,7 @@ from django.db.models.functions import Now
 
 
 class Activity(models.Model):
-    """A line of a workspace's log. The lines of type `a2a_receive` are its inbox. Written by workspaces.activity."""
+    """A line of a workspace's log. Those of type `a2a_receive` are its inbox. Written by workspaces.agents.activity."""
 
     class Type(models.TextChoices):
         A2A_SEND = "a2a_send"

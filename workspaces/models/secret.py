@@ -5,7 +5,7 @@ from django.db import models
 from django.db.models import F, Q
 from django.db.models.functions import Now
 
-from workspaces import cipher
+from workspaces.infrastructure import cipher
 
 
 class SecretQuerySet(models.QuerySet["Secret"]):
@@ -19,7 +19,7 @@ class SecretQuerySet(models.QuerySet["Secret"]):
 
 
 class Secret(models.Model):
-    """An environment variable of one workspace, or of all. Written by workspaces.secrets."""
+    """An environment variable of one workspace, or of all. Written by workspaces.setup.secrets."""
 
     workspace = models.ForeignKey(
         "Workspace", models.CASCADE, null=True, blank=True, related_name="secrets", db_index=False

@@ -33,7 +33,7 @@ class Workspace(models.Model):
     """One agent, with a place in the tree."""
 
     class Status(models.TextChoices):
-        """Written by workspaces.status alone."""
+        """Written by workspaces.state.status alone."""
 
         ONLINE = "online"
         DEGRADED = "degraded"

@@ -14,12 +14,12 @@ from delegations.doors.a2a import cards, lenient
 from delegations.doors.a2a.sending import Line
 from delegations.doors.rest.delegations import LONGEST_DEADLINE_S
 from delegations.models import Delegation
-from workspaces import status
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
 from workspaces.api.shapes import a2a_url
 from workspaces.errors import Refused
 from workspaces.live.sse import EventStream
 from workspaces.models import Workspace
+from workspaces.state import status
 
 VERSION = re.compile(r"(1\.0|0\.3)(\.\d+)?")
 PARSE_ERROR, INVALID_REQUEST, INVALID_PARAMS, WRONG_VERSION = -32700, -32600, -32602, -32009

@@ -12,9 +12,8 @@ from delegations.doors.a2a import tasks
 from delegations.features.webhooks import outbox
 from delegations.ledger import signals
 from delegations.models import Delegation, PushConfig, Status
-from workspaces import cipher
 from workspaces.errors import Refused
-from workspaces.infrastructure import outbound
+from workspaces.infrastructure import cipher, outbound
 
 MOST_CONFIGS = 10
 

@@ -13,8 +13,8 @@ from delegations.models.delegation import IN_FLIGHT
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.runner.remote import OfferedTool
 from workspaces import live
-from workspaces.api.activity import ENDS_A_WAIT
 from workspaces.api.base import Caller, in_thread
+from workspaces.api.routes.activity import ENDS_A_WAIT
 from workspaces.errors import Refused
 from workspaces.models import Workspace
 

@@ -23,7 +23,7 @@ from delegations.models.delegation import DelegationQuerySet
 from molecule_runtime.text import clean
 from workspaces import live
 from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
-from workspaces.api.events import EventSerializer
+from workspaces.api.routes.events import EventSerializer
 from workspaces.errors import Forbidden
 from workspaces.live.audience import FOR_THE_SOURCE
 from workspaces.models.event import Event, EventQuerySet

@@ -19,8 +19,8 @@ from delegations.executors.external import reports
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.runner import remote
 from workspaces import live
-from workspaces.api.activity import ENDS_A_WAIT
 from workspaces.api.base import ApiView, Done, OwnWorkspace, Strict, in_thread
+from workspaces.api.routes.activity import ENDS_A_WAIT
 from workspaces.errors import Conflict, Refused
 
 NEWS = {*CHANGES, *ENDS_A_WAIT, "DELEGATION_STOPPING", "WORKSPACE_PAUSED", instances.ATTACHED}

@@ -19,9 +19,10 @@ from django.db import connection
 from delegations.executors.external import answers, files, messages
 from delegations.executors.external.answers import Answer, State
 from molecule_runtime.text import clean, preview
-from workspaces import secrets, tokens
+from workspaces.agents import tokens
 from workspaces.infrastructure import outbound
 from workspaces.models import Workspace
+from workspaces.setup import secrets
 
 OWN_TOKEN = "A2A_AUTH_TOKEN"  # a secret, for a server that wants a bearer of its own choosing
 METHODS = {

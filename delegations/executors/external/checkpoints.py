@@ -11,9 +11,10 @@ from delegations.executors.external import reports
 from delegations.executors.external.agent import Agent
 from delegations.models import Handover, Turn
 from molecule_runtime.kernel.ending import Ending, Reason
-from workspaces import activity, status
+from workspaces.agents import activity
 from workspaces.errors import Conflict
 from workspaces.models import Activity, Event, Workspace
+from workspaces.state import status
 
 REFUSED, TIMED_OUT, FAILED = "checkpoint_refused", "checkpoint_timeout", "checkpoint_failed"
 

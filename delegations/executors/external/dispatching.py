@@ -22,10 +22,11 @@ from delegations.ledger.turns.outage import persist
 from delegations.models import Delegation, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason, Stop, describe
-from workspaces import activity, secrets
-from workspaces import status as workspace_status
+from workspaces.agents import activity
 from workspaces.errors import Refused
 from workspaces.models import Workspace
+from workspaces.setup import secrets
+from workspaces.state import status as workspace_status
 
 logger = logging.getLogger(__name__)
 

@@ -9,9 +9,9 @@ from delegations.executors.external import replies
 from delegations.ledger import signals, wakeups
 from delegations.models import Delegation, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
-from workspaces import activity
-from workspaces import signals as workspace_signals
+from workspaces.agents import activity
 from workspaces.models import Workspace
+from workspaces.state import signals as workspace_signals
 
 HELD_FOR = timedelta(days=1)  # or until a heartbeat shows room
 

@@ -13,9 +13,10 @@ from delegations.models import Delegation, File, Status
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.text import preview
-from workspaces import activity, secrets
+from workspaces.agents import activity
 from workspaces.errors import NotFound, Refused
 from workspaces.models import Activity, Workspace
+from workspaces.setup import secrets
 
 
 def reply(

@@ -14,10 +14,10 @@ from delegations.ledger.turns.lease import Lease, lost
 from delegations.models import Delegation, File, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
-from workspaces import secrets
-from workspaces import status as workspace_status
 from workspaces.errors import Conflict
 from workspaces.models import Workspace
+from workspaces.setup import secrets
+from workspaces.state import status as workspace_status
 
 
 @transaction.atomic

@@ -14,9 +14,9 @@ from delegations.ledger.turns.endings import FAULTS
 from delegations.models import Delegation, Hold, Incident, Status, Turn, Worker
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Reason
-from workspaces import status as workspace_status
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
+from workspaces.state import status as workspace_status
 
 BATCH = 1000
 LONGEST_PROBE = timedelta(seconds=30)  # one that has made no step by then no longer keeps the next from starting

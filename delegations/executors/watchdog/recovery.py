@@ -16,9 +16,9 @@ from delegations.ledger.turns.endings import end_turn
 from delegations.models import Delegation, Hold, Pulse, Turn, Worker
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Ending, Reason
-from workspaces import status as workspace_status
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
+from workspaces.state import status as workspace_status
 
 PULSE = "recovery"
 BATCH = 1000

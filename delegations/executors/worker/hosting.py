@@ -21,9 +21,9 @@ from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.limits import LeaseLapsed
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import supervise
-from workspaces import secrets
 from workspaces.errors import Refused
 from workspaces.models import Workspace
+from workspaces.setup import secrets
 
 logger = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -12,9 +12,10 @@ from django.db.models.functions import Now
 from delegations.ledger import signals, waits
 from delegations.models import Approval, Delegation, Wait
 from molecule_runtime.text import clean, preview
-from workspaces import events, secrets
 from workspaces.errors import Conflict, NotFound, Refused
 from workspaces.models import Workspace
+from workspaces.setup import secrets
+from workspaces.state import events
 
 EXPIRED = "auto-expired"
 WITHDRAWN = "auto-withdrawn"

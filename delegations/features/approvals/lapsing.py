@@ -9,9 +9,9 @@ from django.dispatch import receiver
 from delegations.features.approvals import deciding, questions
 from delegations.ledger import signals
 from delegations.models import Approval, Delegation, Question
-from workspaces import signals as workspace_signals
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
+from workspaces.state import signals as workspace_signals
 
 BATCH = 1000
 

@@ -12,8 +12,9 @@ from django.db.models.functions import Now
 from delegations.ledger import waits
 from delegations.models import Delegation, Question, Wait
 from molecule_runtime.text import clean
-from workspaces import events, secrets
 from workspaces.errors import Conflict, Refused
+from workspaces.setup import secrets
+from workspaces.state import events
 
 
 @transaction.atomic

@@ -12,8 +12,8 @@ from delegations.models import Budget, Price
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.transcript import Usage
 from molecule_runtime.models import catalogue, providers
-from workspaces.cipher import Unreadable
 from workspaces.errors import Conflict, NotFound, Refused
+from workspaces.infrastructure.cipher import Unreadable
 from workspaces.models import Secret, Workspace
 
 

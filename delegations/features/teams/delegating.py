@@ -11,9 +11,9 @@ from django.db.models import Q
 from delegations import ledger
 from delegations.models import Delegation
 from delegations.models.delegation import DelegationQuerySet
-from workspaces import tree
 from workspaces.errors import Conflict, Forbidden, NotFound, Refused, TooMany
 from workspaces.infrastructure import sql
+from workspaces.state import tree
 
 WHO_MAY_TALK = "A workspace may talk only to its siblings, its ancestors and its descendants."
 

@@ -11,10 +11,11 @@ from django.db.models import Q
 from delegations.features.teams.delegating import WHO_MAY_TALK
 from molecule_runtime.spec import PaletteEntry
 from molecule_runtime.text import preview
-from workspaces import configuration, tree
 from workspaces.errors import NotFound, Refused
 from workspaces.infrastructure import sql
 from workspaces.models import Workspace
+from workspaces.setup import configuration
+from workspaces.state import tree
 
 MOST_NAMED = 30
 MOST_SKILLS = 20

@@ -7,8 +7,8 @@ from django.db import transaction
 from delegations.features.teams.delegating import delegate, visible_to
 from delegations.ledger import status
 from delegations.models import Delegation, Outcome, Status
-from workspaces import secrets
 from workspaces.errors import Conflict, Forbidden
+from workspaces.setup import secrets
 
 RECORDED = "recorded"
 

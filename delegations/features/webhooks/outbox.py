@@ -23,8 +23,7 @@ from django.utils.crypto import salted_hmac
 
 from delegations.models import Webhook
 from molecule_runtime.text import clean, preview
-from workspaces import cipher
-from workspaces.infrastructure import background, outbound
+from workspaces.infrastructure import background, cipher, outbound
 from workspaces.infrastructure.periodic import one_at_a_time
 
 logger = logging.getLogger(__name__)

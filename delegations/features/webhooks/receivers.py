@@ -14,7 +14,7 @@ from delegations.features.webhooks import outbox
 from delegations.ledger import signals
 from delegations.models import Delegation, Incident, Status
 from workspaces.models import Event, Workspace
-from workspaces.status import HELD
+from workspaces.state.status import HELD
 
 ALERTS = {
     "WORKSPACE_DEGRADED": "workspace.degraded",

@@ -15,7 +15,7 @@ from delegations.models import Delegation, Outcome, Status, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.text import clean
-from workspaces import events
+from workspaces.state import events
 
 LONGEST_BACKOFF_S = 30
 LOST_LEASES = 7  # in a row with no new step, after which the work may be what kills its workers

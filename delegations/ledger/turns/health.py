@@ -10,8 +10,8 @@ from delegations.ledger.turns.lease import Lease
 from delegations.models import Turn
 from molecule_runtime.kernel.ending import Ending
 from molecule_runtime.runner.health import FAILURES, REMEMBERED, SUCCESSES, backoff, error_rate
-from workspaces import status
 from workspaces.models import Workspace
+from workspaces.state import status
 
 
 def judge(lease: Lease, ending: Ending) -> None:

@@ -3,7 +3,7 @@ from contextlib import suppress
 import psutil
 
 from molecule.stack.processes import Worker
-from molecule.stack.whole import Stack
+from molecule.stack.startup import Stack
 from molecule_runtime.runner import process_tree
 
 

@@ -16,7 +16,7 @@ from molecule.cli.demo import team
 from molecule.cli.demo.show import Show, heading
 from molecule.cli.terminal import note, one_line, say
 from molecule.stack.folder import DEFAULT_PATH, DataFolder
-from molecule.stack.whole import Stack
+from molecule.stack.startup import Stack
 from molecule_runtime.scripted import Gate
 
 

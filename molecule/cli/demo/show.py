@@ -11,7 +11,7 @@ from molecule.cli.client import Client, Refused
 from molecule.cli.demo.crash import kill_runner
 from molecule.cli.following import Event, follow
 from molecule.cli.terminal import one_line, say
-from molecule.stack.whole import Stack
+from molecule.stack.startup import Stack
 from molecule_runtime.scripted import Gate
 
 REVIEW = "Review the week's orders, and report what needs attention."

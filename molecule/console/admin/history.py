@@ -5,9 +5,9 @@ from django.db.models import Q
 
 from delegations.models import Turn
 from molecule.console import display
-from molecule.console.admin import lists
-from molecule.console.admin.base import Record
-from molecule.console.admin.site import site
+from molecule.console.admin.base import lists
+from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.site import site
 from workspaces.models import Activity, Event
 
 

@@ -13,10 +13,10 @@ from unfold import forms
 from unfold.admin import ModelAdmin
 
 from molecule.console import display
-from molecule.console.admin import lists
-from molecule.console.admin.actions import Action
-from molecule.console.admin.base import Record
-from molecule.console.admin.site import site
+from molecule.console.admin.base import lists
+from molecule.console.admin.base.actions import Action
+from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.site import site
 
 
 @admin.register(User, site=site)

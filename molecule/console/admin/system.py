@@ -5,9 +5,9 @@ from django_celery_beat.models import PeriodicTask
 
 from delegations.models import Handover, Hold, Incident, Instance, Pulse, Wait, Worker
 from molecule.console import display
-from molecule.console.admin import lists
-from molecule.console.admin.base import Record
-from molecule.console.admin.site import site
+from molecule.console.admin.base import lists
+from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.site import site
 
 
 @admin.register(Worker, site=site)

@@ -9,8 +9,8 @@ from django.contrib.auth.models import User
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
 
-from molecule import environment
 from molecule.console.groups import ensure_read_only_group
+from molecule.settings import environment
 from workspaces.infrastructure import broker
 from workspaces.infrastructure.database.connections import Connection
 

@@ -15,7 +15,7 @@ from tests.delegations.executors.external.kit import drain, external, now
 from tests.harness import wait_until
 from tests.harness.agents import reaches, settled, submit
 from tests.harness.cast import create_workspace
-from workspaces import activity, tokens
+from workspaces.agents import activity, tokens
 from workspaces.infrastructure.threads import in_thread
 from workspaces.models import Event
 

@@ -8,7 +8,7 @@ from delegations import ledger
 from molecule_runtime.kernel.transcript import Head, Input
 from tests.delegations.executors.external.kit import beat, drain, now, polling
 from tests.harness.agents import endings, submit
-from workspaces import status
+from workspaces.state import status
 
 
 class Copy:

@@ -13,9 +13,10 @@ from delegations.features.approvals import lapsing
 from delegations.models import Approval, Delegation, Origin, Question, Wait
 from molecule_runtime.kernel.ending import Reason
 from tests.harness.turns import ask, claim, end, fresh, offered, start, use
-from workspaces import lifecycle, registry
+from workspaces.agents import registry
 from workspaces.errors import NotFound
 from workspaces.models import Event
+from workspaces.setup import lifecycle
 
 HOUR = 3600
 

@@ -11,7 +11,7 @@ from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.kernel.transcript import Head, Reply, State, Usage
 from molecule_runtime.models import catalogue
 from tests.harness.turns import claim, end, start
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 LISTED, OWN = "anthropic:claude-sonnet-4-6", "ollama:mine"
 USAGE = Usage(input_tokens=10_000, output_tokens=100, cache_read_tokens=8000, cache_write_tokens=1000)

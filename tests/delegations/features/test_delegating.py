@@ -11,9 +11,10 @@ from delegations.ledger import status
 from delegations.models import Delegation, Status
 from molecule_runtime.kernel.ending import Reason
 from tests.harness.turns import ask, claim, end, fresh, offered, start, use
-from workspaces import lifecycle, registry
+from workspaces.agents import registry
 from workspaces.errors import Conflict, NotFound
 from workspaces.models import Event
+from workspaces.setup import lifecycle
 
 DELEGATING = {"delegate_task", "delegate_task_async", "check_task_status", "list_peers"}
 

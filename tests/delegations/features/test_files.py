@@ -17,7 +17,7 @@ from delegations.models import Attachment, File
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.scripted import Say, call
 from tests.harness.agents import settled, submit
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 PNG = b"\x89PNG\r\n\x1a\n" + bytes(range(256))
 TOOLS = """

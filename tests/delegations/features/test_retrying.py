@@ -14,7 +14,7 @@ from delegations.models import Approval, Delegation, Outcome
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.harness import wait_until
 from tests.harness.agents import reaches, settled, submit, uses
-from workspaces import configuration
+from workspaces.setup import configuration
 
 REFUND = '''
 @tool(needs_approval=True)

@@ -13,7 +13,7 @@ from delegations.ledger.turns.lease import Lease
 from delegations.models import Status, Webhook
 from tests.harness import wait_until
 from tests.harness.agents import submit
-from workspaces import status as workspace_status
+from workspaces.state import status as workspace_status
 
 
 def verified(receiver):

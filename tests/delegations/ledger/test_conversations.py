@@ -10,7 +10,7 @@ from delegations.features.approvals import questions
 from delegations.ledger import status
 from delegations.ledger.turns.history import history_of
 from delegations.models import Status
-from molecule.console import attention
+from molecule.monitoring import attention
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.kernel.transcript import Head, Input, Reply, Summary
 from tests.harness.agents import settled, submit

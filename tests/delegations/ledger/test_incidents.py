@@ -15,12 +15,13 @@ from delegations.ledger import waits, wakeups
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.models import Delegation, Hold, Incident, Turn, Wait, Webhook, Worker
-from molecule.console import attention
+from molecule.monitoring import attention
 from molecule_runtime.kernel.ending import Cause, Ending, Misdeployed, Reason
 from molecule_runtime.kernel.transcript import Head, Reply
 from tests.harness.agents import submit
 from tests.harness.turns import claim, end, fresh
-from workspaces import lifecycle, secrets, status
+from workspaces.setup import lifecycle, secrets
+from workspaces.state import status
 
 OUTAGE = {"reason": Reason.UNAVAILABLE, "detail": "503: Overloaded.", "cause": Cause(key="provider")}
 NO_CREDIT = {"reason": Reason.MENDABLE, "detail": "402: No credit.", "cause": Cause(key="account")}

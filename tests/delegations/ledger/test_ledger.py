@@ -20,9 +20,9 @@ from delegations.models import Delegation, Entry, Outcome, Status, Turn, Wait
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.transcript import Head, Reply, Summary, Usage
 from tests.harness.agents import submit
-from workspaces import lifecycle
 from workspaces.errors import Conflict, NotFound, Refused, TooMany
 from workspaces.models import Event
+from workspaces.setup import lifecycle
 
 TABLE = Delegation._meta.db_table
 

@@ -8,7 +8,7 @@ from delegations.models import Approval, Budget, Delegation, Price, Turn
 from molecule_runtime.scripted import Say, call
 from tests.harness import wait_until
 from tests.harness.agents import endings, reaches, settled, submit
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 GUARDED = '''
 @tool(needs_approval=True)

@@ -16,7 +16,7 @@ from molecule.cli.client import Client
 from molecule_runtime.scripted import Say, ScriptedModel, call
 from tests.harness import wait_until
 from tests.harness.cast import create_workspace
-from workspaces import status as workspace_status
+from workspaces.state import status as workspace_status
 
 
 def invoke(*arguments, stdin=None, **env):

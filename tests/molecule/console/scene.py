@@ -23,8 +23,11 @@ from molecule_runtime.kernel import Ending, Reason, transcript
 from scheduler import schedules
 from scheduler.models import Schedule
 from tests.harness.cast import create_workspace
-from workspaces import memory, secrets, status, tokens
+from workspaces import memory
+from workspaces.agents import tokens
 from workspaces.models import Workspace
+from workspaces.setup import secrets
+from workspaces.state import status
 
 
 class Playing:

@@ -13,8 +13,10 @@ from molecule.console.groups import ensure_read_only_group
 from scheduler.models import Schedule
 from tests.harness.agents import submit
 from tests.molecule.console.scene import bad_night, make_stuck
-from workspaces import memory, secrets, tokens
+from workspaces import memory
+from workspaces.agents import tokens
 from workspaces.models import Workspace
+from workspaces.setup import secrets
 
 
 def act(client, row, name, /, **data):

@@ -7,16 +7,18 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from delegations.models import Entry
-from molecule.console import attention, charts, team, timeline
-from molecule.console.admin import base, lists, navigation, site
+from molecule.console import charts, team, timeline
+from molecule.console.admin import site
+from molecule.console.admin.base import lists, model_admins, navigation
 from molecule.console.display import url_of
 from molecule.console.groups import PLATFORM_APPS, ensure_read_only_group
+from molecule.monitoring import attention
 from molecule_runtime.kernel import Reason
 from tests.harness.agents import submit
 from tests.harness.cast import create_workspace
 from tests.molecule.console.scene import Playing, a_days_work, bad_night, make_stuck, pages, start, tick
-from workspaces import status
 from workspaces.models.memory import Embedding, VectorSpace
+from workspaces.state import status
 
 MARKUP = "<script>alert(1)</script>"
 WORK = "/admin/delegations/delegation/"
@@ -160,7 +162,7 @@ def test_lists_filter_and_search(operator, cast, monkeypatch):
 
     assert found(state="stuck") == found(q="roof") == found(q="alice") == found(q=str(stuck.id)[:8]) == [stuck]
     assert found(state="in_flight") == found(target_id=cast.bob.id) == found(q=cast.bob.id) == [queued]
-    monkeypatch.setattr(base, "REACH", 1)
+    monkeypatch.setattr(model_admins, "REACH", 1)
     monkeypatch.setattr(lists, "REACH", 1)
     assert found(q="roof") == []
     assert found(q=stuck.id) == found(q="roof", state="stuck") == [stuck]

@@ -8,8 +8,8 @@ from molecule.importing.planning import plan_path
 from molecule_runtime.config import ConfigError
 from scheduler.models import Schedule
 from tests.harness.folders import write
-from workspaces import lifecycle, secrets
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle, secrets
 
 ORG = {
     "org.yaml": """

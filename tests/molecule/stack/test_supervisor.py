@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from molecule.stack.child import Child, stop_together
-from molecule.stack.supervisor import LONGEST_DELAY_S, STEADY_AFTER_S, Watch, rotate_log
+from molecule.stack.supervision.child import Child, stop_together
+from molecule.stack.supervision.supervisor import LONGEST_DELAY_S, STEADY_AFTER_S, Watch, rotate_log
 from tests.harness import alive, wait_until
 
 DEAF = "import signal, time; signal.signal(signal.SIGTERM, signal.SIG_IGN); print('deaf', flush=True); time.sleep(60)"

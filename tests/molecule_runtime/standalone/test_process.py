@@ -16,7 +16,8 @@ from tests.harness import alive, wait_until
 from tests.harness.agents import TOOLS, endings, reaches, settled, submit, uses
 from tests.harness.cast import create_workspace
 from tests.harness.commands import Shell
-from workspaces import lifecycle, secrets, tokens
+from workspaces.agents import tokens
+from workspaces.setup import lifecycle, secrets
 
 # The providers' SDKs take seconds to load at each start, so most tests give the steps in the task itself.
 FOLLOWS_A_PLAN = """

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from molecule_runtime.models.healing.probes import QUESTION
 from molecule_runtime.scripted import Fault, Say, call
 from tests.harness.cast import create_workspace
-from workspaces import secrets
 from workspaces.models import Workspace
+from workspaces.setup import secrets
 
 TOOLS = '''
 try:

@@ -20,8 +20,8 @@ from tests.harness.agents import endings, settled, submit
 from tests.system.chaos import checker
 from tests.system.chaos.demand import Timetable
 from tests.system.chaos.team import REFUSAL, Job
-from workspaces import lifecycle
 from workspaces.models import Workspace
+from workspaces.setup import lifecycle
 
 
 def test_it_finds_repeated_steps_when_fencing_is_disabled(fleet, team):

@@ -11,7 +11,7 @@ import pytest
 import redis
 
 from delegations.models import Delegation
-from molecule import environment
+from molecule.settings import environment
 from tests.harness import wait_until
 from tests.harness.agents import endings, settled
 from workspaces.infrastructure import broker

@@ -3,7 +3,7 @@ import os
 import pytest
 from django.contrib.auth.models import User
 
-from molecule.cli import status as status_command
+from molecule.cli.commands import status as status_command
 from tests.molecule.console.scene import tick
 
 GB = 2**30

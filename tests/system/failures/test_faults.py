@@ -9,7 +9,7 @@ from delegations.models import Delegation, Turn
 from molecule_runtime.scripted import Fault, Gate, Say
 from tests.harness import wait_until
 from tests.harness.agents import endings, reaches, settled, submit, uses
-from workspaces import secrets
+from workspaces.setup import secrets
 
 
 def test_work_that_preflight_stops_waits_for_the_secret_and_its_askers_are_told(platform, make_workspace, model):

@@ -11,7 +11,7 @@ import pytest
 
 from workspaces.api.base import serving
 from workspaces.infrastructure import outbound
-from workspaces.memory import remote
+from workspaces.memory.stores import remote
 
 
 @pytest.fixture

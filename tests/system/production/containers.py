@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 
 from molecule.stack.address import Address
-from molecule.stack.child import Child
+from molecule.stack.supervision.child import Child
 from tests.harness import wait_until
 from tests.harness.fleet import ROOT, Handle, minimal_environment
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.harness.cast import create_workspace
 from tests.workspaces.api.routes import PARAMETERS
-from workspaces import tokens
+from workspaces.agents import tokens
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 

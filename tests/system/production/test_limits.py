@@ -13,7 +13,7 @@ from django.db import connection
 from delegations.models import Delegation
 from tests.harness.agents import submit
 from tests.harness.cast import create_workspace
-from workspaces import tokens
+from workspaces.agents import tokens
 
 pytestmark = pytest.mark.slow
 

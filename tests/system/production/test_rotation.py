@@ -6,7 +6,7 @@ from django.core.management import CommandError, call_command
 from delegations.doors.a2a import notifications
 from delegations.features.webhooks import outbox
 from tests.harness.agents import submit
-from workspaces import secrets
+from workspaces.setup import secrets
 
 pytestmark = pytest.mark.slow
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import httpx
 
 from molecule.stack.address import Address
-from molecule.stack.child import Child
+from molecule.stack.supervision.child import Child
 from tests.harness.fleet import ROOT, minimal_environment
 
 PROGRAM = ROOT / ".venv-real-model" / "llama.cpp" / "bin" / "llama-server"

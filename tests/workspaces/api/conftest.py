@@ -3,7 +3,7 @@ import logging
 import pytest
 from drf_spectacular.generators import SchemaGenerator
 
-from workspaces import lifecycle
+from workspaces.setup import lifecycle
 
 
 @pytest.fixture(scope="session")

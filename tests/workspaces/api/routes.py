@@ -15,7 +15,7 @@ from delegations import ledger
 from delegations.features import approvals
 from delegations.features.files import store
 from scheduler import schedules
-from workspaces import tokens
+from workspaces.agents import tokens
 
 # Answer anybody.
 PUBLIC = {"GET /health"}

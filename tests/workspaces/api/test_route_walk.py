@@ -6,7 +6,8 @@ import pytest
 
 from tests.harness.cast import Api
 from tests.workspaces.api.routes import FILTERED, PARAMETERS, PUBLIC, api_routes, every_route
-from workspaces import lifecycle, tokens
+from workspaces.agents import tokens
+from workspaces.setup import lifecycle
 
 
 def sent_to_login(answer):

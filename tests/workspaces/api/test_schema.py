@@ -4,7 +4,8 @@ import jsonschema
 from django.core.management import call_command
 
 from tests.workspaces.api.routes import api_routes
-from workspaces import activity, secrets
+from workspaces.agents import activity
+from workspaces.setup import secrets
 
 
 def as_json_schema(shape):

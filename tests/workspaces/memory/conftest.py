@@ -4,7 +4,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from workspaces.memory import embedder, plugin, vectors
+from workspaces.memory.stores import embedder, plugin, vectors
 
 
 class Server(HTTPServer):

@@ -6,11 +6,13 @@ import pytest
 from django.db.models.functions import Now
 
 from delegations import tools
-from workspaces import lifecycle, memory, secrets
+from workspaces import memory
 from workspaces.errors import Forbidden, NotFound, Refused
-from workspaces.limits import LONGEST_MEMORY
-from workspaces.memory import upkeep, words
+from workspaces.memory import maintenance
+from workspaces.memory.stores import fulltext
 from workspaces.models import Memory
+from workspaces.setup import lifecycle, secrets
+from workspaces.setup.limits import LONGEST_MEMORY
 
 
 def call(workspace, tool, key=None, **arguments):
@@ -77,7 +79,7 @@ def test_search_ranks_by_the_rarer_words_and_takes_any_text(workspace):
 
 
 def test_an_old_memory_is_found_behind_many_newer_ones_that_share_its_words(workspace, monkeypatch):
-    monkeypatch.setattr(words, "POOL", words.POOL | {"foremost": 6, "each": 3, "common": 2})
+    monkeypatch.setattr(fulltext, "POOL", fulltext.POOL | {"foremost": 6, "each": 3, "common": 2})
     for text in ["deploy the server", "the zebra report", *["deploy soon", "server down"] * 5]:
         memory.commit(workspace.id, text)
     assert recalled(workspace, "deploy server")[0] == "deploy the server"
@@ -92,7 +94,7 @@ def test_a_pinned_memory_comes_first_and_an_expired_one_is_gone(workspace):
     Memory.objects.filter(pk=brief["id"]).update(expires_at=Now() - timedelta(seconds=1))
     assert recalled(workspace) == recalled(workspace, "lunch") == ["a long and pinned note about lunch", "lunch"]
     assert recalled(workspace, "lunch", kinds=["summary"]) == ["lunch"]
-    upkeep.tend()
+    maintenance.tend()
     assert Memory.objects.count() == 2
     with pytest.raises(Refused, match="has passed"):
         call(workspace, "commit_memory_v2", content="late", expires_at="2001-01-01T00:00:00Z")

@@ -5,7 +5,7 @@ import pytest
 from delegations import tools
 from workspaces import memory
 from workspaces.errors import NotFound
-from workspaces.memory import upkeep
+from workspaces.memory import maintenance
 from workspaces.models import Memory
 
 NEEDS = {"query": "fts", "embedding": "embedding", "expires_at": "ttl", "pin": "pin", "propagation": "propagation"}
@@ -94,11 +94,11 @@ def test_initial_memories_and_missed_vectors_reach_the_plugin_later(workspace, p
     assert plugin.requests == []
     memory.commit(workspace.id, "car")
     plugin.down = True
-    upkeep.tend()
+    maintenance.tend()
     plugin.down = endpoint.down = False
-    upkeep.tend()
+    maintenance.tend()
     assert {kept["content"] for kept in plugin.kept.values() if "embedding" in kept} == {"tea", "car"}
     memory.seed({workspace.id: []})
-    upkeep.tend()
+    maintenance.tend()
     assert [kept["content"] for kept in plugin.kept.values()] == ["car"]
     assert not Memory.objects.exists()

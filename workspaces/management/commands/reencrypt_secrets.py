@@ -2,7 +2,8 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandError
 
-from workspaces import cipher, secrets
+from workspaces.infrastructure import cipher
+from workspaces.setup import secrets
 
 MOST_NAMED = 20
 

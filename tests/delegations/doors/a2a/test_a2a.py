@@ -20,7 +20,7 @@ from delegations.models import Delegation, Outcome, PushConfig, Status
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.delegations.executors.external.kit import call, drain, external, message, now, polling, rpc, send
 from tests.harness.agents import submit
-from workspaces import registry
+from workspaces.agents import registry
 
 pytestmark = pytest.mark.django_db
 NEW = {"A2A-Version": "1.0"}

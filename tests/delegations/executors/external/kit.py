@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from delegations.executors.external.dispatching import Dispatcher
 from delegations.ledger.turns.lease import Lease
 from tests.harness.cast import create_workspace
-from workspaces import registry
+from workspaces.agents import registry
 
 CARD_1_0 = {"name": "agent", "supportedInterfaces": [{"protocolBinding": "JSONRPC", "protocolVersion": "1.0"}]}
 

@@ -15,8 +15,9 @@ from delegations.models import Delegation
 from molecule_runtime.kernel.ending import Reason
 from tests.delegations.executors.external.kit import beat, drain, external, now, polling, send
 from tests.harness.agents import endings, submit
-from workspaces import activity, status
+from workspaces.agents import activity
 from workspaces.models import Event, Workspace
+from workspaces.state import status
 
 pytestmark = pytest.mark.django_db
 AN_HOUR_AGO = Now() - timedelta(hours=1)

@@ -14,9 +14,10 @@ from delegations.models import Delegation, Handover, Turn
 from molecule_runtime.kernel.ending import Reason
 from tests.delegations.executors.external.kit import CARD_1_0, beat, drain, external, now, rpc, rpc_error, says, task
 from tests.harness.agents import endings, submit
-from workspaces import registry, status, tokens
+from workspaces.agents import registry, tokens
 from workspaces.errors import Conflict
 from workspaces.models import Event, Workspace
+from workspaces.state import status
 
 pytestmark = pytest.mark.django_db
 AN_HOUR_AGO = Now() - timedelta(hours=1)

@@ -12,7 +12,7 @@ from tests.delegations.executors.external.kit import drain, external, message, n
 from tests.harness.agents import submit
 from tests.harness.cast import Api
 from tests.harness.folders import write
-from workspaces import lifecycle, secrets
+from workspaces.setup import lifecycle, secrets
 
 pytestmark = pytest.mark.django_db
 

@@ -10,7 +10,7 @@ from django.db.models.functions import Now
 from delegations.executors.watchdog import sweeper
 from delegations.ledger import signals, status
 from delegations.models import Delegation, Outcome, Pulse
-from molecule import environment
+from molecule.settings import environment
 from molecule_runtime.scripted import Say, call
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, reaches, submit

@@ -5,8 +5,8 @@ from django.db.models import Count
 
 from delegations.models import Delegation, Turn
 from tests.harness.agents import settled, submit
-from workspaces import status
 from workspaces.models import Event
+from workspaces.state import status
 
 
 def backlog(make_workspace, workspaces, each, **fields):

@@ -10,8 +10,9 @@ from delegations.models import Entry, Turn
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, reaches, settled, submit, uses
-from workspaces import lifecycle, status
 from workspaces.models import Event
+from workspaces.setup import lifecycle
+from workspaces.state import status
 
 
 def test_an_agent_calls_its_tools_and_answers(platform, make_agent, effects):

@@ -1,0 +1,77 @@
+"""What agents ask of people."""
+
+from django.contrib import admin
+from django.db.models import Q
+from django.http import HttpRequest
+
+from delegations.features import approvals
+from delegations.features.approvals import questions
+from delegations.models import Approval, Question
+from molecule.console import display
+from molecule.console.admin.base import lists
+from molecule.console.admin.base.actions import Action
+from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.site import site
+
+
+def approve(request: HttpRequest, row: Approval) -> str:
+    return _decide(request, row, approved=True)
+
+
+def deny(request: HttpRequest, row: Approval) -> str:
+    return _decide(request, row, approved=False)
+
+
+def _decide(request: HttpRequest, row: Approval, *, approved: bool) -> str:
+    note = request.POST.get("note", "")
+    decided = approvals.decide(row.id, approved=approved, decided_by=request.user.get_username(), note=note)
+    return f"{decided.status.capitalize()}. {row.workspace.name} is told."
+
+
+def answer(request: HttpRequest, row: Question) -> str:
+    questions.answer(row.delegation_id, request.POST.get("answer", ""), row.id)
+    return "Answered. The work goes on."
+
+
+@admin.register(Approval, site=site)
+class ApprovalAdmin(Record):
+    page_template = "console/approval.html"
+    empty = "Nothing has been asked. An agent asks here before it runs a tool that needs approval."
+    list_display = [
+        lists.text("Action", "action"),
+        lists.badge("Status", "status"),
+        lists.link("Workspace", "workspace"),
+        lists.work(),
+        lists.text("Decided by", "decided_by"),
+        lists.ago("Asked", "created_at"),
+    ]
+    list_filter = [lists.states(lists.by_status(*Approval.Status.values))]
+    list_select_related = ["workspace"]
+    deferred = ["workspace__spec"]
+    ordering = ["-created_at"]
+    scopes = ["workspace_id", "delegation_id"]
+    search_fields = ["action", "workspace__name"]
+    offers = {
+        "approve": Action("Approve", approve, lambda row: row.pending, bulk=True, button=False),
+        "deny": Action("Deny", deny, lambda row: row.pending, bulk=True, button=False),
+    }
+
+
+@admin.register(Question, site=site)
+class QuestionAdmin(Record):
+    page_template = "console/question.html"
+    empty = "No agent has asked a question."
+    list_display = [
+        lists.text("Question", "text"),
+        lists.column(
+            "State", lambda row: display.badge("answered" if row.answer else "closed" if row.closed_at else "open")
+        ),
+        lists.text("Answer", "answer"),
+        lists.work(),
+        lists.ago("Asked", "created_at"),
+    ]
+    list_filter = [lists.states({"open": Q(closed_at=None)})]
+    ordering = ["-created_at"]
+    scopes = ["delegation_id"]
+    search_fields = ["text"]
+    offers = {"answer": Action("Answer", answer, lambda row: not row.closed_at, button=False)}

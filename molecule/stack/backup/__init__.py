@@ -1,0 +1,1 @@
+"""Backs a data folder up to a zip file, and restores it."""

@@ -1,0 +1,1 @@
+"""The two places where memories can be kept: `postgres`, searched by `fulltext` and `vectors`, and `plugin`."""

@@ -1,0 +1,1 @@
+"""Creates, changes and deletes workspaces, and keeps their configuration, secrets and plugins."""
