@@ -12,7 +12,7 @@ _listeners: list[Callable[[str], None]] = []
 
 
 def mark_wedged(reason: str) -> None:
-    """The first reason stays, because later failures are usually its echoes."""
+    """Mark this process as wedged. The first reason stays, because later failures usually follow from it."""
     with _lock:
         _set(_reason or str(reason or "") or "wedged, with no reason given")
 

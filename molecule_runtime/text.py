@@ -1,5 +1,6 @@
 """The one place where text is made safe to store, show and log."""
 
+import codecs
 import json
 import re
 from collections.abc import Callable, Iterable
@@ -14,6 +15,12 @@ SHORTEST_SECRET = 6  # masking a value such as "1" or "true" would shred ordinar
 PLACEHOLDERS = {"ollama", "empty", "none", "notneeded", "notrequired", "nokey", "nokeyrequired", "nokeyneeded"}
 PLACEHOLDERS |= {"lmstudio", "llamacpp", "localai", "litellm", "vllm", "dummy", "placeholder", "unused"}
 PLACEHOLDERS |= {"anything", "ignored", "apikey", "noapikey", "apikeynotset", "local", "localhost"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 
 
 def clean(value: T) -> T:
@@ -31,6 +38,13 @@ def cut(text: str, length: int) -> str:
         return text
     half = max(length // 2, 1)
     return f"{text[:half]}\n[… {len(text) - 2 * half} characters cut …]\n{text[-half:]}"
+
+
+def encoding_of(content: bytes) -> str:
+    """Guess an encoding by its byte-order mark, or else by the zeros that UTF-16 puts beside plain letters."""
+    even, odd = (part.count(0) > len(part) / 2 for part in (content[:200:2], content[1:200:2]))
+    unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
+    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
 
 
 class Masker:
@@ -61,7 +75,7 @@ def _is_placeholder(secret: str) -> bool:
 
 
 def _overlap(text: str, secret: str) -> int:
-    """The length of the longest end of `text` that is a start of `secret`."""
+    """Measure the longest end of `text` that is a start of `secret`."""
     at = max(len(text) - len(secret), 0)
     while (at := text.find(secret[0], at)) >= 0 and not secret.startswith(text[at:]):
         at += 1

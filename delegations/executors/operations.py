@@ -23,7 +23,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {}
 
 
 def perform(lease: Lease, op: str, args: dict[str, Any]) -> Any:
-    """Each operation is safe to repeat, because one that loses the database is tried again."""
+    """Perform the operation named `op`. Each is safe to repeat, because one that loses the database is tried again."""
     if op not in OPERATIONS:
         raise Failure(f"The platform has no operation {op!r}.")
     try:
@@ -33,7 +33,7 @@ def perform(lease: Lease, op: str, args: dict[str, Any]) -> Any:
 
 
 def checked(op: str, args: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a caller from outside. Raises pydantic's `ValidationError`."""
+    """Validate the arguments of an outside caller by the operation's signature. Raises pydantic's `ValidationError`."""
     return dict(_arguments(op).model_validate(args)) if op in OPERATIONS else args
 
 
@@ -51,7 +51,7 @@ def operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @operation
 def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> str | None:
-    """Returns why another runner should take the next step, if one should."""
+    """Store an entry, and say why another runner should take the next step, if one should."""
     outdated = lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
     return "its secrets have changed" if outdated else None
 

@@ -1,4 +1,4 @@
-"""Which process runs a workspace's turns, and what it must be told of them."""
+"""The platform's side of `molecule-runtime`: which process runs a workspace's turns, and what it must be told."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -40,22 +40,22 @@ def attach(workspace: Workspace, name: str) -> None:
     Instance.objects.update_or_create(workspace=workspace, defaults={"name": name, "attached_at": Now()})
     events.record(ATTACHED, workspace.id, instance=name)
     taken = Turn.objects.filter(workspace=workspace, delegation__status=Status.IN_PROGRESS).exclude(worker=name)
-    _end(taken, Ending(reason=Reason.LEASE_LOST, detail=f"its agent was started again, as {name}"))
+    _end_turns(taken, Ending(reason=Reason.LEASE_LOST, detail=f"its agent was started again, as {name}"))
 
 
 def detach(workspace_id: UUID, name: str) -> None:
-    """Its work now queues. The process still ends the turns that it has taken."""
+    """Take the workspace offline, so that its work queues. The process still ends the turns that it has taken."""
     with transaction.atomic():
-        _confirm(workspace_id, name, lock=True)
+        _require_attached(workspace_id, name, lock=True)
         workspace_status.mark_gone(workspace_id, "Its agent was shut down.")
     untaken = Turn.objects.filter(workspace=workspace_id, delegation__status=Status.DISPATCHED)
-    _end(untaken, Ending(reason=Reason.SHUTDOWN, detail="its agent was shut down"))
+    _end_turns(untaken, Ending(reason=Reason.SHUTDOWN, detail="its agent was shut down"))
 
 
 @transaction.atomic
-def take(delegation: Delegation, turn: int, name: str) -> tuple[Assignment, int]:
-    """The turn's work, and the revision of its workspace's secrets. Safe to repeat."""
-    _confirm(delegation.target_id, name, lock=True)  # so a rival that attaches now finds this turn taken
+def take_turn(delegation: Delegation, turn: int, name: str) -> tuple[Assignment, int]:
+    """Give a turn to the process, and return its work and the revision of the workspace's secrets. Safe to repeat."""
+    _require_attached(delegation.target_id, name, lock=True)  # so a rival that attaches now finds this turn taken
     lease = reports.heard(delegation.id, turn)
     (row,) = sql.execute(_TAKE, {"id": lease.turn_id, "name": name})
     return assignment_for(lease.delegation, budgeted=row.budgeted), row.revision
@@ -67,9 +67,9 @@ def keep_alive(workspace_id: UUID, running: Mapping[TurnKey, str]) -> None:
         row.update(last_heartbeat=Now())
 
 
-def news(workspace_id: UUID, name: str, running: Mapping[TurnKey, str]) -> dict[TurnKey, Stop | None]:
-    """The turns to start (None) and to stop. `running` has the reason that each has been given to stop, or ""."""
-    _confirm(workspace_id, name)
+def changes(workspace_id: UUID, name: str, running: Mapping[TurnKey, str]) -> dict[TurnKey, Stop | None]:
+    """List the turns to start (None) and to stop. `running` has the reason that each has been given to stop, or ""."""
+    _require_attached(workspace_id, name)
     turns = Turn.objects.filter(workspace=workspace_id).annotate(
         status=F("delegation__status"), error=F("delegation__error"), workspace_status=F("workspace__status")
     )
@@ -81,7 +81,7 @@ def news(workspace_id: UUID, name: str, running: Mapping[TurnKey, str]) -> dict[
     return {key: stop for key, stop in known.items() if running.get(key) != (stop.reason if stop else "")}
 
 
-def _confirm(workspace_id: UUID, name: str, *, lock: bool = False) -> None:
+def _require_attached(workspace_id: UUID, name: str, *, lock: bool = False) -> None:
     instances = Instance.objects.filter(pk=workspace_id)
     instance = (instances.select_for_update() if lock else instances).first()
     if instance is None:
@@ -90,7 +90,7 @@ def _confirm(workspace_id: UUID, name: str, *, lock: bool = False) -> None:
         raise Conflict(f"Another copy of this agent has taken over: {instance.name}.")
 
 
-def _end(turns: TurnQuerySet, ending: Ending) -> None:
+def _end_turns(turns: TurnQuerySet, ending: Ending) -> None:
     for delegation_id, number in turns.open().values_list("delegation", "number"):
         with suppress(Conflict):
             reports.end(delegation_id, ending, number)

@@ -1,4 +1,4 @@
-"""An agent that is ready to run: its spec, its adapter and its tools, loaded once for a process."""
+"""Puts a spec, an adapter and tools together as an `Agent`. `preflight` and `card` need the spec alone."""
 
 import asyncio
 from collections.abc import Iterable, Sequence
@@ -14,12 +14,12 @@ from molecule_runtime.spec import AgentSpec, Skill
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.schemas import with_plain_root
-from molecule_runtime.tools.scripts import load_tools
+from molecule_runtime.tools.skills.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
 
 
 class Agent:
-    """Implements the kernel's `RunnableAgent`."""
+    """An agent that is ready to run, loaded once for a process. It is the kernel's `RunnableAgent`."""
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class Agent:
         return faults.explain(error, Endpoint(model, "", model.partition(":")[2] or "of this agent")) or error
 
     async def tools(self) -> list[Tool]:
-        """Loaded within the first turn that asks, so an import that fails or hangs is that turn's to report."""
+        """Load the tools on first use, so that an import that fails or hangs is reported by that turn."""
         async with self._loading:
             if self._tools is None:
                 self._tools = [with_plain_root(tool) for tool in (*self._given, *await self._load())]

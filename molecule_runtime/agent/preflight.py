@@ -8,7 +8,7 @@ from molecule_runtime.spec import AgentSpec
 
 
 def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-    """`env` is what a runner would get: the workspace's secrets. Runs no agent code."""
+    """List the problems, without running agent code. `env` is what a runner would get: the workspace's secrets."""
     if spec.runtime == "external":
         return []
     needed = dict.fromkeys(spec.runtime_config.required_env, "required_env")
@@ -19,7 +19,7 @@ def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
 
 
 def unknown_runtime(spec: AgentSpec) -> str:
-    """The complaint, or "" if something can run it."""
+    """Say that the spec's runtime is unknown, or return "" if something can run it."""
     runtimes = sorted({*registry.known(), "external"})
     if spec.runtime in runtimes or spec.runtime_config.adapter_module:
         return ""
@@ -27,7 +27,7 @@ def unknown_runtime(spec: AgentSpec) -> str:
 
 
 def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-    """Each adapter knows which model keys it needs."""
+    """Ask the adapter for its problems, since it knows which model keys it needs."""
     if registry.adapter_module(spec, env):
         return []  # it decides what runs, and it is agent code
     if problem := unknown_runtime(spec):

@@ -71,7 +71,7 @@ class Document:
         return valid
 
     def place(self, *key: str | int) -> tuple[Path | str, int]:
-        """Where the value, or else the nearest thing around it, was written."""
+        """Return the file and line where the value, or else the nearest thing around it, was written."""
         places = [self._places[key[:n]] for n in range(len(key) + 1) if key[:n] in self._places]
         return ("", 0) if ("", 0) in places[1:] else places[-1]
 
@@ -147,7 +147,7 @@ class Document:
         return items
 
     def _children(self, node: yaml.SequenceNode, chain: Chain) -> Iterator[tuple[yaml.Node, Chain]]:
-        """A list that is included in a list is spliced into it."""
+        """Yield a list's items, with those of an included list in its place."""
         for written in node.value:
             child, child_chain = self._follow(written, chain)
             if child is not written and isinstance(child, yaml.SequenceNode):
@@ -177,7 +177,7 @@ class Document:
         return {name: value for name, value in (merged | own).items() if value is not None}
 
     def _follow(self, node: yaml.Node, chain: Chain) -> tuple[yaml.Node, Chain]:
-        """What an `!include` stands for: YAML, or the text of any other file."""
+        """Resolve an `!include` to YAML, or to the text of any other file."""
         if not (node.tag == "!include" and isinstance(node, yaml.ScalarNode) and (root := self.include_root)):
             return node, chain
         name, place = node.value, (chain[-1], node.start_mark.line + 1)

@@ -1,20 +1,13 @@
 """Reads text files as people really save them, and notices when what was read has changed."""
 
-import codecs
 import os
 import stat
 from collections.abc import Callable
 from pathlib import Path
 
-from molecule_runtime.text import clean
+from molecule_runtime.text import clean, encoding_of
 
 LARGEST_FILE = 1 << 20
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 Stamp = tuple[int, int, int] | None
 
@@ -27,7 +20,7 @@ class ConfigError(Exception):
 
 
 def stamp_of(path: str) -> Stamp:
-    """What a folder holds counts only if its path ends in a slash, which is to say that it was listed."""
+    """Return a value that changes when the file does. A folder's contents count only if its path ends in a slash."""
     try:
         status = os.stat(path)  # noqa: PTH116 (a Path would double the cost of a check)
     except (OSError, ValueError):
@@ -45,7 +38,7 @@ class Files:
         self.warnings: list[str] = []
 
     def changed(self, look: Callable[[str], Stamp] = stamp_of) -> bool:
-        """Costs one `stat` a path, and opens nothing. Readings of the same files can share a cached `stamp_of`."""
+        """Tell whether a path has changed, at one `stat` each. Readings of the same files can share a cached `look`."""
         return any(look(path) != stamp for path, stamp in self.fingerprint.items())
 
     def warn(self, problem: str, file: Path | str = "", line: int = 0) -> None:
@@ -58,7 +51,7 @@ class Files:
         return self._watch(path) and path.is_dir()
 
     def listing(self, folder: Path, suffix: str = "") -> list[Path]:
-        """What a folder holds, without the hidden files that editors leave. An absent folder holds nothing."""
+        """List a folder, without the hidden files that editors leave. An absent folder holds nothing."""
         try:
             paths = sorted(folder.iterdir()) if self._watch(f"{folder}/") else []
         except OSError as error:
@@ -86,19 +79,12 @@ class Files:
 
 
 def inside(root: Path, name: str | Path) -> Path | None:
-    """`name` under `root`, or None if it leads out of it, be it through a link."""
+    """Return `name` under `root`, or None if it leads out of it, be it through a link."""
     path = root / name
     try:
         return path if path.resolve().is_relative_to(root.resolve()) else None
     except (OSError, RuntimeError, ValueError):
         return None
-
-
-def encoding_of(content: bytes) -> str:
-    """By its byte-order mark, or else by the zeros that UTF-16 puts beside plain letters."""
-    even, odd = (part.count(0) > len(part) / 2 for part in (content[:200:2], content[1:200:2]))
-    unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
-    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
 
 
 def _decode(content: bytes, path: Path) -> str:

@@ -49,16 +49,17 @@ class ConfigFile(Settings):
 def load_spec(
     config_path: str | Path = "", overrides: Mapping[str, Any] | None = None, files: Files | None = None
 ) -> Loaded:
-    """`overrides` takes the keys of config.yaml and wins over it; its `plugins` add to those of the file.
+    """Read a configuration folder into a spec.
 
-    Pass `files` to ask later whether anything has changed, also after a `ConfigError`.
+    `overrides` takes the keys of config.yaml and wins over it; its `plugins` add to those of the file. Pass `files` to
+    ask later whether anything has changed, also after a `ConfigError`.
     """
     files = files or Files()
     return Loaded(_Folder(config_path, files).read(dict(overrides or {})), files.warnings)
 
 
 def read_config(files: Files, folder: Path) -> Document:
-    """A folder's config.yaml, which is empty if there is none."""
+    """Read a folder's config.yaml. The document is empty if there is none."""
     if not files.is_dir(folder):
         raise ConfigError("There is no such configuration folder.", folder)
     document = Document(files)

@@ -34,7 +34,7 @@ class Plugin(NamedTuple):
 
 
 def combine(*lists: Iterable[str]) -> list[str]:
-    """The union of lists of plugins, in order. `!name` or `-name` takes one away again."""
+    """Join lists of plugins, in order. `!name` or `-name` takes one away again."""
     names: dict[str, None] = {}
     for entry in (entry for entries in lists for entry in entries):
         if entry.startswith(("!", "-")):
@@ -45,14 +45,14 @@ def combine(*lists: Iterable[str]) -> list[str]:
 
 
 def find_plugin(files: Files, name: str, config_path: str = "") -> Path | None:
-    """A workspace's own plugin hides a shared one of the same name."""
+    """Find a plugin's folder. A workspace's own plugin hides a shared one of the same name."""
     homes = [config_path and Path(config_path, "plugins"), os.environ.get("PLUGINS_DIR")]
     folders = (Path(home, name).absolute() for home in homes if home and NAME.fullmatch(name))
     return next(filter(files.is_dir, folders), None)
 
 
 def read_plugin(files: Files, folder: Path, runtime: str) -> Plugin | None:
-    """None for a plugin that is meant for other runtimes."""
+    """Read a plugin's folder. Returns None if it is meant for other runtimes."""
     document = Document(files)
     if files.is_file(path := folder / "plugin.yaml"):
         document.parse(files.text(path), path)

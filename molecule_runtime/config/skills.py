@@ -37,7 +37,7 @@ def suits(runtime: str, runtimes: list[str]) -> bool:
 
 
 def read_skill(files: Files, folder: Path, runtime: str) -> Skill | None:
-    """None for a skill that is absent, or meant for other runtimes."""
+    """Read a skill's folder. Returns None if it is absent, or meant for other runtimes."""
     path = folder / "SKILL.md"
     if not files.is_file(path):
         files.warn(f"The skill {folder.name} is left out, because this file does not exist.", path)

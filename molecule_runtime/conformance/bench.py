@@ -67,7 +67,7 @@ def wait_until(condition: Callable[[], T], timeout: float = PATIENCE_S) -> T:
 
 
 class Bench:
-    """The agent has a skill with the tools `note(text)` and `leak()`, and the platform's `delegate_task`."""
+    """An agent under test. It has the tools `note(text)` and `leak()`, and the platform's `delegate_task`."""
 
     def __init__(self, spec: AgentSpec, model: ScriptedModel, pool: Pool, folder: Path) -> None:
         skill = Skill(id="notes", name="notes", instructions=INSTRUCTIONS, scripts=[Script(path="n.py", source=TOOLS)])
@@ -141,7 +141,7 @@ class Job:
         return self
 
     def stop(self, reason: Reason) -> None:
-        """Returns once the turn has been told."""
+        """Ask the turn to stop, and return once it has been told."""
         self._told = threading.Event()
         self._stop = Stop(reason)
         wait_until(lambda: self._told.is_set() or not self._turn.is_alive())
@@ -161,7 +161,7 @@ class Job:
         return [process, *process.children(recursive=True)]
 
     def kill(self) -> None:
-        """kill -9 the runner, and nothing that it started."""
+        """Send SIGKILL to the runner, and to nothing that it started."""
         os.kill(wait_until(lambda: self.runner.pid), signal.SIGKILL)
         assert self.wait().reason is Reason.CRASHED
 
@@ -206,7 +206,7 @@ class Job:
         return self._stop
 
     def before_wait(self) -> None:
-        if self._stop and self._supervisor.asked:
+        if self._stop and self._supervisor.limits.asked:
             self._told.set()
 
     def _supervise(self) -> None:

@@ -42,7 +42,7 @@ class OnBench:
     config_path: ClassVar[str | Path] = ""
 
     def call(self, asked: Asked, name: str, /, **arguments: Any) -> Call:
-        """A call of one of our tools, under the name that the framework gave it."""
+        """Make a call of one of our tools, under the name that the framework gave it."""
         return call(next((offered for offered in asked.tools if offered.endswith(name)), name), **arguments)
 
     @pytest.fixture
@@ -70,10 +70,10 @@ class OnBench:
 
 
 class Conformance(OnBench):
-    """Subclass it under a name that starts with `Test`. Set a check that the framework cannot pass to None."""
+    """The checks. Subclass it under a name that starts with `Test`, and set those that cannot pass to None."""
 
     def __init_subclass__(cls) -> None:
-        """A runtime that cannot resume after a tool has no steps, so the other checks that need them do not apply."""
+        """Drop the checks that need steps for a runtime that cannot resume after a tool."""
         if getattr(cls, "test_a_turn_killed_after_a_tool_resumes_without_running_it_again") is None:  # noqa: B009
             for name in NEED_STEPS:
                 setattr(cls, name, None)
@@ -259,7 +259,7 @@ def alive(process: psutil.Process) -> bool:
 
 @functools.cache
 def _pool() -> Pool:
-    """One for all tests, so that each framework is imported once."""
+    """Return the one pool of all tests, so that each framework is imported once."""
     pool = Pool(share_above=0)
     atexit.register(pool.close)
     return pool

@@ -1,4 +1,4 @@
-"""How a turn ends."""
+"""How a turn ends: the reasons, the exceptions that end one, and the `Ending` that reports it."""
 
 import hashlib
 from enum import StrEnum
@@ -41,7 +41,7 @@ class Reason(StrEnum):
 
     @property
     def blameless(self) -> bool:
-        """Whether a turn that ends so is excused for making no new step."""
+        """Whether a turn that ends so may have made no new step without counting towards `stuck`."""
         return self in _BLAMELESS
 
     @property
@@ -63,7 +63,7 @@ class Cause(BaseModel):
 
     @classmethod
     def of(cls, *parts: object) -> Self:
-        """The cause that these things name together. Its key gives none of them away."""
+        """Make the cause that these parts name together. Its key is a hash, since they may be secrets."""
         return cls(key=hashlib.sha256(repr(parts).encode()).hexdigest()[:16])
 
 
@@ -115,7 +115,7 @@ class Ending(BaseModel):
 
 
 def ungroup(error: BaseException) -> BaseException:
-    """The error in a task group's bundle that matters most."""
+    """Return the error in an exception group that matters most: a `Stop`, or else the first."""
     while isinstance(error, BaseExceptionGroup):
         error = (error.subgroup(Stop) or error).exceptions[0]
     return error

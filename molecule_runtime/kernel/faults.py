@@ -9,7 +9,7 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 def stop_for(error: BaseException) -> Stop:
-    """How a turn ends when this error leaves its adapter."""
+    """Return the `Stop` that ends a turn when this error leaves its adapter."""
     detail = describe(error)
     if isinstance(error, Unavailable):
         return Stop(Reason.UNAVAILABLE, detail, retry_after=error.retry_after, cause=error.cause)
@@ -21,7 +21,7 @@ def stop_for(error: BaseException) -> Stop:
 
 
 def causes(error: BaseException | None) -> Iterator[BaseException]:
-    """The error, and those that it was raised from."""
+    """Yield the error, and those that it was raised from."""
     for _ in range(10):
         if error is not None:
             yield error

@@ -11,7 +11,7 @@ from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
 
 
 class Limit(NamedTuple):
-    """Unless the run makes progress first, it is stopped in `seconds`."""
+    """The nearest time limit: unless the run makes progress first, it is stopped in `seconds`."""
 
     seconds: float
     reason: Reason
@@ -26,31 +26,31 @@ class Audit(Protocol):
     async def event(self, name: str, payload: dict[str, Any]) -> None: ...
 
     async def finish(self, ending: Ending) -> None:
-        """Called however the turn ends, also when it is cancelled."""
+        """Record the ending. It is called however the turn ends, also when it is cancelled."""
 
 
 class Budget(Protocol):
     async def check(self) -> str:
-        """Asked before the run and between steps: which limit is used up, or "" to go on."""
+        """Say which limit is used up, or "" to go on. It is asked before the run and between steps."""
 
     async def spend(self, model: str, usage: Usage) -> None: ...
 
 
 class Critic(Protocol):
     def recall(self, entries: Sequence[Entry]) -> None:
-        """What earlier turns did."""
+        """Take in what earlier turns did."""
 
     def observe(self, entry: Entry | None = None) -> None:
-        """The run made progress: an entry, or else streamed output."""
+        """Note progress: an entry, or else streamed output."""
 
     def allow(self, key: str, seconds: float | None) -> None:
-        """A call (or a back-off) named `key` starts, and may be silent this long; None is the idle timeout."""
+        """Let the call or back-off named `key` be silent this long. None stands for the idle timeout."""
 
     def settle(self, key: str) -> None:
-        """It has ended."""
+        """End what `allow` began."""
 
     def advise(self) -> str:
-        """Asked before each model call: a nudge, or "". Raises `Stop` to kill."""
+        """Return a nudge for the next model call, or "". Raises `Stop` to kill the run."""
 
     def limit(self) -> Limit: ...
 
@@ -62,7 +62,7 @@ class Checkpoints(Protocol):
     head: Head
 
     async def save(self, entry: Entry, head: Head) -> Stop | None:
-        """Returns once the entry is durable. A `Stop` that it returns ends the turn when no step is under way."""
+        """Store an entry durably. A `Stop` that it returns ends the turn once no step is under way."""
 
     async def complete(self) -> None: ...
 
@@ -71,7 +71,7 @@ class Checkpoints(Protocol):
 
 class Checkpointer(Protocol):
     async def begin(self, request: Request) -> Checkpoints | None:
-        """None makes this run non-durable."""
+        """Open the run's checkpoints, or return None to make it non-durable."""
 
 
 @dataclass(frozen=True)
@@ -83,17 +83,17 @@ class Offer:
 
 class Palette(Protocol):
     async def offer(self) -> Offer:
-        """The tools that come from outside the agent: the platform's, `skill__<name>` and `agent__<name>`."""
+        """List the tools from outside the agent: the platform's, `skill__<name>` and `agent__<name>`."""
 
 
 class Approver(Protocol):
     async def review(self, call: Call, key: str) -> str:
-        """Why the call is denied, or "" when it is approved. Raises `Pending` until a person has decided."""
+        """Say why the call is denied, or "" if it is approved. Raises `Pending` until a person has decided."""
 
 
 class Decisions(Protocol):
     async def reviewed(self, key: str) -> Call | None:
-        """The call with this key as a person was shown it, if approval was ever asked for."""
+        """Return the call with this key as a person was shown it, if approval was ever asked for."""
 
 
 class Delivery(Protocol):

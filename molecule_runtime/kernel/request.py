@@ -1,3 +1,5 @@
+"""The work that a turn is given."""
+
 import uuid
 
 from pydantic import BaseModel, Field
@@ -15,7 +17,7 @@ class Focus(BaseModel):
 
 
 class Retry(BaseModel):
-    """What work that goes on from the steps of earlier work knows of it."""
+    """What a retry knows of the earlier work whose steps it goes on from."""
 
     first_id: str  # of the work that began the transcript; calls keep the idempotency keys that they had in it
     redone: dict[str, str] = {}  # by call: the work that went back before it, and so gave it a new key
@@ -37,6 +39,6 @@ class Request(BaseModel):
     retry: Retry | None = None
 
     def key_of(self, call_id: str) -> str:
-        """The idempotency key of a call: the same in every turn, and in a retry."""
+        """Return the idempotency key of a call, which is the same in every turn and in a retry."""
         scope = self.retry.redone.get(call_id, self.retry.first_id) if self.retry else self.id
         return str(uuid.uuid5(uuid.NAMESPACE_URL, f"{scope}/{call_id}"))

@@ -27,24 +27,25 @@ class Rewound(NamedTuple):
         )
 
     def retry(self, new_id: str, old_id: str, earlier: Retry | None, note: str = "") -> Retry:
-        """What the turns of the new work must know. `earlier` is what the old work knew, if it was a retry too."""
+        """Build the new work's `Retry`. `earlier` is that of the old work, if it was a retry too."""
         earlier = earlier or Retry(first_id=old_id)
         redone = earlier.redone | dict.fromkeys(self.undone, new_id)
         return Retry(first_id=earlier.first_id, redone=redone, entries=len(self.kept), note=note)
 
 
 def count_steps(entries: Collection[Entry]) -> int:
-    """The finished model calls and tool calls."""
+    """Count the finished model calls and tool calls."""
     return sum(entry.kind in STEPS for entry in entries)
 
 
 def rewind(entries: Sequence[Entry], from_step: int | None = None) -> Rewound:
-    """Keep that many steps, or all that finished. What is left is what a crash at that point would have left."""
+    """Keep `from_step` steps, or all that finished. What is kept is what a crash at that point would have left."""
     steps = [place for place, entry in enumerate(entries) if entry.kind in STEPS]
     count = len(steps) if from_step is None else from_step
     while from_step is None and count and _is_no_answer(entries[steps[count - 1] :]):
         count -= 1
-    end = len(entries) if count >= len(steps) and from_step != 0 else steps[count - 1] + 1 if count else 0
+    after_last_kept = steps[count - 1] + 1 if 0 < count <= len(steps) else 0
+    end = len(entries) if count >= len(steps) and from_step != 0 else after_last_kept
     undone = {entry.id for entry in entries[end:] if isinstance(entry, Started | Result)}
     undone |= {call.id for entry in entries[end:] if isinstance(entry, Reply) for call in entry.calls}
     kept = {
@@ -54,7 +55,7 @@ def rewind(entries: Sequence[Entry], from_step: int | None = None) -> Rewound:
 
 
 def _is_no_answer(tail: Sequence[Entry]) -> bool:
-    """A last reply that was refused, cut off or empty would end the new work as it ended the old."""
+    """Tell whether `tail` opens with a refused, cut-off or empty last reply, which would end a retry the same way."""
     entry, *later = tail
     built_on = any(isinstance(e, PhaseDone) or (isinstance(e, State) and e.step) for e in later)
     if not isinstance(entry, Reply) or entry.calls or built_on:

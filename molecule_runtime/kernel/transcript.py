@@ -40,7 +40,7 @@ class Call(BaseModel):
     arguments: str = "{}"  # JSON as the model wrote it, which may be malformed
 
     def parse(self) -> dict[str, Any]:
-        """The arguments. Raises `ValueError` unless they are a JSON object."""
+        """Parse the arguments. Raises `ValueError` unless they are a JSON object."""
         try:
             arguments = clean(json.loads(self.arguments.strip() or "{}", parse_float=_finite, parse_constant=_finite))
         except (ValueError, RecursionError) as error:
@@ -158,7 +158,7 @@ def unknown_result(call: Call) -> Result:
 
 
 def open_calls(entries: Iterable[Entry]) -> list[Call]:
-    """The calls that have no result yet."""
+    """List the calls that have no result yet."""
     calls: dict[str, Call] = {}
     for entry in entries:
         if isinstance(entry, Reply):
@@ -169,7 +169,7 @@ def open_calls(entries: Iterable[Entry]) -> list[Call]:
 
 
 def exchange(asked: Input, entries: list[Entry], answer: str) -> list[Entry]:
-    """An ended delegation as part of a conversation, in which every call has exactly one result."""
+    """Turn an ended delegation into a part of its conversation, in which every call has exactly one result."""
     if any(isinstance(entry, PhaseDone) for entry in entries):
         entries = []  # the phases were conversations of their own
     started = {entry.id for entry in entries if isinstance(entry, Started)}

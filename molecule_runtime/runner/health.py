@@ -20,7 +20,7 @@ def error_rate(reasons: Sequence[str]) -> float:
 
 
 def backoff(reasons: Sequence[str]) -> float:
-    """The seconds to wait after the newest turn, which left its runner wedged."""
+    """Return the seconds to wait after the newest turn, which left its runner wedged."""
     since_a_success = takewhile(lambda reason: reason not in SUCCESSES, reasons[1:])
     wedges = sum(reason == Reason.WEDGED for reason in since_a_success)
     return min(FIRST_BACKOFF_S * 2.0**wedges, LONGEST_BACKOFF_S)

@@ -1,4 +1,4 @@
-"""Keeps descendants within reach. Only Linux can; elsewhere a process that leaves its group escapes."""
+"""Finds, signals and reaps a process's descendants. Outside Linux, one that leaves its process group escapes."""
 
 import ctypes
 import os
@@ -15,7 +15,7 @@ MOST_SWEEPS = 10
 
 
 def adopt_orphans() -> None:
-    """A descendant whose parent dies becomes this process's child, and not init's."""
+    """Make a descendant whose parent dies a child of this process, and not of init."""
     _prctl(PR_SET_CHILD_SUBREAPER, 1)
 
 
@@ -24,7 +24,7 @@ def die_with_parent() -> None:
 
 
 def runner_name(agent: str) -> str:
-    """What `top` and `ps -e` call a runner of that agent. Linux keeps 15 bytes."""
+    """Return what `top` and `ps -e` call a runner of that agent. Linux keeps 15 bytes."""
     return f"agent:{agent}".encode(errors="ignore")[:15].decode(errors="ignore")
 
 
@@ -57,7 +57,7 @@ def signal_trees(leaders: Collection[int], signum: int) -> None:
 
 
 def resident_bytes(process: psutil.Process, *, with_descendants: bool) -> int:
-    """The memory of `process`, which is this one. The slow search for descendants is made only if there are any."""
+    """Measure the memory of `process`, which is this one. The slow search for descendants is made only if needed."""
     size: int = process.memory_info().rss
     for child in process.children(recursive=True) if with_descendants and _has_children() else ():
         with suppress(psutil.Error):
@@ -66,7 +66,7 @@ def resident_bytes(process: psutil.Process, *, with_descendants: bool) -> int:
 
 
 def reap() -> dict[int, int]:
-    """The exit codes of the children that have ended."""
+    """Collect the children that have ended, and return their exit codes by process id."""
     ended = {}
     with suppress(ChildProcessError):
         while (child := os.waitpid(-1, os.WNOHANG))[0]:

@@ -1,6 +1,7 @@
 """The kernel's ports, served from another process: by the worker to its runner, or by the platform over HTTP.
 
-Each port method becomes a named operation with JSON arguments. `answer` is the far side of `outcome`.
+`RemotePorts` turns each port method into a named operation with JSON arguments. The platform performs them in
+`delegations.executors.operations`.
 """
 
 import asyncio
@@ -45,13 +46,14 @@ class RemoteOffer(BaseModel):
 
 class Link(Protocol):
     async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
-        """What `answer` gave on the far side."""
+        """Have the far side perform an operation, and return what `answer` gave there."""
 
     def tell(self, op: str, args: dict[str, Any]) -> None:
-        """Like `call`, and in order with it, but nobody waits."""
+        """Send an operation in order with the calls, without waiting for it."""
 
 
 def answer(operation: Callable[[], Any]) -> dict[str, Any]:
+    """Perform an operation, and encode what it returned or raised."""
     try:
         return {"value": operation()}
     except Pending as pending:
@@ -63,7 +65,7 @@ def answer(operation: Callable[[], Any]) -> dict[str, Any]:
 
 
 def outcome(answered: dict[str, Any]) -> Any:
-    """Return or raise as the operation did."""
+    """Decode an `answer`: return or raise as the operation did."""
     match answered:
         case {"pending": why}:
             raise Pending(why)

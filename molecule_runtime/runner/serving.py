@@ -92,7 +92,7 @@ class ReportingCritic:
         return limit
 
 
-class Server:
+class TurnServer:
     def __init__(self, control: socket.socket) -> None:
         self.control, self.pid = control, os.getpid()
         self.process = psutil.Process()
@@ -102,12 +102,12 @@ class Server:
 
     async def serve(self) -> None:
         asyncio.get_running_loop().add_reader(self.control, self._accept)
-        runtime_wedge.listen(lambda reason: self._say(wedge=reason))
-        self._say(started=self.pid)
+        runtime_wedge.listen(lambda reason: self._report(wedge=reason))
+        self._report(started=self.pid)
         await asyncio.Future()
 
-    def _say(self, **frame: Any) -> None:
-        """Tell the worker, from any thread and without the event loop, which may be blocked."""
+    def _report(self, **frame: Any) -> None:
+        """Tell the worker something, from any thread and without the event loop, which may be blocked."""
         if os.getpid() == self.pid:  # a process that a tool has forked has a flag of its own
             with suppress(OSError):
                 self.control.sendall(frames.encode(**frame))
@@ -184,4 +184,4 @@ def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent 
 
 def main(control: socket.socket) -> None:
     logging.basicConfig(format="%(levelname)s %(name)s %(message)s", force=True)
-    asyncio.run(Server(control).serve())
+    asyncio.run(TurnServer(control).serve())

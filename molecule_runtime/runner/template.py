@@ -1,4 +1,4 @@
-"""The clean process that a runtime's runners are forked from, and that buries them. It never sees a secret.
+"""The clean process that a runtime's runners are forked from, and that kills them. It never sees a secret.
 
 python -m molecule_runtime.runner.template RUNTIME SOCKET_FD
 """
@@ -33,7 +33,7 @@ class Child:
     exit_code: int | None = None
 
 
-class Template:
+class ForkServer:
     def __init__(self, worker: socket.socket, folder: str) -> None:
         self.worker, self.folder = worker, folder
         self.runners: dict[int, Child] = {}
@@ -50,22 +50,22 @@ class Template:
             suspended: dict[int, bool] = {}
             for key, _ in self.selector.select():
                 if key.fileobj is self.worker:
-                    self._take_order()
+                    self._accept_request()
                 elif key.fileobj is self.signals:
                     self.signals.recv(4096)
-                elif orders := _read(self.runners[key.data].lifeline):
+                elif commands := _read(self.runners[key.data].lifeline):
                     if self.runners[key.data].exit_code is None:
-                        suspended[key.data] = orders.endswith(frames.SUSPEND)
+                        suspended[key.data] = commands.endswith(frames.SUSPEND)
                 else:
                     self.selector.unregister(key.fileobj)
                     self._kill(key.data)
             process_tree.signal_trees([pid for pid in suspended if suspended[pid]], signal.SIGSTOP)
             process_tree.signal_trees([pid for pid in suspended if not suspended[pid]], signal.SIGCONT)
-            self._bury()
+            self._report_deaths()
 
-    def _take_order(self) -> None:
-        order, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
-        if not order:
+    def _accept_request(self) -> None:
+        request, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
+        if not request:
             self.selector.unregister(self.worker)
             self.worker.close()
         if len(fds) == 3:  # fewer arrive when this process has run out of descriptors
@@ -101,12 +101,8 @@ class Template:
             signal.set_wakeup_fd(-1)
             for signum in (signal.SIGCHLD, signal.SIGTERM, signal.SIGUSR1):
                 signal.signal(signum, signal.SIG_DFL)
-            for inherited in (
-                self.worker,
-                self.signals,
-                self.signal_sink,
-                *(c.lifeline for c in self.runners.values()),
-            ):
+            lifelines = [child.lifeline for child in self.runners.values()]
+            for inherited in (self.worker, self.signals, self.signal_sink, *lifelines):
                 inherited.close()
             os.dup2(log, 1)
             os.dup2(log, 2)
@@ -125,14 +121,14 @@ class Template:
             os.kill(pid, signal.SIGKILL)
             process_tree.kill_group(pid)
 
-    def _bury(self) -> None:
-        """Report a runner's end only once nothing that it started is alive."""
+    def _report_deaths(self) -> None:
+        """Tell the worker how each dead runner ended, once nothing that it started is alive."""
         for pid, exit_code in process_tree.reap().items():
             if pid in self.runners:
                 self.runners[pid].exit_code = exit_code
                 process_tree.kill_group(pid)
         dead = [pid for pid, child in self.runners.items() if child.exit_code is not None]
-        if not dead or self._kill_strays():
+        if not dead or self._kill_orphans():
             return
         for pid in dead:
             child = self.runners.pop(pid)
@@ -142,8 +138,8 @@ class Template:
                 child.lifeline.send(str(child.exit_code).encode())
             shutil.rmtree(child.home, ignore_errors=True)
 
-    def _kill_strays(self) -> bool:
-        """A live runner adopts its own orphans, so any other child of ours was left by a dead one."""
+    def _kill_orphans(self) -> bool:
+        """Kill what dead runners left, and say if there was any. A live runner adopts its own orphans."""
         killed = False
         for child in psutil.Process().children():
             if child.pid not in self.runners:
@@ -154,7 +150,7 @@ class Template:
 
 
 def _read(lifeline: socket.socket) -> bytes:
-    """Nothing when the worker has closed it."""
+    """Read from a lifeline, which gives nothing once the worker has closed it."""
     with suppress(OSError):
         return lifeline.recv(4096)
     return b""
@@ -174,10 +170,10 @@ def main(runtime: str, fd: str) -> None:
                 registry.adapter_for(runtime).preload()
         except Exception:
             logger.exception("The runtime %s could not be loaded ahead; its turns will say why.", runtime)
-        signal.signal(signal.SIGUSR1, lambda *_: None)  # from here on there may be runners to bury first
+        signal.signal(signal.SIGUSR1, lambda *_: None)  # from here on there may be runners to kill first
         gc.freeze()  # a collection would write to every object, and so copy every page that the runners share
         gc.enable()
-        Template(socket.socket(fileno=int(fd)), folder).serve()
+        ForkServer(socket.socket(fileno=int(fd)), folder).serve()
 
 
 if __name__ == "__main__":

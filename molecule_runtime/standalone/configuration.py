@@ -16,7 +16,7 @@ from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.standalone.platform import Platform, Refusal
-from molecule_runtime.standalone.trial import try_agent
+from molecule_runtime.standalone.preflight import check_agent
 
 logger = logging.getLogger(__name__)
 
@@ -25,6 +25,8 @@ SETTLE_S = 0.2  # a save is often several writes, and what lies between them may
 
 @dataclass(frozen=True)
 class Sources:
+    """The options that say where the agent's spec comes from."""
+
     config_path: Path
     parent_id: UUID | None = None
     adapter_module: str = ""
@@ -54,13 +56,14 @@ class Configuration:
         self._lock = threading.Lock()
 
     def start(self) -> None:
-        """Raises `Failure` with all that preflight finds."""
+        """Pull the secrets and make the first profile. Raises `Failure` with all that preflight finds."""
         self.pulled = self.platform.get(f"{self.platform.workspace}/secrets/values")
         self._shared = self._shared_context()
         self.profile = self._profile(self.spec)
-        self._check(self.profile)
+        check_agent(self.pool, self.profile)
 
     def for_turn(self, revision: int) -> Profile:
+        """Return the profile for a turn, pulling the secrets again if the workspace's revision has changed."""
         with self._lock:
             if revision != self._pulled_at:
                 pulled = self.platform.get(f"{self.platform.workspace}/secrets/values")
@@ -74,7 +77,7 @@ class Configuration:
         return profile
 
     def reload(self) -> bool:
-        """Whether an edit has come into use. Raises `Failure` once for an edit that cannot."""
+        """Put an edit of the folder into use, and say if there was one. Raises `Failure` once for a broken edit."""
         if not self.files.changed():
             return False
         time.sleep(SETTLE_S)
@@ -85,22 +88,18 @@ class Configuration:
             raise Failure(str(error)) from None
         if spec == self.spec:
             return False
-        self._check(self._profile(spec))
+        check_agent(self.pool, self._profile(spec))
         with self._lock:
             self.spec, self.profile = spec, self._profile(spec)
         return True
 
     def _profile(self, spec: AgentSpec) -> Profile:
-        """Of this process's own variables, a runner gets only those that the configuration asks for."""
+        """Make a new profile. Of this process's own variables, it gets only those that the spec asks for."""
         asked = spec.runtime_config.required_env + [n for s in spec.mcp_servers.values() for n in s.required_env]
         secrets = {name: self.env[name] for name in asked if self.env.get(name)} | self.pulled
         prompt = "\n\n".join(filter(None, [spec.system_prompt, self._shared]))
         spec = spec.model_copy(update={"system_prompt": prompt})
         return Profile(self.platform.workspace_id, next(self._revisions), spec, secrets)
-
-    def _check(self, profile: Profile) -> None:
-        if problem := " ".join(preflight(profile.spec, profile.secrets)) or try_agent(self.pool, profile):
-            raise Failure(problem)
 
     def _shared_context(self) -> str:
         if not (parent_id := self.sources.parent_id):

@@ -1,4 +1,4 @@
-"""How the agent comes by its token, and keeps it."""
+"""Gets the agent's token, and keeps it in a file."""
 
 import os
 import tempfile
@@ -14,7 +14,7 @@ ADVICE = "Start it once with WORKSPACE_TOKEN, or with ADMIN_TOKEN."
 
 
 def known_token(file: Path, env: Mapping[str, str]) -> str:
-    """The one given, or else the one kept; "" at the first start."""
+    """Return the token that was given, or else the one that was kept, or "" at the first start."""
     given = env.get("WORKSPACE_TOKEN", "").strip()
     try:
         token = given or file.read_text(errors="replace").strip()
@@ -28,14 +28,14 @@ def known_token(file: Path, env: Mapping[str, str]) -> str:
 
 
 def remember(file: Path, token: str) -> None:
-    """For a token that was given, and can be given again: a folder that is mounted read-only is no fault."""
+    """Keep a token if that is possible. One that was given can be given again, so a read-only folder is no fault."""
     with suppress(Failure):
-        _keep(file, token)
+        _write_token(file, token)
 
 
 def first_token(platform: Platform, file: Path, admin_token: str, registration: dict[str, Any]) -> str:
-    """Issued with the admin token, or else by the workspace's open registration."""
-    _keep(file, "")  # the token is shown once, so there must be a place for it first
+    """Get and keep a new token: issued with the admin token, or else by the workspace's open registration."""
+    _write_token(file, "")  # the token is shown once, so there must be a place for it first
     path, body = (f"{platform.workspace}/tokens", {}) if admin_token else ("/registry/register", registration)
     try:
         token = platform.post(path, body, admin_token).get("auth_token")
@@ -44,11 +44,11 @@ def first_token(platform: Platform, file: Path, admin_token: str, registration: 
         raise Failure(f"The agent could not get its token: {refusal}{advice}") from None
     if not token:
         raise Failure(f"This workspace has a token already, and it is not in {file}. {ADVICE}")
-    _keep(file, token)
+    _write_token(file, token)
     return str(token)
 
 
-def _keep(file: Path, token: str) -> None:
+def _write_token(file: Path, token: str) -> None:
     try:
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=file.name, delete=False) as draft:  # mode 0600

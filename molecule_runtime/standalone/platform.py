@@ -1,4 +1,4 @@
-"""The platform, as this process reaches it. Every request is safe to repeat, so an outage is simply waited out."""
+"""The HTTP client of the platform. Every request is safe to repeat, so an outage is simply waited out."""
 
 import json
 import logging
@@ -25,6 +25,11 @@ class Refusal(Failure):
         super().__init__(message)
         self.status = status
 
+    @property
+    def fatal(self) -> bool:
+        """Whether the work is no longer this process's: its token or workspace is gone, or another has taken over."""
+        return self.status in (401, 403, 404, 409)
+
 
 class Platform:
     def __init__(self, url: str, workspace_id: UUID) -> None:
@@ -33,15 +38,15 @@ class Platform:
         self.token = ""
         self.give_up_at = math.inf  # a shutdown cannot wait for ever
         self._http = httpx.Client(base_url=url, timeout=TIMEOUT, limits=httpx.Limits(max_connections=None))
-        self._away = False
+        self._unreachable = False
 
     def get(self, path: str) -> Any:
-        return self._persist("GET", path, None, self.token)
+        return self._request("GET", path, None, self.token)
 
     def post(self, path: str, body: dict[str, Any], token: str | None = None, *, once: bool = False) -> Any:
-        return self._persist("POST", path, json.dumps(body), self.token if token is None else token, once)
+        return self._request("POST", path, json.dumps(body), self.token if token is None else token, once)
 
-    def _persist(self, method: str, path: str, content: str | None, token: str, once: bool = False) -> Any:
+    def _request(self, method: str, path: str, content: str | None, token: str, once: bool = False) -> Any:
         headers = {"Content-Type": "application/json"} | ({"Authorization": f"Bearer {token}"} if token else {})
         pause = FIRST_PAUSE_S
         while True:
@@ -52,10 +57,10 @@ class Platform:
                 why = describe(error)
             else:
                 if response.status_code not in (408, 429) and response.status_code <= 501:
-                    self._note(away=False)
+                    self._log_reachability()
                     return self._read(response)
                 why = f"it answers {response.status_code}"
-            self._note(away=True, why=why)
+            self._log_reachability(why)
             if once or time.monotonic() > self.give_up_at:
                 raise Stop(Reason.SHUTDOWN, "its agent was shut down while the platform was away")
             time.sleep(random.uniform(pause / 2, pause))
@@ -71,9 +76,9 @@ class Platform:
             said = f"{response.status_code} {preview(response.text.strip())}"
             raise Refusal(response.status_code, f"{self.url} does not answer as the platform does: {said}") from None
 
-    def _note(self, *, away: bool, why: str = "") -> None:
-        if away and not self._away:
-            logger.warning("The platform at %s cannot be reached (%s); trying until it can.", self.url, why)
-        elif self._away and not away:
+    def _log_reachability(self, fault: str = "") -> None:
+        if fault and not self._unreachable:
+            logger.warning("The platform at %s cannot be reached (%s); trying until it can.", self.url, fault)
+        elif self._unreachable and not fault:
             logger.info("The platform answers again.")
-        self._away = away
+        self._unreachable = bool(fault)

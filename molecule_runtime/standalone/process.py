@@ -15,17 +15,16 @@ from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.standalone import credentials
 from molecule_runtime.standalone.configuration import Configuration, Sources
+from molecule_runtime.standalone.heartbeat import Heartbeat
 from molecule_runtime.standalone.platform import Platform, Refusal
-from molecule_runtime.standalone.pulse import Pulse
 from molecule_runtime.standalone.turns import Turns
 
 logger = logging.getLogger(__name__)
 
-LOOK_EVERY_S = 1
-PARTING_S = 10  # beyond a turn's grace, for its ending to reach the platform
+WATCH_EVERY_S = 1
+REPORT_ENDING_S = 10  # beyond a turn's grace, for its ending to reach the platform
 DEFAULT_PORT = 8000
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
-FATAL = (401, 403, 404, 409)  # the token was revoked, the workspace deleted, or another copy has taken over
 
 
 class Process:
@@ -33,31 +32,31 @@ class Process:
         self, platform: Platform, sources: Sources, url: str, token_file: Path, env: Mapping[str, str]
     ) -> None:
         self.platform, self.url, self.token_file, self.env = platform, url, token_file, env
-        self.pool = Pool(on_wedge=lambda _, reason: self.pulse.report_wedge(reason))
+        self.pool = Pool(on_wedge=lambda _, reason: self.heartbeat.report_wedge(reason))
         self.configuration = Configuration(sources, platform, self.pool, env)
-        self.pulse = Pulse(platform, self.configuration.spec)
-        self.turns = Turns(self.configuration, self.pulse)
+        self.heartbeat = Heartbeat(self.configuration)
+        self.turns = Turns(self.configuration, self.heartbeat)
         self.signalled = False
-        self.dismissal: Refusal | None = None
+        self.fatal_refusal: Refusal | None = None
 
     def run(self) -> None:
-        """Until a signal. Raises `Failure` if the agent cannot start, or may not go on."""
+        """Work until a signal comes. Raises `Failure` if the agent cannot start, or may not go on."""
         try:
             self._start()
-            while not (self.signalled or self.dismissal):
+            while not (self.signalled or self.fatal_refusal):
                 time.sleep(0.1)
             self._stop()
         finally:
             self.pool.close()
-        if self.dismissal:
-            raise self.dismissal
+        if self.fatal_refusal:
+            raise self.fatal_refusal
 
     def _start(self) -> None:
-        """A copy that cannot work must not displace one that can, so attaching comes last."""
+        """Load, register and start the threads. Attaching comes late, so that a broken copy displaces no good one."""
         listener = self._listen() if self.url else None
-        self._prepare()
+        self._load()
         inbound_secret = self.platform.post("/registry/register", self._registration())["platform_inbound_secret"]
-        self.pulse.beat()
+        self.heartbeat.beat()
         self.turns.attach()
         for signum in (signal.SIGTERM, signal.SIGINT):
             signal.signal(signum, self._on_signal)
@@ -66,12 +65,12 @@ class Process:
 
             server = Server(self.turns, self.url, inbound_secret)
             threading.Thread(target=server.serve, args=[listener], daemon=True).start()
-        for job in (self.turns.poll, self.pulse.beat_when_due, self._watch):
+        for job in (self.turns.poll, self.heartbeat.beat_when_due, self._reload):
             threading.Thread(target=self._repeat, args=[job], daemon=True).start()
         how = f"at {self.url}" if self.url else "by outbound connections alone"
         logger.info("%s is ready, and works %s.", self.configuration.spec.name, how)
 
-    def _prepare(self) -> None:
+    def _load(self) -> None:
         known = credentials.known_token(self.token_file, self.env)
         admin = self.env.get("ADMIN_TOKEN", "").strip()
         self.platform.token = known or credentials.first_token(
@@ -108,8 +107,8 @@ class Process:
             "agent_card": agent_card(self.configuration.spec, self.url),
         }
 
-    def _watch(self) -> None:
-        time.sleep(LOOK_EVERY_S)
+    def _reload(self) -> None:
+        time.sleep(WATCH_EVERY_S)
         self.pool.reap({self.platform.workspace_id: self.configuration.profile.revision})
         try:
             if not self.configuration.reload():
@@ -120,8 +119,7 @@ class Process:
             line = {"activity_type": "error", "method": "reload", "status": "error", "summary": why}
             self.platform.post(f"{self.platform.workspace}/activity", line)
             return
-        self.pulse.spec = self.configuration.spec
-        self.pulse.due.set()
+        self.heartbeat.due.set()
         self.platform.post("/registry/update-card", self._registration())
         logger.info("The edited configuration is in use.")
 
@@ -132,11 +130,11 @@ class Process:
             except Stop:
                 return
             except Exception as error:
-                if isinstance(error, Refusal) and error.status in FATAL:
-                    self.dismissal = self.dismissal or error
+                if isinstance(error, Refusal) and error.fatal:
+                    self.fatal_refusal = self.fatal_refusal or error
                     return
                 logger.exception("%s failed, and is tried again.", job.__qualname__)
-                time.sleep(LOOK_EVERY_S)
+                time.sleep(WATCH_EVERY_S)
 
     def _on_signal(self, signum: int, frame: object) -> None:
         self.signalled = True
@@ -145,10 +143,10 @@ class Process:
     def _stop(self) -> None:
         grace = self.configuration.spec.runtime_config.stop_grace_seconds
         self.platform.give_up_at = time.monotonic() + grace
-        self.pulse.silence()
-        if self.dismissal:
-            self.turns.close(Stop(Reason.LEASE_LOST, str(self.dismissal)))
+        self.heartbeat.stop()
+        if self.fatal_refusal:
+            self.turns.close(Stop(Reason.LEASE_LOST, str(self.fatal_refusal)))
         else:
             self.turns.detach()  # first, or what is handed back would be handed out again
             self.turns.close(Stop(Reason.SHUTDOWN, "its agent was shut down"))
-        self.turns.join(time.monotonic() + grace + PARTING_S)
+        self.turns.join(time.monotonic() + grace + REPORT_ENDING_S)

@@ -1,5 +1,7 @@
-"""The agent's own address. The platform announces turns here; any other caller is passed on to the platform, which
-judges its token and puts its work in the ledger."""
+"""The HTTP server at the agent's own address, where the platform announces turns.
+
+It implements no A2A: any other caller is passed on to the platform, which checks the token and records the work.
+"""
 
 import asyncio
 import hmac
@@ -18,12 +20,11 @@ from starlette.routing import Route
 
 from molecule_runtime.agent.card import agent_card
 from molecule_runtime.kernel.ending import Reason, Stop, describe
-from molecule_runtime.standalone.pulse import resumes
-from molecule_runtime.standalone.turns import Key, Turns
+from molecule_runtime.standalone.turns import TurnKey, Turns
 
 CARD = "/.well-known/agent-card.json"
-ASKED_WITH = ("authorization", "a2a-version", "a2a-extensions", "accept", "content-type", "x-timeout", "x-workspace-id")
-ANSWERED_WITH = ("content-type", "cache-control", "retry-after", "www-authenticate")
+PASSED_ON = ("authorization", "a2a-version", "a2a-extensions", "accept", "content-type", "x-timeout", "x-workspace-id")
+PASSED_BACK = ("content-type", "cache-control", "retry-after", "www-authenticate")
 
 
 class Server:
@@ -48,8 +49,8 @@ class Server:
     async def a2a(self, request: Request) -> Response:
         if not self._from_platform(request):
             answer = await self._forward(request, "/a2a")
-            headers = {name: answer.headers[name] for name in ANSWERED_WITH if name in answer.headers}
-            return StreamingResponse(_relay(answer), answer.status_code, headers)
+            headers = {name: answer.headers[name] for name in PASSED_BACK if name in answer.headers}
+            return StreamingResponse(_stream(answer), answer.status_code, headers)
         key = _key(await _body(request), "params", "message", "metadata")
         if not self.turns.begin(key):
             raise HTTPException(503, "This agent is shutting down.")
@@ -66,11 +67,11 @@ class Server:
         return JSONResponse(answer.json() | card)  # the platform's says how to authenticate
 
     async def checkpoint(self, request: Request) -> Response:
-        """Answers once none of the turn's code runs any more."""
+        """Stop a turn so that it can be resumed, and answer once none of its code runs any more."""
         if not self._from_platform(request):
             raise HTTPException(401, "Only the platform may ask this.")
         key = _key(body := await _body(request))
-        if not resumes(self.configuration.spec):
+        if not self.configuration.profile.resumes:
             raise HTTPException(409, "This agent's runtime cannot resume a turn.")
         if host := self.turns.running.get(key):
             reason = Reason.CEILING if body.get("reason") == Reason.CEILING else Reason.CHECKPOINT
@@ -86,7 +87,7 @@ class Server:
         return any(hmac.compare_digest(token.strip().encode(), secret.encode()) for secret in known)
 
     async def _forward(self, request: Request, path: str) -> httpx.Response:
-        headers = [(name, value) for name, value in request.headers.raw if name.decode() in ASKED_WITH]
+        headers = [(name, value) for name, value in request.headers.raw if name.decode() in PASSED_ON]
         content = request.stream() if request.method == "POST" else None
         params = dict(request.query_params)
         asked = self.upstream.build_request(request.method, path, content=content, headers=headers, params=params)
@@ -96,7 +97,7 @@ class Server:
             raise HTTPException(503, f"This agent's platform cannot be reached: {describe(error)}") from None
 
 
-async def _relay(answer: httpx.Response) -> AsyncIterator[bytes]:
+async def _stream(answer: httpx.Response) -> AsyncIterator[bytes]:
     try:
         async for chunk in answer.aiter_bytes():
             yield chunk
@@ -111,11 +112,11 @@ async def _body(request: Request) -> Any:
         raise HTTPException(400, f"The body is not valid JSON: {error}.") from None
 
 
-def _key(body: Any, *path: str) -> Key:
+def _key(body: Any, *path: str) -> TurnKey:
     try:
         for name in path:
             body = body[name]
-        return Key(str(UUID(str(body["delegation_id"]))), int(body["turn"]))
+        return TurnKey(str(UUID(str(body["delegation_id"]))), int(body["turn"]))
     except (LookupError, TypeError, ValueError):
         raise HTTPException(400, f"{'.'.join(path) or 'The body'} must have a delegation_id and a turn.") from None
 

@@ -13,26 +13,25 @@ from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, descri
 from molecule_runtime.runner import remote
 from molecule_runtime.runner.supervision.supervisor import supervise
 from molecule_runtime.standalone.configuration import Configuration
+from molecule_runtime.standalone.heartbeat import Heartbeat
 from molecule_runtime.standalone.platform import Refusal
-from molecule_runtime.standalone.pulse import Pulse
 from molecule_runtime.text import preview
 
 logger = logging.getLogger(__name__)
 
 POLL_S = 20
-NOT_OURS = (401, 403, 404, 409)
 
 
-class Key(NamedTuple):
+class TurnKey(NamedTuple):
     delegation_id: str
     turn: int
 
 
 class Turns:
-    def __init__(self, configuration: Configuration, pulse: Pulse) -> None:
-        self.configuration, self.pulse, self.platform = configuration, pulse, configuration.platform
+    def __init__(self, configuration: Configuration, heartbeat: Heartbeat) -> None:
+        self.configuration, self.heartbeat, self.platform = configuration, heartbeat, configuration.platform
         self.instance = {"instance": f"{socket.gethostname()[:100]}:{os.getpid()}:{secrets.token_hex(4)}"}
-        self.running: dict[Key, TurnHost] = {}
+        self.running: dict[TurnKey, TurnHost] = {}
         self.closing: Stop | None = None
         self._lock = threading.Lock()
 
@@ -40,24 +39,24 @@ class Turns:
         self.platform.post(f"{self.platform.workspace}/runtime/attach", self.instance)
 
     def detach(self) -> None:
-        """Tried once: if the platform is away, it will notice the silence."""
+        """Take the workspace offline. It is tried once: a platform that is away will notice the silence."""
         with suppress(Stop, Refusal):
             self.platform.post(f"{self.platform.workspace}/runtime/detach", self.instance, once=True)
 
     def poll(self) -> None:
         """Tell the platform what runs here, and wait to hear of a turn to start or to stop."""
-        asked_about = self.running.copy()
-        running = [{**key._asdict(), "stopping": host.told} for key, host in asked_about.items()]
-        question = {**self.instance, "running": running, "wait": POLL_S}
-        for news in self.platform.post(f"{self.platform.workspace}/runtime/turns", question):
-            key = Key(news["delegation_id"], news["turn"])
-            if host := asked_about.get(key) or self.begin(key):
-                host.told = news["stop"]["reason"] if news["stop"] else ""
-                if host.told:
-                    host.stop = Stop(Reason(host.told), news["stop"]["detail"])
+        hosts = self.running.copy()
+        running = [{**key._asdict(), "stopping": host.stop_reason} for key, host in hosts.items()]
+        body = {**self.instance, "running": running, "wait": POLL_S}
+        for change in self.platform.post(f"{self.platform.workspace}/runtime/turns", body):
+            key = TurnKey(change["delegation_id"], change["turn"])
+            if host := hosts.get(key) or self.begin(key):
+                host.stop_reason = change["stop"]["reason"] if change["stop"] else ""
+                if host.stop_reason:
+                    host.stop = Stop(Reason(host.stop_reason), change["stop"]["detail"])
 
-    def begin(self, key: Key) -> "TurnHost | None":
-        """None when the process is closing. A turn may be announced twice, and runs once."""
+    def begin(self, key: TurnKey) -> "TurnHost | None":
+        """Start a turn unless it runs already, since it may be announced twice. Returns None when closing."""
         with self._lock:
             if key not in self.running and not self.closing:
                 self.running[key] = host = TurnHost(self, key)
@@ -74,31 +73,33 @@ class Turns:
 
 
 class TurnHost(threading.Thread):
-    def __init__(self, turns: Turns, key: Key) -> None:
+    """Takes one turn from the platform, supervises it, and reports its ending. It is the supervisor's `Host`."""
+
+    def __init__(self, turns: Turns, key: TurnKey) -> None:
         super().__init__(daemon=True)
-        self.turns, self.key, self.pulse = turns, key, turns.pulse
+        self.turns, self.key, self.heartbeat = turns, key, turns.heartbeat
         self.stop: Stop | None = None
         self.revision = 0  # of the workspace, when the turn took its secrets
-        self.told = ""  # the reason to stop that the platform's last answer gave
+        self.stop_reason = ""  # the reason to stop that the platform's last answer gave
 
     def run(self) -> None:
         try:
             if ending := self._attempt():
-                self.pulse.judge(ending)
-                self.pulse.tasks.pop(self.key, None)
+                self.heartbeat.record(ending)
+                self.heartbeat.tasks.pop(self.key, None)
                 self._end(ending)
         except (Stop, Refusal) as error:
             logger.warning("The end of turn %s of %s was not stored: %s", self.key.turn, self.key.delegation_id, error)
         finally:
-            self.pulse.tasks.pop(self.key, None)
-            self.pulse.due.set()
+            self.heartbeat.tasks.pop(self.key, None)
+            self.heartbeat.due.set()
             del self.turns.running[self.key]
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         try:
             return remote.outcome(self._post("operations", op=op, args=args, revision=self.revision))
         except Refusal as refusal:
-            if refusal.status in NOT_OURS:
+            if refusal.fatal:
                 raise Stop(Reason.LEASE_LOST, str(refusal)) from None
             if op == "save":  # the agent must not go on from a step that is not stored
                 raise Stop(Reason.CRASHED, f"the platform did not store a step: {refusal}") from None
@@ -111,23 +112,23 @@ class TurnHost(threading.Thread):
     def before_wait(self) -> None: ...
 
     def _attempt(self) -> Ending | None:
-        """None when the turn is not this process's to run."""
+        """Take the turn and run it. Returns None if it is not this process's to run."""
         try:
             taken = self._post("assignment", **self.turns.instance)
             assignment = remote.Assignment.model_validate(taken["assignment"])
             self.revision = taken["revision"]
             profile = self.turns.configuration.for_turn(self.revision)
-            while not (stop := self.wants_stop()) and time.monotonic() < self.pulse.rest_until:
+            while not (stop := self.wants_stop()) and time.monotonic() < self.heartbeat.backoff_until:
                 time.sleep(0.1)
             if stop:
                 raise stop
-            self.pulse.tasks[self.key] = preview(profile.mask(assignment.request.task))
-            self.pulse.due.set()
+            self.heartbeat.tasks[self.key] = preview(profile.mask(assignment.request.task))
+            self.heartbeat.due.set()
             return supervise(self.turns.configuration.pool, profile, assignment, self)
         except Stop as stop:
             return Ending(reason=stop.reason, detail=stop.detail, cause=stop.cause)
         except Refusal as refusal:
-            return None if refusal.status in NOT_OURS else Ending(reason=Reason.CRASHED, detail=str(refusal))
+            return None if refusal.fatal else Ending(reason=Reason.CRASHED, detail=str(refusal))
         except Failure as failure:
             return Ending(reason=Reason.MENDABLE, detail=str(failure))  # what preflight has found
         except Exception as error:
@@ -139,7 +140,7 @@ class TurnHost(threading.Thread):
         try:
             self._post("ending", **ending.model_dump(include={"reason", "result", "detail", "retry_after", "cause"}))
         except Refusal as refusal:
-            if refusal.status not in NOT_OURS:  # left open, the turn would be handed out again and again
+            if not refusal.fatal:  # left open, the turn would be handed out again and again
                 self._post("ending", reason=Reason.CRASHED, detail=f"the platform did not take its ending: {refusal}")
 
     def _post(self, route: str, **body: Any) -> Any:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from molecule_runtime.config.files import encoding_of
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.tool import Tool, current_call
+from molecule_runtime.text import encoding_of
 
 PAGE = 50_000  # characters
 

@@ -12,7 +12,7 @@ from molecule_runtime.tools.threads import on_own_thread
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionTool(Tool):
-    """Can still be called as the function it was, by other tools and by tests."""
+    """A tool made by `@tool`. Other tools and tests can still call it as the function that it was."""
 
     function: Callable[..., Any]
 
@@ -41,8 +41,9 @@ def tool(
         timeout: Seconds that a call may be silent, in place of the agent's idle timeout.
         needs_approval: Each call waits for a person's yes.
     """
+    # Imported here, so that a runner whose agent has no such tools never loads the docstring parser.
     from molecule_runtime.tools.imports import OpeningImports
-    from molecule_runtime.tools.signature import Signature  # pydantic is slow to import
+    from molecule_runtime.tools.signature import Signature
 
     if timeout is not None and not timeout > 0:
         raise ValueError("A tool's timeout must be a positive number of seconds")

@@ -17,7 +17,7 @@ class OpeningImports:
         self.untried = _opening_imports(self.function)
 
     async def check(self) -> None:
-        """Raises `Misdeployed` if one of them is not to be found."""
+        """Run the imports, until they have once succeeded. Raises `Misdeployed` if one is not to be found."""
         if self.untried:
             await on_own_thread(self._run)
             self.untried = []

@@ -59,13 +59,13 @@ class _Server:
 
     def close(self) -> None:
         if self._connection:
-            self._connection.holder.cancel()
+            self._connection.task.cancel()
 
     async def _list(self, connection: "_Connection") -> dict[str, dict[str, Any]]:
         listed: dict[str, dict[str, Any]] = {}
         params = None
         while True:
-            page = (await connection.ask(connection.session.list_tools(params=params))).model_dump(by_alias=True)
+            page = (await connection.request(connection.session.list_tools(params=params))).model_dump(by_alias=True)
             listed |= {tool["name"]: tool for tool in page["tools"]}
             if not page.get("nextCursor"):
                 return listed
@@ -88,7 +88,7 @@ class _Server:
         try:
             async with asyncio.timeout(self.config.timeout):
                 connection = await self._connect()
-                answer = await connection.ask(connection.session.call_tool(name, arguments, meta=meta))
+                answer = await connection.request(connection.session.call_tool(name, arguments, meta=meta))
         except Exception as error:
             why = f"no answer in {self.config.timeout:g}s" if isinstance(error, TimeoutError) else describe(error)
             raise Failure(f"The MCP server {self.name} failed ({why}). The call may have taken effect.") from None
@@ -103,7 +103,7 @@ class _Server:
             if not (self._connection and await self._connection.alive()):
                 self.close()
                 self._connection = _Connection(self.config, self.folder)
-            await self._connection.ask(self._connection.ready.wait())
+            await self._connection.request(self._connection.ready.wait())
             return self._connection
 
 
@@ -115,13 +115,13 @@ class _Connection:
         self.refused = 0  # the status with which an address has refused our credentials
         self._why = "the connection was closed"
         # The SDK's contexts must end in the task that began them, and outlive the turn that first needed them.
-        self.holder = asyncio.create_task(self._hold(config, folder))
+        self.task = asyncio.create_task(self._stay_connected(config, folder))
 
-    async def ask(self, request: Coroutine[Any, Any, T]) -> T:
-        """When its transport fails, the SDK leaves requests waiting for ever."""
-        answer = asyncio.create_task(request)
+    async def request(self, work: Coroutine[Any, Any, T]) -> T:
+        """Await `work`, or fail when the connection does: the SDK would leave it waiting for ever."""
+        answer = asyncio.create_task(work)
         try:
-            await asyncio.wait([answer, self.holder], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([answer, self.task], return_when=asyncio.FIRST_COMPLETED)
             if not answer.done():
                 raise Failure(self._why)
             return answer.result()
@@ -129,24 +129,24 @@ class _Connection:
             answer.cancel()
 
     async def alive(self) -> bool:
-        """Asked before a call is sent, since afterwards nobody can tell whether it ran."""
+        """Ping the server. This is done before a call, since afterwards nobody can tell whether it ran."""
         if not self.ready.is_set():
             return False
         try:
-            await self.ask(self.session.send_ping())
+            await self.request(self.session.send_ping())
         except Exception as error:
             return getattr(getattr(error, "error", None), "code", None) == METHOD_NOT_FOUND
         return True
 
-    async def _note(self, response: Any) -> None:
+    async def _note_refusal(self, response: Any) -> None:
         if response.request.method == "POST" and response.status_code in (401, 403):
             self.refused = response.status_code
 
-    async def _hold(self, config: McpServer, folder: str) -> None:
+    async def _stay_connected(self, config: McpServer, folder: str) -> None:
         with tempfile.TemporaryFile("a+", errors="replace") as stderr:
             try:
                 async with contextlib.AsyncExitStack() as stack:
-                    transport = await _transport(config, folder, stderr, stack, self._note)
+                    transport = await _transport(config, folder, stderr, stack, self._note_refusal)
                     read, write, *_ = await stack.enter_async_context(transport)
                     self.session = await stack.enter_async_context(ClientSession(read, write))
                     await self.session.initialize()
@@ -179,7 +179,7 @@ def _expand(value: str) -> str:
 
 
 def _tool_name(name: str) -> str:
-    """Model providers take fewer names than MCP does. The checksum keeps altered ones apart."""
+    """Make a name that model providers accept, which MCP's may not be. The checksum keeps altered ones apart."""
     safe = re.sub(r"[^A-Za-z0-9_-]", "_", name)
     return name if safe == name and len(name) <= 64 else f"{safe[:55]}_{zlib.crc32(name.encode()):08x}"
 

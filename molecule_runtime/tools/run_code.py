@@ -60,7 +60,7 @@ async def _run(code: str, language: str, folder: Path, limits: Sandbox) -> str:
 
 
 async def _watch(process: asyncio.subprocess.Process, output: int, limits: Sandbox) -> str:
-    """What went wrong, or "" once the program has ended well."""
+    """Wait for the program within its limits, and say what went wrong, or return ""."""
     loop = asyncio.get_running_loop()
     deadline = loop.time() + limits.timeout
     while True:

@@ -13,7 +13,7 @@ DEEPEST = 8
 
 
 def with_plain_root(tool: Tool) -> Tool:
-    """The tool with one object of properties at its schema's root. What that cannot say moves to its description."""
+    """Give the tool's schema one object of properties at its root. What that cannot say moves to its description."""
     if not (rules := {key: tool.parameters[key] for key in NOT_AT_THE_ROOT if key in tool.parameters}):
         return tool
     properties, required = _gathered(tool.parameters, tool.parameters, DEEPEST)
@@ -28,7 +28,7 @@ def with_plain_root(tool: Tool) -> Tool:
 
 
 def _gathered(schema: Any, root: Schema, depth: int) -> tuple[Schema, set[str]]:
-    """Every property that some branch has, and those that all require."""
+    """Collect every property that some branch has, and those that all require."""
     if not (isinstance(schema, dict) and depth):
         return {}, set()
     properties, required = dict(schema.get("properties", {})), set(schema.get("required", ()))

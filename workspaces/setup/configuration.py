@@ -14,7 +14,7 @@ from molecule_runtime.agent.preflight import preflight, unknown_runtime
 from molecule_runtime.config import ConfigError, Files, Loaded, load_spec
 from molecule_runtime.spec import Skill
 from molecule_runtime.text import clean
-from molecule_runtime.tools.trial import try_tools
+from molecule_runtime.tools.skills.import_check import check_imports
 from workspaces.errors import Refused
 from workspaces.infrastructure.cipher import Unreadable
 from workspaces.models import Secret, Workspace
@@ -49,7 +49,7 @@ def _try(workspace: Workspace, skills: list[Skill]) -> str:
     if not connection.in_atomic_block:
         connection.close()  # back to the pool, for as long as the import takes
     key = hashlib.sha256(repr((skills, values)).encode()).hexdigest()  # many workspaces may share one folder
-    return str(cache.get_or_set(f"trial:{key}", lambda: try_tools(skills, values), 5))
+    return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(skills, values), 5))
 
 
 def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: bool = False) -> bool:

@@ -23,7 +23,7 @@ from workspaces.api.base import ApiView, Done, OwnWorkspace, Strict, in_thread
 from workspaces.api.routes.activity import ENDS_A_WAIT
 from workspaces.errors import Conflict, Refused
 
-NEWS = {*CHANGES, *ENDS_A_WAIT, "DELEGATION_STOPPING", "WORKSPACE_PAUSED", instances.ATTACHED}
+TURN_EVENTS = {*CHANGES, *ENDS_A_WAIT, "DELEGATION_STOPPING", "WORKSPACE_PAUSED", instances.ATTACHED}
 
 
 class FromInstance(Strict):
@@ -78,7 +78,7 @@ class Attach(ApiView):
 
     @extend_schema(request=FromInstance, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
-        """This process runs the workspace's turns from now on. Those of an earlier one end, to be resumed."""
+        """Make this process the one that runs the workspace's turns. Those of an earlier one end, to be resumed."""
         instances.attach(self.workspace, self.body(FromInstance)["instance"])
         return Response({"status": "attached"})
 
@@ -88,7 +88,7 @@ class Detach(ApiView):
 
     @extend_schema(request=FromInstance, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
-        """It is shutting down: the workspace goes offline, and its work queues."""
+        """Say that the process is shutting down: the workspace goes offline, and its work queues."""
         instances.detach(self.workspace.id, self.body(FromInstance)["instance"])
         return Response({"status": "detached"})
 
@@ -98,17 +98,17 @@ class Turns(ApiView):
 
     @extend_schema(request=TurnsQuestion, responses=TurnNews(many=True))
     async def post(self, request: Request, workspace_id: UUID) -> Response:
-        """A heartbeat for the turns that it runs, and a wait for others to start or for a reason to stop one."""
+        """Keep the running turns alive, and wait for another to start or for a reason to stop one."""
         body = self.body(TurnsQuestion)
         running = {(turn["delegation_id"], turn["turn"]): turn["stopping"] for turn in body["running"]}
 
         def read() -> list[dict[str, Any]]:
             self.caller.confirm()
-            news = instances.news(workspace_id, body["instance"], running)
-            return [{"delegation_id": key[0], "turn": key[1], "stop": stop} for key, stop in news.items()]
+            changes = instances.changes(workspace_id, body["instance"], running)
+            return [{"delegation_id": key[0], "turn": key[1], "stop": stop} for key, stop in changes.items()]
 
         await in_thread(lambda: instances.keep_alive(self.workspace.id, running))
-        found = await live.until(read, [workspace_id], timeout=body["wait"], names=NEWS)
+        found = await live.until(read, [workspace_id], timeout=body["wait"], names=TURN_EVENTS)
         return Response(TurnNews(found, many=True).data)
 
 
@@ -117,21 +117,21 @@ class TakeTurn(ReportView):
     def post(self, request: Request, delegation_id: UUID) -> Response:
         """Take a turn that was handed over: its `assignment`, and the `revision` of the workspace's secrets."""
         delegation, body = self.given(delegation_id), self.body(Taking)
-        assignment, revision = instances.take(delegation, body["turn"], body["instance"])
+        assignment, revision = instances.take_turn(delegation, body["turn"], body["instance"])
         return Response({"assignment": assignment.model_dump(mode="json"), "revision": revision})
 
 
 class LargeReport(ReportView):
     @classmethod
     def max_bytes(cls) -> int:
-        """Room for an artifact, in base64."""
+        """Leave room for an artifact, in base64."""
         return settings.MAX_FILE_BYTES * 4 // 3 + settings.MAX_REQUEST_BYTES
 
 
 class Perform(LargeReport):
     @extend_schema(request=Operation, responses=OpenApiTypes.OBJECT)
     def post(self, request: Request, delegation_id: UUID) -> Response:
-        """One operation of the kernel's ports. The answer has a `value`, or else `pending`, `failure` or `stop`."""
+        """Perform an operation of the kernel's ports. The answer has `value`, `pending`, `failure` or `stop`."""
         delegation, body = self.given(delegation_id), self.body(Operation)
 
         def perform() -> Any:

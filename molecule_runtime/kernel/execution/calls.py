@@ -25,10 +25,11 @@ class Calls:
         self.tasks: dict[str, asyncio.Task[Result | Stop]] = {}
         self.invoking: set[str] = set()  # stays filled when a call is cut short, since its thread may live on
 
-    async def all(self, calls: Sequence[Call], tools: Mapping[str, Tool], *, halt: bool = True) -> list[Result]:
+    async def run_all(self, calls: Sequence[Call], tools: Mapping[str, Tool], *, halt: bool = True) -> list[Result]:
+        """Run the calls side by side and return their results, or raise the `Stop` that one of them met."""
         for call in calls:
             if call.id not in self.tasks:
-                self.tasks[call.id] = asyncio.create_task(self._settle(call, tools))
+                self.tasks[call.id] = asyncio.create_task(self._record_outcome(call, tools))
         # Shielded: a framework that gives up on a call must not cut it short. Only the end of the turn does.
         outcomes = await asyncio.gather(*(asyncio.shield(self.tasks[call.id]) for call in calls))
         stops = [outcome for outcome in outcomes if isinstance(outcome, Stop)]
@@ -41,7 +42,7 @@ class Calls:
         raise self.journal.halt(stop)
 
     async def wait(self) -> None:
-        """A framework may have made other calls side by side; ending the turn now would cut them short."""
+        """Wait for every running call. A framework may have made others, which the turn's end would cut short."""
         while self.running:
             await asyncio.wait(self.running)
 
@@ -50,7 +51,7 @@ class Calls:
         return [task for task in self.tasks.values() if not task.done()]
 
     @property
-    def unsettled(self) -> bool:
+    def lack_results(self) -> bool:
         return any(call_id not in self.journal.results for call_id in self.tasks)
 
     def forget_stopped(self) -> None:
@@ -58,10 +59,10 @@ class Calls:
         self.tasks = {key: task for key, task in self.tasks.items() if key in self.journal.results or not task.done()}
 
     def cancel(self) -> list[asyncio.Task[Any]]:
-        """Returns the tasks that were still running."""
+        """Cancel the running calls, and return their tasks."""
         return [task for task in self.tasks.values() if task.cancel()]
 
-    async def _settle(self, call: Call, tools: Mapping[str, Tool]) -> Result | Stop:
+    async def _record_outcome(self, call: Call, tools: Mapping[str, Tool]) -> Result | Stop:
         if done := self.journal.results.get(call.id):
             return done
         began = time.monotonic()
@@ -72,12 +73,9 @@ class Calls:
                 return Stop(Reason.WAITING, str(pending))
             except (Exception, SystemExit, KeyboardInterrupt) as error:
                 result = Result(id=call.id, name=call.name, content=describe(error), status="error")
-            content = cut(
-                self.journal.mask(result.content), LONGEST_RESULT
-            )  # in this order: a cut could split a secret
-            return await self.journal.add(
-                result.model_copy(update={"content": content, "seconds": time.monotonic() - began})
-            )
+            # Masked first, because a cut could split a secret.
+            content, seconds = cut(self.journal.mask(result.content), LONGEST_RESULT), time.monotonic() - began
+            return await self.journal.add(result.model_copy(update={"content": content, "seconds": seconds}))
         except Stop as stop:
             return stop
 
@@ -103,10 +101,10 @@ class Calls:
         return Result(id=call.id, name=call.name, content=_text(value))
 
     async def _reviewed(self, call: Call, key: str) -> Call | None:
-        """The call as a person was asked about it. That decision binds, whatever the tool or its caller says now."""
+        """Return the call as it was put to a person, if it was. That decision binds, whatever the tool says now."""
         if not (decisions := self.journal.ports.decisions):
             return None
-        with self.journal.needing("read the decisions on its calls"):
+        with self.journal.required_to("read the decisions on its calls"):
             reviewed = await decisions.reviewed(key)
         if reviewed and reviewed.name != call.name:
             raise Failure(f"{call.name} was not run: approval was asked for {reviewed.name}.")
@@ -114,7 +112,7 @@ class Calls:
 
     async def _approve(self, call: Call, key: str) -> None:
         approver = self.journal.ports.approver
-        with self.journal.needing("ask for an approval"):
+        with self.journal.required_to("ask for an approval"):
             denial = await approver.review(call, key) if approver else "nobody is there to approve it"
         if denial:
             raise Failure(f"{call.name} needs approval and was not run: {denial}")
@@ -135,7 +133,7 @@ class Calls:
 
 
 async def _or_stop(repeatable: Awaitable[Any]) -> Any:
-    """A passing or mendable fault is not the call's result: it ends the turn, and a later one makes the call again."""
+    """Await work that is safe to repeat. A passing or mendable fault ends the turn, and a later one tries again."""
     try:
         return await repeatable
     except Exception as error:
@@ -152,7 +150,7 @@ def _arguments(call: Call) -> dict[str, Any]:
 
 
 def _text(value: Any) -> str:
-    """Never fails: the call has had its effect, and must not be reported as an error."""
+    """Render a tool's return value as text. It never fails, because the call has had its effect."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     try:

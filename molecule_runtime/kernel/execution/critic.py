@@ -39,7 +39,7 @@ class DefaultCritic:
         self.calls: dict[str, Call] = {}
         # One set for each reply, so that a fan-out of equal calls counts once.
         self.recent: deque[set[tuple[str, int]]] = deque([set()], maxlen=REMEMBERED_REPLIES)
-        self.given: set[str] = set()
+        self.nudges: set[str] = set()
 
     def recall(self, entries: Sequence[Entry]) -> None:
         for entry in entries:
@@ -103,15 +103,15 @@ class DefaultCritic:
         elif isinstance(entry, Result) and (call := self.calls.get(entry.id)):
             self.recent[-1].add((call.name, hash((call.arguments, entry.content))))
         elif isinstance(entry, Nudge):
-            self.given.add(entry.text)
+            self.nudges.add(entry.text)
         elif isinstance(entry, PhaseDone):  # the next phase has seen none of this
-            self.given.clear()
+            self.nudges.clear()
             self.recent.clear()
             self.recent.append(set())
 
     @property
     def _repeats(self) -> tuple[str, int]:
-        """How often the freshest of the latest calls has been seen: a run that does anything new is forgiven."""
+        """The name and count of the least repeated of the latest calls, so that anything new counts as advancing."""
         counts = Counter(call for calls in self.recent for call in calls)
         return min(((call[0], counts[call]) for call in self.recent[-1]), key=lambda pair: pair[1], default=("", 0))
 
@@ -120,7 +120,7 @@ class DefaultCritic:
         return self._repeats[1] <= 1
 
     def _once(self, nudge: str) -> str:
-        if nudge in self.given:
+        if nudge in self.nudges:
             return ""
-        self.given.add(nudge)
+        self.nudges.add(nudge)
         return nudge

@@ -1,4 +1,4 @@
-"""The transcript of one run: in memory, and written through to its checkpoints."""
+"""The transcript of one run, in memory and written through to its checkpoints, and the reason to stop it."""
 
 import asyncio
 import logging
@@ -31,14 +31,8 @@ from molecule_runtime.text import Masker, clean
 logger = logging.getLogger(__name__)
 E = TypeVar("E", bound=Entry)
 
-NAMES = {
-    "kind",
-    "status",
-    "id",
-    "name",
-    "model",
-    "vendor",
-}  # entries are matched by these, so masking must not change them
+# Entries are matched by these fields, so masking must not change them.
+UNMASKED = {"kind", "status", "id", "name", "model", "vendor"}
 
 
 class Journal:
@@ -92,20 +86,21 @@ class Journal:
     async def check(self) -> None:
         """Raise `Stop` if no new step may start."""
         if not self.stop and self.ports.budget:
-            with self.needing("check its budget"):
+            with self.required_to("check its budget"):
                 if used_up := await self.ports.budget.check():
                     self.halt(Stop(Reason.BUDGET_EXCEEDED, used_up))
         if self.stop:
             raise self.stop
 
     def halt(self, stop: Stop) -> Stop:
+        """Note why the turn must end, and return the `Stop` in force. Only a gentle one can be replaced."""
         if self.stop is None or (self.stop.reason.gentle and not stop.reason.gentle):
             self.stop = stop
         return self.stop
 
     @contextmanager
-    def needing(self, what: str) -> Iterator[None]:
-        """Around a port without which the run cannot go on. Its fault is not the agent's, so the work is kept."""
+    def required_to(self, what: str) -> Iterator[None]:
+        """Guard the use of a port that the run needs. If it fails, the turn ends and the work is kept."""
         try:
             yield
         except (Failure, Pending):
@@ -118,7 +113,7 @@ class Journal:
 
     @contextmanager
     def auditing(self) -> Iterator[None]:
-        """A record of the work is not worth losing the work for."""
+        """Guard the use of the audit port. If it fails, that is logged and the run goes on."""
         try:
             yield
         except Stop as stop:
@@ -127,7 +122,7 @@ class Journal:
             logger.exception("The audit of a run failed.")
 
     def _masked(self, fields: dict[str, Any]) -> dict[str, Any]:
-        masked = {key: value if key in NAMES else self.mask(value) for key, value in fields.items()}
+        masked = {key: value if key in UNMASKED else self.mask(value) for key, value in fields.items()}
         return masked | ({"calls": [self._masked(call) for call in fields["calls"]]} if "calls" in fields else {})
 
     async def _record(self, entry: Entry) -> Stop | None:
@@ -140,7 +135,7 @@ class Journal:
                     with self.auditing():
                         await self.ports.audit.step(entry)
                 if self.ports.budget and isinstance(entry, Billed) and (entry.model or entry.kind != "state"):
-                    with self.needing("record what it spent"):
+                    with self.required_to("record what it spent"):
                         await self.ports.budget.spend(entry.model, entry.usage)
             except Stop as stop:
                 self._closed = True  # the store may or may not hold this entry, so no other can safely follow it
@@ -152,14 +147,14 @@ class Journal:
         steps = self.head.steps + self._advances(entry)
         head = self.head.model_copy(update={"entries": self.head.entries + 1, "steps": steps, "phases": phases})
         if self.store:
-            with self.needing("store a step"):
+            with self.required_to("store a step"):
                 self.stop_between_steps = await self.store.save(entry, head)
         self.head = head.model_copy(update={"session_id": self.head.session_id})
         self._index(entry)
         self.critic.observe(entry)
 
     def _advances(self, entry: Entry) -> bool:
-        """Giving up on an interrupted call, and asking for it again, is no progress: it would hide a poison call."""
+        """Tell whether an entry is progress. Asking again for an interrupted call is not: it may be a poison call."""
         if isinstance(entry, Reply):
             return not entry.calls or any((c.name, c.arguments) not in self._interrupted for c in entry.calls)
         if isinstance(entry, State):

@@ -6,7 +6,7 @@ from molecule_runtime.kernel.transcript import PhaseDone
 
 
 async def run_phases(run: Run) -> str:
-    """Skips the phases that earlier turns finished, and goes on inside the one that was interrupted."""
+    """Run the phases in order and return the last output, going on from where earlier turns stopped."""
     request, output = run.request, ""
     for phase in run.spec.phases:
         done = {n: entry for n, entry in enumerate(run.journal.entries) if isinstance(entry, PhaseDone)}
@@ -16,7 +16,7 @@ async def run_phases(run: Run) -> str:
             continue
         earlier = [f"## Output of the phase {name}\n{text}" for name, text in outputs.items()]
         task = "\n\n".join([request.task, *earlier, f"## Do now: the phase {phase.name}\n{phase.prompt}"])
-        run.enter(task, _narrow(request.focus, phase.model, phase.tools), request.history, max(done, default=-1) + 1)
+        run.set_task(task, _narrow(request.focus, phase.model, phase.tools), first_entry=max(done, default=-1) + 1)
         await run.check()
         output = await run.agent.run(run)
         if run.stop and not run.may_answer:

@@ -62,15 +62,16 @@ class Run:
     def __init__(self, agent: RunnableAgent, request: Request, journal: Journal) -> None:
         self.agent, self.request, self.journal = agent, request, journal
         self.spec, self.ports, self.critic = agent.spec, journal.ports, journal.critic
+        self.history = request.history
         self.calls = Calls(request, journal, self)
         self.began = self._step_began = time.monotonic()
         self._offer: Offer | None = None
         self._unsent = ""
-        self.enter(request.task, request.focus, request.history)
+        self.set_task(request.task, request.focus)
 
-    def enter(self, task: str, focus: Focus, history: list[Entry], first_entry: int = 0) -> None:
-        """Turn to the whole task, or to one phase of it."""
-        self.task, self.focus, self.history, self._first_entry = clean(task), focus, history, first_entry
+    def set_task(self, task: str, focus: Focus, first_entry: int = 0) -> None:
+        """Direct the run at the whole task, or at one phase of it."""
+        self.task, self.focus, self._first_entry = clean(task), focus, first_entry
         self.model = focus.model or self.spec.model
         self._tools: dict[str, Tool] | None = None
 
@@ -80,8 +81,8 @@ class Run:
 
     @property
     def may_answer(self) -> bool:
-        """An answer that arrives during a gentle stop stands, unless the framework made it up around a parked call."""
-        return self.stop is None or (self.stop.reason.gentle and not self.calls.unsettled)
+        """Whether an answer counts. During a gentle stop it does, unless it was made up around an unfinished call."""
+        return self.stop is None or (self.stop.reason.gentle and not self.calls.lack_results)
 
     @property
     def entries(self) -> list[Entry]:
@@ -114,12 +115,12 @@ class Run:
 
     async def offer(self) -> Offer:
         if self._offer is None:
-            with self.journal.needing("list its tools"):
+            with self.journal.required_to("list its tools"):
                 self._offer = await self.ports.palette.offer() if self.ports.palette else Offer()
         return self._offer
 
     async def before_step(self) -> str:
-        """Call before each model call. Raises `Stop` if there must be none; records and returns a nudge, if any."""
+        """Prepare for a model call: record and return a nudge, if any. Raises `Stop` if there must be no call."""
         self._stop_between_steps()
         await self.check()
         try:
@@ -128,7 +129,7 @@ class Run:
             raise self.halt(stop) from None
         if nudge:
             await self.journal.add(Nudge(text=nudge))
-        note = await self._note()
+        note = await self._retry_note()
         self._step_began = time.monotonic()
         return "\n\n".join(filter(None, (nudge, note)))
 
@@ -157,7 +158,7 @@ class Run:
         """
         self._refuse_if_dry(calls)
         self._stop_between_steps()
-        return await self.calls.all(calls, tools or await self.tools(), halt=halt)
+        return await self.calls.run_all(calls, tools or await self.tools(), halt=halt)
 
     async def save_state(self, data: dict[str, Any], *, session_id: str = "", step: bool = False) -> None:
         if session_id:
@@ -226,11 +227,11 @@ class Run:
         await self.journal.check()
 
     def halt(self, stop: Stop) -> Stop:
-        """Note why the turn ends, in case a framework swallows the exception. Only a sterner reason replaces one."""
+        """Note why the turn ends, in case a framework swallows the exception."""
         return self.journal.halt(stop)
 
-    async def _note(self) -> str:
-        """What a person said with a retry, until the model has replied to it."""
+    async def _retry_note(self) -> str:
+        """Record and return what a person said with a retry, until the model has replied to it."""
         if not (self.request.retry and self.request.retry.note):
             return ""
         note = Nudge(text=self.journal.mask(f"This task was stopped, and is now retried: {self.request.retry.note}"))

@@ -48,10 +48,11 @@ class Turn:
         self._changed.set()
 
     async def run(self) -> Ending:
+        """Run the agent until it answers, fails or is stopped, and report how the turn ended."""
         if self.ports.audit:
             with self.journal.auditing():
                 await self.ports.audit.start(self.request)
-        work = asyncio.create_task(self._do())
+        work = asyncio.create_task(self._work())
         work.add_done_callback(lambda _: self._changed.set())
         try:
             await self._watch(work)
@@ -62,7 +63,7 @@ class Turn:
             ending = await self._end(work)
         return ending
 
-    async def _do(self) -> str:
+    async def _work(self) -> str:
         await self.journal.begin(self.request)
         await self._run.check()
         try:
@@ -76,20 +77,20 @@ class Turn:
         return answer
 
     async def _watch(self, work: asyncio.Task[str]) -> None:
-        """Return when the work is done, or must be cancelled."""
+        """Enforce the critic's limit, and return when the work is done or must be cancelled."""
         loop = asyncio.get_running_loop()
         while not work.done():
             limit = self.critic.limit()
             if limit.seconds <= 0:
                 self._run.halt(Stop(limit.reason, limit.detail))
-            if self._overdue():
+            if self._must_cancel():
                 return
             timer = loop.call_later(min(limit.seconds, WATCH_EVERY_S), self._changed.set)
             await self._changed.wait()
             timer.cancel()
             self._changed.clear()
 
-    def _overdue(self) -> bool:
+    def _must_cancel(self) -> bool:
         if (stop := self._run.stop) is None:
             return False
         if not stop.reason.gentle:

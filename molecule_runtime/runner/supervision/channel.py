@@ -9,7 +9,7 @@ from molecule_runtime.runner import frames
 
 
 class Channel:
-    """Never blocks, because the runner at its other end may have stopped reading. Any thread may send."""
+    """Sends and receives frames without blocking, since the runner may have stopped reading. Any thread may send."""
 
     def __init__(self, ours: socket.socket) -> None:
         ours.setblocking(False)
@@ -33,7 +33,7 @@ class Channel:
                 self.unsent.clear()  # reading goes on to the end of what the runner sent, and then finds it gone
 
     def receive(self) -> list[dict[str, Any]]:
-        """Raises `BlockingIOError` when nothing has arrived, and another `OSError` when nothing more will."""
+        """Return the frames that came. Raises `BlockingIOError` if nothing has, and `OSError` if nothing more will."""
         if not (data := self.socket.recv(65536)) or len(self._unread) > frames.LONGEST:
             raise ConnectionResetError
         self._unread += data

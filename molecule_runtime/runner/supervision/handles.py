@@ -1,4 +1,4 @@
-"""The worker's hold on a template and on a runner."""
+"""The worker's handles on a template process and on a runner process."""
 
 import logging
 import os
@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 INHERITED = ("ADAPTER_MODULE", "LANG", "LC_ALL", "PYTHONPATH", "SSL_CERT_DIR", "SSL_CERT_FILE", "TZ")
 START_S = 120
 WEDGE_SETTLES_S = 0.5  # a flag that is cleared sooner leaves no trace
-BURIAL_S = 10  # a process in uninterruptible I/O can outlast SIGKILL, and must not hold a slot for ever
+KILL_WAIT_S = 10  # a process in uninterruptible I/O can outlast SIGKILL, and must not hold a slot for ever
 LOG_BYTES = 64 * 1024  # relayed at a time; what an agent prints beyond that is dropped
 
 
@@ -43,7 +43,7 @@ class CannotStart(Misdeployed):
 
 @contextmanager
 def starting() -> Iterator[None]:
-    """Around what fails when the machine is out of processes, descriptors or disk."""
+    """Raise `CannotStart` in place of an `OSError`: the machine is out of processes, descriptors or disk."""
     try:
         yield
     except OSError as error:
@@ -72,6 +72,10 @@ class Profile:
     def capabilities(self) -> Capabilities:
         return registry.capabilities(self.spec)
 
+    @property
+    def resumes(self) -> bool:
+        return self.capabilities.resume == "step"
+
     @cached_property
     def idle_timeout(self) -> float:
         return self.spec.runtime_config.idle_timeout_seconds or self.capabilities.idle_timeout_seconds
@@ -83,8 +87,8 @@ class Template:
         self.failing_since: float | None = predecessor.failing_since if predecessor else None
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
         env = {name: os.environ[name] for name in INHERITED if name in os.environ}
-        self.orders, theirs = socket.socketpair()
-        self.orders.settimeout(START_S)
+        self.requests, theirs = socket.socketpair()
+        self.requests.settimeout(START_S)
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
@@ -100,7 +104,7 @@ class Template:
         return self.process.poll() is None
 
     def close(self) -> None:
-        self.orders.close()
+        self.requests.close()
         self.process.send_signal(signal.SIGUSR1)  # one that is still loading would notice only when it has finished
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(5)
@@ -113,8 +117,8 @@ class Runner:
         self.lifeline, lifeline = socket.socketpair()
         ours, control = socket.socketpair()
         self.control = Channel(ours)
-        self._theirs = (lifeline, control)
-        self.last_words = ""
+        self._runner_ends = (lifeline, control)
+        self.last_output = ""
         self.spare_channels: list[Channel] = []
         self.supervised: set[Supervised] = set()
         self.pid = 0
@@ -123,10 +127,10 @@ class Runner:
         self.growth = 0  # in bytes, since the end of its first turn, which loads what the agent needs
         self.alone = False
         self.started = self.suspended = self.killed = False
-        self.doomed = False  # takes no new turn, and is killed when its present ones have left
-        self.leaving: set[object] = set()  # the turns that wait to kill it
+        self.retired = False  # takes no new turn, and is killed when its present ones have left
+        self.kill_requests: set[object] = set()  # the turns that wait to kill it
         self.wedge = self.reported_wedge = ""
-        self.idle_since = self._ordered_at = self._wedged_at = time.monotonic()
+        self.idle_since = self._requested_at = self._wedged_at = time.monotonic()
         self._first_size = 0
         self._relayed = 0
         self._held = ""
@@ -134,13 +138,13 @@ class Runner:
         self._lock = threading.Lock()  # or the monitor could use a descriptor that was just closed and reused
 
     def start(self) -> None:
-        lifeline, control = self._theirs
+        lifeline, control = self._runner_ends
         with lifeline, control, suppress(OSError):  # if the template is gone, the lifeline tells
-            socket.send_fds(self.template.orders, [b"F"], [lifeline.fileno(), control.fileno(), self.log.fileno()])
+            socket.send_fds(self.template.requests, [b"F"], [lifeline.fileno(), control.fileno(), self.log.fileno()])
 
-    def fail_start(self, how: str, *, hung: bool) -> None:
+    def note_failed_start(self, how: str, *, hung: bool) -> None:
         """Note that it ended before it had started. Raises `CannotStart` unless that may have been a single kill."""
-        template, report = self.template, self._report()
+        template, report = self.template, self._exit_report()
         if hung and not report:
             template.process.kill()
             with suppress(subprocess.TimeoutExpired):  # or the next turn could still take it for alive
@@ -148,7 +152,7 @@ class Runner:
         if report.startswith(frames.FAILED):
             raise CannotStart(report[1:].decode(errors="replace"))
         since = template.failing_since = template.failing_since or time.monotonic()
-        if since < self._ordered_at:  # runners that were ordered together fail together, which is one failure
+        if since < self._requested_at:  # runners that were requested together fail together, which is one failure
             raise CannotStart(how)
 
     def open_channel(self) -> Channel:
@@ -162,8 +166,8 @@ class Runner:
         channel.send(key=self.profile.key, spec=self.profile.spec.model_dump(mode="json"), secrets=self.profile.secrets)
         return channel
 
-    def listen(self) -> None:
-        """Take in what it has said of itself."""
+    def read_control(self) -> None:
+        """Read what the runner has said on its control socket: that it has started, or is wedged."""
         with self._lock, suppress(OSError, ValueError):
             for frame in self.control.receive():
                 match frame:
@@ -177,14 +181,14 @@ class Runner:
         with self._lock:
             settled = not self.wedge or time.monotonic() - self._wedged_at >= WEDGE_SETTLES_S
             if self.wedge != self.reported_wedge and settled:
-                self.doomed, self.reported_wedge = True, self.wedge
+                self.retired, self.reported_wedge = True, self.wedge
                 self.on_wedge(self.profile, self.wedge)
 
-    def weigh(self, size: int) -> None:
+    def record_size(self, size: int) -> None:
         self._first_size = self._first_size or size
         self.growth = size - self._first_size
 
-    def gone(self, within: float = 0) -> bool:
+    def has_ended(self, within: float = 0) -> bool:
         poller = select.poll()
         poller.register(self.lifeline, select.POLLIN)
         return bool(poller.poll(within * 1000))
@@ -204,21 +208,21 @@ class Runner:
         """Have the template kill it with all its descendants. Returns at once."""
         with self._lock, suppress(OSError):
             if not self.killed:
-                self.doomed = self.killed = True
+                self.retired = self.killed = True
                 self.lifeline.shutdown(socket.SHUT_WR)
 
-    def bury(self) -> str:
-        """Kill it. Returns how it ended, once it and all its descendants have."""
+    def kill_and_wait(self) -> str:
+        """Kill it, wait until it and all its descendants have ended, and say how it did."""
         self.kill()
-        report = self._report(BURIAL_S)
-        self.listen()
+        report = self._exit_report(KILL_WAIT_S)
+        self.read_control()
         self.relay_log()
         if not report:
             process_tree.kill_group(self.pid)
             with suppress(subprocess.TimeoutExpired):
-                return f"lost its template process, which {_ended(self.template.process.wait(1))}"
+                return f"lost its template process, which {_describe_exit(self.template.process.wait(1))}"
             return "lost its template process"
-        return "was not started" if report.startswith(frames.FAILED) else _ended(int(report))
+        return "was not started" if report.startswith(frames.FAILED) else _describe_exit(int(report))
 
     def relay_log(self) -> None:
         """Pass what the agent printed on to the worker's log, with its secrets masked."""
@@ -234,13 +238,13 @@ class Runner:
             if size > 16 * LOG_BYTES:
                 self._relayed = self.log.truncate(0)
         if text := text.strip():
-            self.last_words = text[-500:]
+            self.last_output = text[-500:]
             logger.info("%s printed: %s", self.profile.spec.name, text, extra={"event": "runner.output"})
 
     def close(self) -> None:
         self.relay_log()
         if self.reported_wedge:  # its last turn may have cleared the flag on its way out
-            self.listen()
+            self.read_control()
             self.report_wedge()
         with self._lock:
             self.killed = True
@@ -248,11 +252,11 @@ class Runner:
             for held in (self.lifeline, *(c.socket for c in (self.control, *self.spare_channels))):
                 held.close()
 
-    def _report(self, within: float = 0) -> bytes:
+    def _exit_report(self, within: float = 0) -> bytes:
         with suppress(OSError):
-            return self.lifeline.recv(1024, socket.MSG_PEEK) if self.gone(within) else b""
+            return self.lifeline.recv(1024, socket.MSG_PEEK) if self.has_ended(within) else b""
         return b""
 
 
-def _ended(code: int) -> str:
+def _describe_exit(code: int) -> str:
     return f"exited with status {code}" if code >= 0 else f"was killed by signal {-code} ({signal.strsignal(-code)})"

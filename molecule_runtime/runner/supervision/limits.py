@@ -14,7 +14,7 @@ NO_START = Stop(Reason.CRASHED, f"its runner did not start in {START_S}s")
 
 
 class LeaseLapsed(Stop):
-    """The work may have passed to someone else, so the turn's code must not run.
+    """Says that the work may have passed to someone else, so the turn's code must not run.
 
     Its runner is suspended for as long as the host says so, and is killed once that has lasted `patience` seconds.
     """
@@ -41,6 +41,7 @@ class Limits:
         self.set(seconds, Stop(Reason.IDLE, f"no progress for {seconds:g}s"))
 
     def enforce(self, wanted: Stop | None) -> None:
+        """Ask the turn to stop if its host wants that or a limit is due, and kill it when its grace is over."""
         now = time.monotonic()
         if isinstance(wanted, LeaseLapsed):
             self.lapsed_at = self.lapsed_at or now
@@ -53,12 +54,12 @@ class Limits:
                 self.ask(wanted)
         if self.runner.reported_wedge:
             self.ask(WEDGE)
-        if self.runner.leaving:
+        if self.runner.kill_requests:
             self.ask(NEIGHBOUR)
         if now >= self.due_at:
             self.ask(self.when_due)
         if now >= self.kill_at:
-            self.leave()
+            self.request_kill()
             self.runner.kill()
 
     def ask(self, stop: Stop) -> None:
@@ -67,10 +68,10 @@ class Limits:
             self.channel.send(stop=stop.reason, detail=stop.detail)
             self.asked = stop
 
-    def leave(self) -> None:
+    def request_kill(self) -> None:
         """Have the runner killed. The other turns in it are asked to stop, and have what is left of the grace."""
-        self.runner.doomed = True
-        self.runner.leaving.add(self)
+        self.runner.retired = True
+        self.runner.kill_requests.add(self)
         self.kill_at = min(self.kill_at, time.monotonic() + self.grace)
 
     def explain(self, ending: Ending) -> Ending:

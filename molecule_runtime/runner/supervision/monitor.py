@@ -17,21 +17,21 @@ class Monitor(threading.Thread):
     def __init__(self, runners: Callable[[], list[Runner]]) -> None:
         super().__init__(name="monitor", daemon=True)
         self.runners = runners
-        self.dismissed = threading.Event()
+        self.stopped = threading.Event()
 
     def run(self) -> None:
-        while not self.dismissed.wait(EVERY_S):
+        while not self.stopped.wait(EVERY_S):
             runners = self.runners()
-            speaking = _speaking(runners)
+            readable = _readable(runners)
             for runner in runners:
                 try:
-                    _check(runner, runner in speaking)
+                    _check(runner, runner in readable)
                 except Exception:
                     logger.exception("A runner could not be checked.", extra={"event": "runner.unchecked"})
 
 
-def _speaking(runners: list[Runner]) -> set[Runner]:
-    """Those with something to read on their control sockets, found in one system call."""
+def _readable(runners: list[Runner]) -> set[Runner]:
+    """Find the runners with something to read on their control sockets, in one system call."""
     poller, by_fd = select.poll(), {runner.control.socket.fileno(): runner for runner in runners}
     for fd in by_fd:
         with suppress(ValueError):  # closed just now
@@ -39,11 +39,11 @@ def _speaking(runners: list[Runner]) -> set[Runner]:
     return {by_fd[fd] for fd, _ in poller.poll(0)}
 
 
-def _check(runner: Runner, speaking: bool) -> None:
-    if speaking:
-        runner.listen()
+def _check(runner: Runner, readable: bool) -> None:
+    if readable:
+        runner.read_control()
     runner.report_wedge()
     lapsed = [supervised.enforce() for supervised in runner.supervised.copy()]
-    if runner.doomed and not runner.turns:
+    if runner.retired and not runner.turns:
         runner.kill()
     runner.suspend(any(lapsed))

@@ -13,12 +13,14 @@ from molecule_runtime.runner.supervision.monitor import Monitor
 
 logger = logging.getLogger(__name__)
 
-MOST_SHARING = 20
+MOST_TURNS_SHARING = 20
 
 
 class Pool:
-    """A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are
-    busy. Beyond that, memory matters more, and turns of one workspace share.
+    """Hands out runners for turns.
+
+    A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are busy.
+    Beyond that, memory matters more, and turns of one workspace share.
 
     `on_wedge` is given the reason when a runner is wedged, and "" if it clears the flag again. It must not block.
     """
@@ -53,7 +55,7 @@ class Pool:
 
     @contextmanager
     def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
-        """Raises `CannotStart` when the machine has no room for one."""
+        """Lend a warm or a new runner for one turn. Raises `CannotStart` when the machine has no room for one."""
         with starting():
             template = self.warm(profile.spec.runtime)
         with self._lock, starting():
@@ -72,11 +74,11 @@ class Pool:
             with self._lock:
                 runner.turns -= 1
                 runner.idle_since = time.monotonic()
-                if not runner.doomed and (wear := self._wear(runner)):
-                    runner.doomed = True
+                if not runner.retired and (wear := self._reason_to_recycle(runner)):
+                    runner.retired = True
                     extra = {"event": "runner.recycled"}
                     logger.info("A runner of %s is replaced: %s.", profile.spec.name, wear, extra=extra)
-                if runner.doomed and not runner.turns:
+                if runner.retired and not runner.turns:
                     self._drop(runner)
 
     @property
@@ -91,11 +93,11 @@ class Pool:
             for place, runner in enumerate(idle):
                 outdated = revisions.get(runner.profile.key, runner.profile.revision) != runner.profile.revision
                 expired = time.monotonic() - runner.idle_since > self.idle_seconds
-                if runner.doomed or outdated or expired or place >= self.max_idle:
+                if runner.retired or outdated or expired or place >= self.max_idle:
                     self._drop(runner)
 
     def close(self) -> None:
-        self._monitor.dismissed.set()
+        self._monitor.stopped.set()
         with self._lock:
             for runner in self._all():
                 self._drop(runner)
@@ -106,18 +108,18 @@ class Pool:
         fit = [r for r in self._runners[profile.key] if r.profile.revision == profile.revision and self._usable(r)]
         for runner in sorted(fit, key=lambda r: (r.turns, -r.idle_since)):
             if not runner.turns:
-                if not runner.gone():
+                if not runner.has_ended():
                     return runner
                 self._drop(runner)
-            elif not (alone or runner.alone) and runner.turns < MOST_SHARING:
+            elif not (alone or runner.alone) and runner.turns < MOST_TURNS_SHARING:
                 return runner if sum(r.turns > 0 for r in self._all()) >= self.share_above else None
         return None
 
     def _usable(self, runner: Runner) -> bool:
-        return not (runner.doomed or runner.wedge or runner.suspended) and runner.served < self.max_turns
+        return not (runner.retired or runner.wedge or runner.suspended) and runner.served < self.max_turns
 
-    def _wear(self, runner: Runner) -> str:
-        """Why it must take no more turns, or ""."""
+    def _reason_to_recycle(self, runner: Runner) -> str:
+        """Say why it must take no more turns, or return ""."""
         if (grown := runner.growth / 2**20) > self.max_growth_mb:
             return f"it has grown by {grown:.0f} MB in {runner.served} turns, and the limit is {self.max_growth_mb} MB"
         return f"it has served {runner.served} turns" if runner.served >= self.max_turns else ""

@@ -15,26 +15,26 @@ from molecule_runtime.runner.supervision.pool import Pool
 TICK_MS = 250
 BRIEF_MS = 5
 BLOCKED_S = 1  # less than a limit's slack
-SUSPECT = {Reason.CANCELLED, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.LEASE_LOST, Reason.RESTART}
+NEEDS_NEW_RUNNER = {Reason.CANCELLED, Reason.TIMEOUT, Reason.KILLED, Reason.IDLE, Reason.LEASE_LOST, Reason.RESTART}
 
 
 class Host(Protocol):
-    """Whoever owns the work."""
+    """The owner of a turn's work: a worker, the standalone runtime or the conformance bench."""
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         """Do one of the operations of `molecule_runtime.runner.remote`."""
 
     def wants_stop(self) -> Stop | None:
-        """Asked on the monitor's thread, so it must answer from memory."""
+        """Say why the turn should stop, if it should. The monitor's thread asks, so answer from memory."""
 
     def before_wait(self) -> None:
-        """The turn is about to be waited for, perhaps for long."""
+        """Give up what must not be held through a long wait, such as a database connection."""
 
 
 def supervise(
     pool: Pool, profile: Profile, assignment: remote.Assignment, host: Host, *, alone: bool = False
 ) -> Ending:
-    """Returns only when none of the turn's code runs any more."""
+    """Run one turn in a runner of the pool, and return its ending once none of its code runs any more."""
     try:
         with pool.runner(profile, alone=alone) as runner:
             return Supervisor(runner, host).run(assignment)
@@ -49,15 +49,11 @@ class Supervisor:
         self.limits = Limits(runner, self.channel)
         self.poller = select.poll()
         self.poller.register(runner.lifeline, select.POLLIN)
-        self.silent = False
+        self._silent = False
         self._inbox: deque[dict[str, Any] | Ending] = deque()
         self._gone = False  # the runner died, or broke the protocol
         self._read_at = time.monotonic()
         self._lock = threading.Lock()  # shared with the monitor, so never held while waiting
-
-    @property
-    def asked(self) -> Stop | None:
-        return self.limits.asked
 
     def run(self, assignment: remote.Assignment) -> Ending:
         if self.channel.ready:
@@ -67,12 +63,12 @@ class Supervisor:
         reusable = False
         try:
             if (ending := self._follow()) is None:
-                return self.limits.explain(self._mourn())
-            if not (reusable := _leaves_runner_fit(ending)):
-                self._retire()
+                return self.limits.explain(self._ending_after_death())
+            if not (reusable := _runner_is_reusable(ending)):
+                self._kill_runner()
             return self.limits.explain(ending)
         except BaseException:
-            self._retire()
+            self._kill_runner()
             raise
         finally:
             with self._lock:
@@ -97,23 +93,23 @@ class Supervisor:
             return isinstance(wanted, LeaseLapsed)
 
     def _follow(self) -> Ending | None:
-        """None when the runner is gone. What it had sent by then has been done."""
+        """Perform the turn's operations until its ending comes. Returns None if the runner dies first."""
         while not self._gone or self._inbox:
             if not self._inbox:
                 self._wait()
-            elif isinstance(news := self._inbox.popleft(), Ending):
-                return news
+            elif isinstance(message := self._inbox.popleft(), Ending):
+                return message
             else:
-                self._perform(news)
+                self._perform(message)
         return None
 
     def _wait(self) -> None:
         self.poller.register(self.channel.socket, select.POLLIN | (select.POLLOUT if self.channel.unsent else 0))
-        if self.silent or not (events := dict(self.poller.poll(BRIEF_MS))):
+        if self._silent or not (events := dict(self.poller.poll(BRIEF_MS))):
             self.host.before_wait()
             self.runner.relay_log()
             events = dict(self.poller.poll(TICK_MS))
-        self.silent = not events
+        self._silent = not events
         happened = events.get(self.channel.socket.fileno(), 0)
         if happened & select.POLLOUT:
             self.channel.flush()
@@ -127,7 +123,7 @@ class Supervisor:
                 self._gone = True
 
     def _read(self) -> bool:
-        """Take in what has arrived, if anything has."""
+        """Take in the frames that have arrived, and say whether there may be more."""
         try:
             frames = self.channel.receive()
         except BlockingIOError:
@@ -146,10 +142,10 @@ class Supervisor:
                 case {"op": _, "args": _}:
                     self._inbox.append(frame)
                 case {"ending": fields}:
-                    self.runner.weigh(frame.get("size", 0))
+                    self.runner.record_size(frame.get("size", 0))
                     self._inbox.append(ending := Ending.model_validate(fields))
-                    if not _leaves_runner_fit(ending):
-                        self.limits.leave()
+                    if not _runner_is_reusable(ending):
+                        self.limits.request_kill()
         return True
 
     def _perform(self, frame: dict[str, Any]) -> None:
@@ -165,28 +161,28 @@ class Supervisor:
         if "number" in frame:
             self.channel.send(number=frame["number"], answer=answer)
 
-    def _retire(self) -> None:
+    def _kill_runner(self) -> None:
         """Kill the runner, once the other turns in it have had their grace too."""
         with self._lock:
-            self.limits.leave()
+            self.limits.request_kill()
         self.host.before_wait()
-        while len(self.runner.leaving) < self.runner.turns and not self.runner.killed:
-            if self.runner.gone(within=0.05):
+        while len(self.runner.kill_requests) < self.runner.turns and not self.runner.killed:
+            if self.runner.has_ended(within=0.05):
                 break
-        self.runner.bury()
+        self.runner.kill_and_wait()
 
-    def _mourn(self) -> Ending:
+    def _ending_after_death(self) -> Ending:
         self.host.before_wait()
-        self.runner.gone(within=1)  # its sockets close first; killing it now could hide how it really ended
-        how = self.runner.bury()
-        asked = self.asked or (NEIGHBOUR if self.runner.leaving else None)
+        self.runner.has_ended(within=1)  # its sockets close first; killing it now could hide how it really ended
+        how = self.runner.kill_and_wait()
+        asked = self.limits.asked or (NEIGHBOUR if self.runner.kill_requests else None)
         if asked is None or asked is NO_START:
-            said = f"; it last printed: {self.runner.last_words}" if self.runner.last_words else ""
+            said = f"; it last printed: {self.runner.last_output}" if self.runner.last_output else ""
             asked = asked or Stop(Reason.CRASHED, f"its runner {how}{said}")
             if not self.runner.started:
-                self.runner.fail_start(asked.detail, hung=asked is NO_START)
+                self.runner.note_failed_start(asked.detail, hung=asked is NO_START)
         return Ending(reason=asked.reason, detail=asked.detail, wedge=self.runner.wedge, clean=False)
 
 
-def _leaves_runner_fit(ending: Ending) -> bool:
-    return ending.clean and ending.reason not in SUSPECT
+def _runner_is_reusable(ending: Ending) -> bool:
+    return ending.clean and ending.reason not in NEEDS_NEW_RUNNER

@@ -95,7 +95,7 @@ def test_one_runners_death_spares_the_descendants_of_another(start):
 def test_a_runner_that_died_while_idle_costs_the_next_turn_nothing(start, pool):
     pid = int(start("return os.getpid()").ending().result)
     os.kill(pid, signal.SIGKILL)
-    wait_until(lambda: pool._all()[0].gone())
+    wait_until(lambda: pool._all()[0].has_ended())
     assert start("return 'fine'").ending().result == "fine"
 
 

@@ -73,7 +73,7 @@ def test_a_template_that_hangs_is_replaced(start, pool, monkeypatch):
     psutil.Process(pool.warm("echo").process.pid).suspend()
     with monkeypatch.context() as patch:
         patch.setattr(limits, "START_S", 0)
-        patch.setattr("molecule_runtime.runner.supervision.handles.BURIAL_S", 0)
+        patch.setattr("molecule_runtime.runner.supervision.handles.KILL_WAIT_S", 0)
         assert "did not start" in start(FINE).ending().detail
     assert start(FINE).ending().result == "fine"
 

@@ -1,19 +1,20 @@
-"""The part of preflight that runs agent code, in processes that can be killed."""
+"""Checks that the agent can run here. Unlike `agent.preflight` alone, it loads the agent, in killable processes."""
 
 from typing import Any
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.kernel.ending import Reason, Stop
+from molecule_runtime.agent.preflight import preflight
+from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.runner.remote import Assignment
 from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import supervise
-from molecule_runtime.tools.trial import try_tools
+from molecule_runtime.tools.skills.import_check import check_imports
 
 
-class Doorstep:
-    """A host that ends a turn at its first question, which comes once the agent has loaded and before it runs."""
+class StoppingHost:
+    """A host that ends a turn at its first operation, which comes once the agent has loaded and before it runs."""
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         raise Stop(Reason.SHUTDOWN)
@@ -23,8 +24,13 @@ class Doorstep:
     def before_wait(self) -> None: ...
 
 
-def try_agent(pool: Pool, profile: Profile) -> str:
-    """Why the agent does not load on this machine, or "" if it does."""
+def check_agent(pool: Pool, profile: Profile) -> None:
+    """Raise `Failure` with the cause if the agent cannot run on this machine."""
+    if problem := " ".join(preflight(profile.spec, profile.secrets)) or _load_problem(pool, profile):
+        raise Failure(problem)
+
+
+def _load_problem(pool: Pool, profile: Profile) -> str:
     spec = profile.spec
     if not spec.runtime_config.adapter_module:
         if spec.runtime == "external":
@@ -32,7 +38,7 @@ def try_agent(pool: Pool, profile: Profile) -> str:
         if not registry.adapter_for(spec.runtime).installed():
             return f"The runtime {spec.runtime} is not installed: {registry.install_command(spec.runtime)}"
     pool.warm(spec.runtime)
-    if failure := try_tools(spec.skills, profile.secrets):
+    if failure := check_imports(spec.skills, profile.secrets):
         return failure
-    ending = supervise(pool, profile, Assignment(request=Request(task="preflight"), budgeted=True), Doorstep())
+    ending = supervise(pool, profile, Assignment(request=Request(task="preflight"), budgeted=True), StoppingHost())
     return "" if ending.reason is Reason.SHUTDOWN else ending.detail or ending.reason

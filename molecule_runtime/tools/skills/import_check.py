@@ -13,13 +13,13 @@ from pathlib import Path
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.spec import Skill
 from molecule_runtime.text import Masker, preview
-from molecule_runtime.tools.scripts import load_tools
+from molecule_runtime.tools.skills.scripts import load_tools
 
 TIMEOUT_S = 12  # less than a database transaction may idle
 
 
-def try_tools(skills: Sequence[Skill], secrets: Mapping[str, str], timeout: float = TIMEOUT_S) -> str:
-    """Why the tools do not load, with file and line, or "" if they do."""
+def check_imports(skills: Sequence[Skill], secrets: Mapping[str, str], timeout: float = TIMEOUT_S) -> str:
+    """Say why the tools do not load, with file and line, or return "" if they do."""
     if not any(skill.scripts for skill in skills):
         return ""
     with tempfile.TemporaryDirectory(prefix="molecule-trial-", ignore_cleanup_errors=True) as home:
@@ -28,7 +28,7 @@ def try_tools(skills: Sequence[Skill], secrets: Mapping[str, str], timeout: floa
         with subprocess.Popen(
             [sys.executable, "-m", __name__],
             env={**inherited, "LANG": "C.UTF-8", "HOME": home, "TMPDIR": home},
-            cwd=Path(__file__).parents[2],
+            cwd=Path(__file__).parents[3],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -14,7 +14,7 @@ def is_langchain_tool(value: object) -> bool:
 
 
 def from_langchain(source: Any) -> Tool:
-    """The options of `@tool` are read from the object's `metadata`."""
+    """Wrap a LangChain tool. The options of `@tool` are read from its `metadata`."""
     if hasattr(source, "coroutine"):
         is_async = source.coroutine is not None
     else:

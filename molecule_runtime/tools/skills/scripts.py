@@ -23,7 +23,7 @@ from molecule_runtime.kernel.ending import Failure, describe
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.spec import Script, Skill
 from molecule_runtime.tools.functions import FunctionTool
-from molecule_runtime.tools.langchain import from_langchain, is_langchain_tool
+from molecule_runtime.tools.skills.langchain import from_langchain, is_langchain_tool
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ _numbers = itertools.count()
 
 
 def load_tools(skills: Iterable[Skill]) -> list[Tool]:
-    """Raises `Failure`, with file and line, for a script that cannot be imported."""
+    """Import the skills' scripts and return their tools. Raises `Failure`, with file and line, if one cannot be."""
     tools: dict[str, Tool] = {}
     for skill in skills:
         for script, tool in _Package(f"molecule_skill_{next(_numbers)}", skill.scripts).tools():
@@ -53,7 +53,7 @@ def restore_package(name: str, scripts: list[dict[str, str]]) -> None:
 
 
 class _Package(MetaPathFinder, Loader):
-    """Each skill is a package of its own, so two skills can both have a `_helper.py`."""
+    """Imports one skill's scripts as a package of their own, so that two skills can both have a `_helper.py`."""
 
     def __init__(self, name: str, scripts: Iterable[Script]) -> None:
         self.name = name
@@ -97,7 +97,7 @@ class _Package(MetaPathFinder, Loader):
             exec(compile(script.source, script.path, "exec", dont_inherit=True), vars(module))
 
     def _write_stub(self) -> None:
-        """A process started by spawn or forkserver inherits `sys.path` but no finder, so it finds the sources there."""
+        """Put the sources on `sys.path`, for a process started by spawn or forkserver, which inherits no finder."""
         scripts = [script.model_dump() for script in self.scripts.values()]
         stub = f"from {__name__} import restore_package\nrestore_package(__name__, {scripts!a})\n"
         try:
@@ -111,7 +111,7 @@ class _Package(MetaPathFinder, Loader):
     def _import(
         self, name: str, scope: Any = None, local: Any = None, fromlist: Any = (), level: int = 0
     ) -> ModuleType:
-        """Finds `import _helper` among the siblings. A `csv.py` that imports `csv` means the library."""
+        """Find `import _helper` among the siblings. A `csv.py` that imports `csv` means the library."""
         sibling = f"{self.name}.{name}"
         ours = name in self.scripts and (name.startswith("_") or name not in sys.stdlib_module_names)
         if ours and not level and sibling != (scope or {}).get("__name__"):
