@@ -9,7 +9,6 @@ from django.db.models import DurationField, ExpressionWrapper, F
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.ledger.status import READY, TAKES_WORK
 from delegations.models import Turn
 from delegations.models.turn import TurnQuerySet
 from molecule_runtime.kernel.ending import Reason
@@ -18,7 +17,7 @@ from workspaces.infrastructure.periodic import Tally, each
 
 # One turn yields for each row that could start but has no slot, oldest turn first. A turn that is already
 # stopping will free its slot, so it counts as having yielded.
-_TO_YIELD = f"""
+_TO_YIELD = """
 WITH busy AS (
     SELECT t.id, t.delegation_id, t.workspace_id, t.started_at, count(*) OVER mine AS staying,
         row_number() OVER (mine ORDER BY t.started_at, t.id) AS place
@@ -28,10 +27,13 @@ WITH busy AS (
     WINDOW mine AS (PARTITION BY t.workspace_id)
 )
 SELECT busy.id, busy.delegation_id, w.ceiling_seconds, age.seconds, behind.id AS waiting_id
-FROM busy JOIN workspaces_workspace w ON w.id = busy.workspace_id,
+FROM busy JOIN delegations_active_workspace w ON w.id = busy.workspace_id,
     LATERAL (SELECT extract(epoch FROM statement_timestamp() - busy.started_at)::float AS seconds) age,
-    LATERAL ({READY} OFFSET greatest(w.max_concurrent_tasks - busy.staying + busy.place - 1, 0) LIMIT 1) behind
-WHERE w.ceiling_seconds > 0 AND age.seconds > w.ceiling_seconds AND {TAKES_WORK}
+    LATERAL (
+        SELECT id FROM delegations_ready WHERE target_id = w.id ORDER BY rank DESC, queued_at
+        OFFSET greatest(w.max_concurrent_tasks - busy.staying + busy.place - 1, 0) LIMIT 1
+    ) behind
+WHERE w.ceiling_seconds > 0 AND age.seconds > w.ceiling_seconds AND '' <> ALL(w.held_on)
 LIMIT 1000
 """
 

@@ -18,7 +18,7 @@ from workspaces.setup import lifecycle
 from workspaces.state import status
 
 WORKSPACES = 20
-UNFINISHED = "SELECT true FROM delegations_delegation WHERE status IN ('queued', 'in_progress') LIMIT 1"
+UNFINISHED = "SELECT true FROM delegations_delegation WHERE outcome = '' ORDER BY status, created_at LIMIT 1"
 
 
 @contextmanager

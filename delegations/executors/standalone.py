@@ -9,7 +9,7 @@ from django.db.models import F, Q
 from django.db.models.functions import Now
 
 from delegations.executors.external import reports
-from delegations.ledger import status
+from delegations.features import budgets
 from delegations.ledger.turns.assignment import assignment_for
 from delegations.ledger.turns.lease import lost, why_stop
 from delegations.models import Delegation, Instance, Status, Turn
@@ -18,19 +18,12 @@ from delegations.models.turn import TurnQuerySet
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.runner.remote import Assignment
 from workspaces.errors import Conflict
-from workspaces.infrastructure import sql
 from workspaces.models import Workspace
 from workspaces.state import events
 from workspaces.state import status as workspace_status
 
 ATTACHED = "WORKSPACE_ATTACHED"
 TurnKey = tuple[UUID, int]
-
-_TAKE = f"""
-UPDATE delegations_turn t SET worker = %(name)s FROM delegations_delegation started, workspaces_workspace w
-WHERE t.id = %(id)s AND started.id = t.delegation_id AND w.id = t.workspace_id
-RETURNING w.revision, ({status.BUDGETED}) AS budgeted
-"""
 
 
 def attach(workspace: Workspace, name: str) -> None:
@@ -57,8 +50,9 @@ def take_turn(delegation: Delegation, turn: int, name: str) -> tuple[Assignment,
     """Give a turn to the process, and return its work and the revision of the workspace's secrets. Safe to repeat."""
     _require_attached(delegation.target_id, name, lock=True)  # so a rival that attaches now finds this turn taken
     lease = reports.heard(delegation.id, turn)
-    (row,) = sql.execute(_TAKE, {"id": lease.turn_id, "name": name})
-    return assignment_for(lease.delegation, budgeted=row.budgeted), row.revision
+    Turn.objects.filter(pk=lease.turn_id).update(worker=name)
+    revision = Workspace.objects.values_list("revision", flat=True).get(pk=delegation.target_id)
+    return assignment_for(lease.delegation, budgeted=budgets.is_limited(lease.delegation)), revision
 
 
 def keep_alive(workspace_id: UUID, running: Mapping[TurnKey, str]) -> None:

@@ -26,12 +26,16 @@ DEFAULT_PRIORITY = 50
 LONGEST_KEY = 255
 EXCUSED = Greatest("excused_until", Now()) - Now()  # the part of a deadline that `waits` may yet take back
 
-_TARGET = f"""
+_TARGET = """
 SELECT w.name, w.revision, w.runtime, w.capabilities -> 'dry_run' = 'true' AS runs_dry, (
     SELECT count(*) FROM (
-        SELECT FROM delegations_delegation d WHERE d.target_id = w.id AND d.{status.STATUS} = 'queued' LIMIT %(most)s
+        SELECT FROM delegations_delegation WHERE target_id = w.id AND status = 'queued'
+        ORDER BY rank DESC, queued_at LIMIT %(most)s
     ) queued
-) AS queued, {status.TAKES_WORK} AND cardinality({status.BUSY_SLOTS}) < w.max_concurrent_tasks AS has_room
+) AS queued, EXISTS (
+    SELECT FROM delegations_active_workspace
+    WHERE id = w.id AND '' <> ALL(held_on) AND cardinality(busy_slots) < max_concurrent_tasks
+) AS has_room
 FROM workspaces_workspace w WHERE w.id = %(id)s AND w.status <> 'removed'
 """
 

@@ -11,7 +11,6 @@ from django.db import transaction
 from kombu.exceptions import KombuError
 from redis import RedisError
 
-from delegations.ledger.status import BUSY_SLOTS, READY, STATUS, TAKES_WORK, takes_work
 from molecule_runtime.adapters import registry
 from workspaces.infrastructure import sql
 
@@ -25,36 +24,33 @@ OTHER = "other"  # runtimes that come as an `adapter_module`, which any worker c
 SHUN_S = 5
 _shunned_until = 0.0
 
-_STARTABLE = f"""
-LATERAL ({READY} LIMIT greatest(w.max_concurrent_tasks - cardinality({BUSY_SLOTS}), 0)) ready WHERE {TAKES_WORK}
+# A row is startable if it is ready, its workspace has a free slot for it, and no hold applies to every worker.
+_STARTABLE_OF_ONE = """
+SELECT w.runtime, ready.id FROM delegations_active_workspace w, LATERAL (
+    SELECT id FROM delegations_ready WHERE target_id = w.id
+    ORDER BY rank DESC, queued_at LIMIT greatest(w.max_concurrent_tasks - cardinality(w.busy_slots), 0)
+) ready
+WHERE w.id = %(id)s AND '' <> ALL(w.held_on)
 """
-_OF_ONE = f"SELECT w.runtime, ready.id FROM workspaces_workspace w, {_STARTABLE} AND w.id = %(id)s"
-_ANY_READY = f"SELECT ready.id FROM workspaces_workspace w, LATERAL ({READY} LIMIT 1) ready WHERE w.id = %(id)s"
-
-# Hops through the queue's index from one workspace to the next, so the length of a backlog does not matter.
-_QUEUES = f"""
-WITH RECURSIVE queues(id) AS (
-    (SELECT target_id FROM delegations_delegation WHERE {STATUS} = 'queued' ORDER BY target_id LIMIT 1)
-    UNION ALL
-    SELECT (SELECT target_id FROM delegations_delegation WHERE {STATUS} = 'queued' AND target_id > queues.id
-            ORDER BY target_id LIMIT 1)
-    FROM queues WHERE queues.id IS NOT NULL
-)
-"""
-_OF_ALL = f"""
-{_QUEUES}
+_STARTABLE = """
 SELECT w.id, w.runtime, extract(epoch FROM statement_timestamp() - ready.queued_at)::float AS waited
-FROM queues JOIN workspaces_workspace w ON w.id = queues.id, {_STARTABLE}
+FROM delegations_queue q JOIN delegations_active_workspace w ON w.id = q.workspace_id, LATERAL (
+    SELECT queued_at FROM delegations_ready WHERE target_id = w.id
+    ORDER BY rank DESC, queued_at LIMIT greatest(w.max_concurrent_tasks - cardinality(w.busy_slots), 0)
+) ready
+WHERE '' <> ALL(w.held_on)
 ORDER BY ready.queued_at
 """
-_IN_LINE = f"""
-{_QUEUES}
-SELECT w.id, w.runtime, ready.rank FROM queues JOIN workspaces_workspace w ON w.id = queues.id,
-    LATERAL ({READY} LIMIT 1) ready
-WHERE {takes_work("%(worker)s")} AND cardinality({BUSY_SLOTS}) < w.max_concurrent_tasks
+_BY_URGENCY = """
+SELECT w.id, w.runtime, ready.rank
+FROM delegations_queue q JOIN delegations_active_workspace w ON w.id = q.workspace_id, LATERAL (
+    SELECT rank, queued_at FROM delegations_ready WHERE target_id = w.id ORDER BY rank DESC, queued_at LIMIT 1
+) ready
+WHERE cardinality(w.busy_slots) < w.max_concurrent_tasks AND NOT w.held_on && ARRAY['', %(worker)s::text]
 ORDER BY ready.rank DESC, (SELECT max(started_at) FROM delegations_turn WHERE workspace_id = w.id) NULLS FIRST,
     ready.queued_at
 """
+_BEST_READY = "SELECT id FROM delegations_ready WHERE target_id = %(id)s ORDER BY rank DESC, queued_at LIMIT 1"
 
 
 class Startable(NamedTuple):
@@ -84,7 +80,7 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None, most: int | None
     A row that cannot needs none: whoever frees a slot claims again afterwards. Both look after their own commit, so
     at least one of them sees the other.
     """
-    for row in sql.execute(_OF_ONE, {"id": workspace_id})[:most]:
+    for row in sql.execute(_STARTABLE_OF_ONE, {"id": workspace_id})[:most]:
         if delegation_id in (None, row.id) and not publish(workspace_id, row.runtime):
             break
 
@@ -107,7 +103,7 @@ def publish(subject: UUID, runtime: str, task: str = "delegations.drain", worker
 
 def has_ready_work(workspace_id: UUID) -> bool:
     """Whether a row of it could start, if the workspace took work."""
-    return bool(sql.execute(_ANY_READY, {"id": workspace_id}))
+    return bool(sql.execute(_BEST_READY, {"id": workspace_id}))
 
 
 def in_line(worker: str, routes: Collection[str]) -> list[UUID]:
@@ -115,10 +111,10 @@ def in_line(worker: str, routes: Collection[str]) -> list[UUID]:
 
     The one whose last turn started longest ago comes first.
     """
-    rows = [row for row in sql.execute(_IN_LINE, {"worker": worker}) if route(row.runtime) in routes]
+    rows = [row for row in sql.execute(_BY_URGENCY, {"worker": worker}) if route(row.runtime) in routes]
     return [row.id for row in rows if row.rank == rows[0].rank]
 
 
 def startable() -> Iterator[Startable]:
     """Of all workspaces, oldest first."""
-    return map(Startable._make, sql.execute(_OF_ALL))
+    return map(Startable._make, sql.execute(_STARTABLE))

@@ -6,9 +6,8 @@ from datetime import datetime
 from typing import Any, Self
 
 from django.db import models
-from django.db.models import Func, Q
+from django.db.models import Q
 from django.db.models.functions import Now
-from django.db.models.lookups import Exact
 
 from molecule_runtime.kernel.request import Retry
 from molecule_runtime.kernel.transcript import Head, Usage
@@ -34,9 +33,14 @@ IN_FLIGHT = (Status.QUEUED, *RUNNING, Status.WAITING)
 OPEN = (*IN_FLIGHT, Status.STUCK)
 FINAL = (Status.COMPLETED, Status.FAILED, Status.CANCELLED)
 
-# Spelt so that only the queue's own index matches. Statistics are mostly taken while little is queued, and the planner
-# would then sort every workspace's backlog for each claim.
-IN_QUEUE = Q(Exact(Func("status", template="(%(expressions)s || '')", output_field=models.TextField()), "queued"))
+
+def has_status(*statuses: str) -> Q:
+    """The condition for a search by status. The statuses must be all open or all final.
+
+    The index of open rows serves only a query that also asks for no outcome. So it never competes for a statement that
+    finds its row by id, or in a workspace's queue, and merely checks its status.
+    """
+    return Q(status__in=statuses) if set(statuses) <= set(FINAL) else Q(status__in=statuses, outcome="")
 
 
 class Outcome(models.TextChoices):
@@ -68,13 +72,13 @@ def id_of_call(workspace_id: uuid.UUID, kind: str, key: str) -> uuid.UUID:
 
 class DelegationQuerySet(models.QuerySet["Delegation"]):
     def queued(self) -> Self:
-        return self.filter(IN_QUEUE)
+        return self.filter(status=Status.QUEUED)
 
     def in_flight(self) -> Self:
-        return self.filter(status__in=IN_FLIGHT)
+        return self.filter(has_status(*IN_FLIGHT))
 
     def open(self) -> Self:
-        return self.filter(status__in=OPEN)
+        return self.filter(has_status(*OPEN))
 
     def held(self) -> Self:
         """Those that are stuck until a fault is mended."""
@@ -151,9 +155,12 @@ class Delegation(models.Model):
     class Meta:
         # Each change of status writes to every index that holds the row, so those that can be are partial.
         indexes = [
-            models.Index(fields=["target", "-rank", "queued_at"], condition=IN_QUEUE, name="delegation_queue"),
+            models.Index(
+                fields=["target", "-rank", "queued_at"], condition=Q(status="queued"), name="delegation_queued"
+            ),
             models.Index(fields=["created_at"], name="delegation_by_age"),
-            models.Index(fields=["status", "created_at"], name="delegation_by_status"),
+            models.Index(fields=["status", "created_at"], condition=Q(outcome=""), name="delegation_open"),
+            models.Index(fields=["status", "created_at"], condition=Q(status__in=FINAL), name="delegation_final"),
             models.Index(fields=["target", "created_at"], name="delegation_of_target"),
             models.Index(
                 fields=["source", "created_at"], condition=Q(source__isnull=False), name="delegation_of_source"

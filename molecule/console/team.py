@@ -42,7 +42,7 @@ def grow(tops: list[UUID]) -> list[Node]:
     for workspace_id, node in nodes.items():
         node.children = [nodes[child] for child in below[workspace_id] if child in nodes]
         node.hidden = len(below[workspace_id]) - len(node.children)
-    work = Delegation.objects.filter(target__in=list(nodes))
+    work = Delegation.objects.open().filter(target__in=list(nodes))
     running = work.filter(status__in=RUNNING).only("target").annotate(task_preview=Left("task", PREVIEW))
     for row in running.order_by("started_at"):
         nodes[row.target_id].running.append(row)

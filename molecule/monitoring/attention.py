@@ -11,6 +11,7 @@ from django.db.models.functions import Cast, Coalesce, Now, NullIf
 
 from delegations.executors.watchdog import recovery, sweeper
 from delegations.models import Approval, Delegation, Hold, Incident, Pulse, Question, Status
+from delegations.models.delegation import has_status
 from molecule.console.timeline import light
 from scheduler import ceiling, tick
 from scheduler.models import Schedule
@@ -103,7 +104,7 @@ def _work(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
 def _stuck_work() -> QuerySet[Delegation]:
     conversation = Coalesce(NullIf(OuterRef("context_id"), Value("")), Cast(OuterRef("pk"), CharField()))
     later = Delegation.objects.exclude(context_id="").filter(target=OuterRef("target"), finished_at=None, turns=0)
-    stuck = _work(Delegation.objects.filter(status=Status.STUCK, incident_id=None))
+    stuck = _work(Delegation.objects.filter(has_status(Status.STUCK), incident_id=None))
     return stuck.annotate(holds_up=Exists(later.filter(context_id=conversation)))
 
 

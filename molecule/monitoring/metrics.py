@@ -37,7 +37,7 @@ def _present() -> Iterator[Metric]:
     live = [status for status in Workspace.Status if status != Workspace.Status.REMOVED]
     yield _gauge("workspaces", "Workspaces.", "status", _by_status(Workspace.objects.all(), live))
     yield _gauge(
-        "delegations", "Delegations that have not ended.", "status", _by_status(Delegation.objects.all(), OPEN)
+        "delegations", "Delegations that have not ended.", "status", _by_status(Delegation.objects.open(), OPEN)
     )
     yield _gauge("needs_attention", "What needs a person, as on the front page.", "kind", attention.counts())
     ages = {job.name: math.inf if job.age_seconds is None else job.age_seconds for job in attention.watchdog()}

@@ -175,8 +175,7 @@ DATABASES["default"]["OPTIONS"] = {
     "tcp_user_timeout": 30_000,
     "prepare_threshold": 0,  # only for workspaces.infrastructure.sql; the ORM binds on the client and prepares nothing
     # A process that freezes inside a transaction must not hold its row locks for ever.
-    # A prepared statement keeps its plan, so one made while a table was small would read all of it through a burst.
-    "options": "-c idle_in_transaction_session_timeout=15s -c enable_seqscan=off -c jit=off",
+    "options": "-c idle_in_transaction_session_timeout=15s -c jit=off",
     "pool": {"min_size": 1, "max_size": env.count("MOLECULE_DB_POOL", 8), "timeout": 10, "reconnect_timeout": 3},
     **DATABASES["default"].get("OPTIONS", {}),
 }

@@ -19,7 +19,7 @@ from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.ledger.status import EVENTS
 from delegations.ledger.turns.endings import HELD
 from delegations.models import Delegation, Status
-from delegations.models.delegation import DelegationQuerySet
+from delegations.models.delegation import DelegationQuerySet, has_status
 from molecule_runtime.text import clean
 from workspaces import live
 from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
@@ -96,10 +96,9 @@ class Delegations(DelegationView):
     def get(self, request: Request) -> Response:
         """Newest first."""
         query = self.query(DelegationQuery)
-        filters = {name: query[name] for name in ("status", "target_id", "parent_id") if name in query}
-        return self.page(
-            self.visible.filter(**filters).prefetch_related("turn_set"), DelegationSerializer, "-created_at"
-        )
+        filters = {name: query[name] for name in ("target_id", "parent_id") if name in query}
+        rows = self.visible.filter(has_status(query["status"])) if "status" in query else self.visible
+        return self.page(rows.filter(**filters).prefetch_related("turn_set"), DelegationSerializer, "-created_at")
 
     @extend_schema(request=NewDelegation, responses={202: DelegationSerializer, 200: DelegationSerializer})
     def post(self, request: Request) -> Response:

@@ -10,7 +10,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations.models import Delegation, Status
-from delegations.models.delegation import IN_FLIGHT
+from delegations.models.delegation import IN_FLIGHT, has_status
 from workspaces.api.base import ApiView
 
 PREVIEW = 1024  # characters, so at most the 4096 bytes that clients allow for
@@ -56,7 +56,7 @@ class Overview(ApiView):
         """Delegations of one status, newest first."""
         query = self.query(OverviewQuery)
         statuses = IN_FLIGHT if query["status"] == "in_flight" else [query["status"]]
-        rows = Delegation.objects.filter(status__in=statuses).defer("task", "result").order_by("-created_at")
+        rows = Delegation.objects.filter(has_status(*statuses)).defer("task", "result").order_by("-created_at")
         shown = rows.annotate(
             task_preview=Left("task", PREVIEW),
             result_preview=Left("result", PREVIEW),

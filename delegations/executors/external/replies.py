@@ -51,7 +51,7 @@ def reply(
 
 
 def _oldest_awaited(agent: Workspace, source_id: UUID | None) -> UUID | None:
-    awaited = Delegation.objects.filter(
+    awaited = Delegation.objects.open().filter(
         target=agent, source=source_id, status__in=[*RUNNING, Status.STUCK], handover__awaits_reply=True
     )
     # It cannot be answering what it has yet to read. More likely it answers work that was cancelled meanwhile.

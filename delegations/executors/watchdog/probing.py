@@ -12,7 +12,7 @@ from delegations.ledger import signals, wakeups
 from delegations.ledger.incidents import holding
 from delegations.ledger.turns.endings import FAULTS
 from delegations.models import Delegation, Hold, Incident, Status, Turn, Worker
-from delegations.models.delegation import RUNNING
+from delegations.models.delegation import RUNNING, has_status
 from molecule_runtime.kernel.ending import Reason
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
@@ -71,7 +71,7 @@ def _why_void(hold: Hold, workers: list[Worker]) -> str:
     work = workspace.delegations
     if hold.incident.mendable and not hold.probe_since:  # or else its queue would wait with nothing to show why
         return "" if work.filter(incident_id=hold.incident_id).exists() else "nothing is stuck any more"
-    could_probe = work.filter(Q(status__in=[Status.QUEUED, *RUNNING]) | Q(incident_id=hold.incident_id))
+    could_probe = work.filter(has_status(Status.QUEUED, *RUNNING) | Q(incident_id=hold.incident_id))
     return "" if could_probe.exists() else "it has no work"
 
 

@@ -12,7 +12,7 @@ from delegations import ledger
 from delegations.executors.watchdog import uptime
 from delegations.ledger import status
 from delegations.models import Delegation, Hold, Outcome, Pulse, Status, Turn
-from delegations.models.delegation import RUNNING, DelegationQuerySet
+from delegations.models.delegation import RUNNING, DelegationQuerySet, has_status
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
 
@@ -40,7 +40,7 @@ def _late() -> DelegationQuerySet:
 def silent(seconds: float | None = None) -> DelegationQuerySet:
     """Running work with no heartbeat for that long, which by default is long enough to be marked stuck."""
     since = Now() - timedelta(seconds=seconds or settings.DELEGATION_STUCK_THRESHOLD_S)
-    unheard = Delegation.objects.filter(status__in=RUNNING, last_heartbeat__lt=since, deadline__gt=Now())
+    unheard = Delegation.objects.filter(has_status(*RUNNING), last_heartbeat__lt=since, deadline__gt=Now())
     # Until an external agent reports on the row itself, its workspace's heartbeats speak for it, if it sends any.
     vouched_for = Q(target__last_heartbeat__gte=since) | Q(target__last_heartbeat=None)
     return unheard.exclude(vouched_for, status=Status.DISPATCHED, external=True)

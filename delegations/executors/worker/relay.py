@@ -75,7 +75,7 @@ class Relay(threading.Thread):
         answers: list[Passed] = []
         transaction.on_commit(lambda: _answer(batch, answers))  # before any wake-up, which may have to wait for Redis
         sql.execute(_LIMITS)
-        ended = {(row.id, row.turns): row.target_id for row in status.move_all(baton.move for baton in batch)}
+        ended = {(row.id, row.turns): row.target_id for row in status.move_all([baton.move for baton in batch])}
         successors = Lease.claim_each(set(ended.values()), self.worker, self.unserved)
         for move, _ in batch:
             workspace_id = ended.get((move.delegation_id, move.turn or 0))

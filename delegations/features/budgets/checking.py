@@ -1,4 +1,4 @@
-"""Which limit stops a piece of work. `status.BUDGETED` says, as a turn is claimed, whether any could."""
+"""Which limit stops a piece of work. A worker learns from its claim whether any could."""
 
 from collections.abc import Iterator
 from decimal import Decimal
@@ -21,6 +21,11 @@ def refusal(target_id: UUID, source_id: UUID | None) -> str:
     return next(filter(None, (_judge(budget, spent_of(budget)) for budget in _periodic(target_id, source_id))), "")
 
 
+def is_limited(delegation: Delegation) -> bool:
+    """Whether any budget applies to it."""
+    return any(_periodic(delegation.target_id, delegation.source_id)) or bool(_tree_budgets(delegation))
+
+
 def _periodic(target_id: UUID, source_id: UUID | None) -> Iterator[Budget]:
     for workspace in Workspace.objects.filter(pk=target_id).only("name", "budget_limit"):
         if workspace.budget_limit is not None:
@@ -28,17 +33,21 @@ def _periodic(target_id: UUID, source_id: UUID | None) -> Iterator[Budget]:
     yield from _between(target_id, source_id).exclude(period=Budget.Period.TREE)
 
 
-def _of_tree(delegation: Delegation) -> str:
+def _tree_budgets(delegation: Delegation) -> list[Budget]:
     root_id = delegation.root_id or delegation.id
     root = Delegation.objects.only("source", "target", "options").filter(pk=root_id).first()
     if root is None:  # purged with its workspace
-        return ""
+        return []
     budgets = list(_between(root.target_id, root.source_id).filter(period=Budget.Period.TREE))
     if limits := root.options.get("budget"):
         budgets.append(Budget(period=Budget.Period.TREE, **limits))
-    if not budgets:
+    return budgets
+
+
+def _of_tree(delegation: Delegation) -> str:
+    if not (budgets := _tree_budgets(delegation)):
         return ""
-    spent = spent_by_tree(root_id)
+    spent = spent_by_tree(delegation.root_id or delegation.id)
     return next(filter(None, (_judge(budget, spent) for budget in budgets)), "")
 
 

@@ -18,7 +18,7 @@ SELECT w.problems ->> 0 AS problems, stuck.error AS stuck_on, stuck.source_id, (
 FROM (SELECT %(id)s::uuid AS id) asked LEFT JOIN workspaces_workspace w USING (id) LEFT JOIN LATERAL (
     SELECT d.error, d.source_id
     FROM delegations_delegation d JOIN delegations_hold h ON h.incident_id = d.incident_id AND h.workspace_id = w.id
-    WHERE d.target_id = w.id AND d.incident_id IS NOT NULL AND d.status || '' = 'stuck' AND NOT h.partial LIMIT 1
+    WHERE d.target_id = w.id AND d.incident_id IS NOT NULL AND d.status = 'stuck' AND NOT h.partial LIMIT 1
 ) stuck ON true
 """
 

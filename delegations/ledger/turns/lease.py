@@ -6,13 +6,14 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any, Self
 from uuid import UUID
 
 from django.conf import settings
 from django.db import transaction
 
-from delegations.ledger import status
+from delegations.ledger import statements, status
 from delegations.models import Delegation, Entry, Status
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel import transcript
@@ -23,37 +24,10 @@ from molecule_runtime.text import clean, preview
 from workspaces.infrastructure import sql
 from workspaces.models import Workspace
 
-_FENCE = f"id = %(id)s AND turns = %(turn)s AND {status.STATUS} = 'in_progress'"
-
-_SAVE = f"""
-WITH saved AS (
-    UPDATE delegations_delegation SET checkpoint = %(head)s::jsonb, last_heartbeat = statement_timestamp(),
-        input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
-        thinking_tokens = thinking_tokens + %(thinking_tokens)s
-    WHERE {_FENCE} AND coalesce((checkpoint ->> 'entries')::int, 0) = %(position)s
-    RETURNING id, source_id, target_id, status
-), entry AS (
-    INSERT INTO delegations_entry (delegation_id, position, turn, kind, data)
-    SELECT id, %(position)s, %(turn)s, %(kind)s, %(data)s FROM saved
-), spent AS (
-    UPDATE delegations_turn t
-    SET input_tokens = input_tokens + %(input_tokens)s, output_tokens = output_tokens + %(output_tokens)s,
-        cache_read_tokens = cache_read_tokens + %(cache_read_tokens)s,
-        cache_write_tokens = cache_write_tokens + %(cache_write_tokens)s,
-        cost = cost + coalesce(step.price, 0),
-        unpriced_model = CASE WHEN step.price IS NULL THEN %(model)s ELSE unpriced_model END
-    FROM saved, (
-        SELECT coalesce((
-            SELECT (input_per_million * %(input_tokens)s + output_per_million * %(output_tokens)s) / 1000000
-            FROM delegations_price WHERE model = %(model)s
-        ), %(list_price)s::numeric) AS price
-    ) step
-    WHERE t.delegation_id = %(id)s AND t.number = %(turn)s AND %(spent)s
-), event AS ({status.event_from("saved WHERE %(shown)s", "'DELEGATION_STEP'", "''")})
-SELECT w.secrets_revision FROM saved JOIN workspaces_workspace w ON w.id = saved.target_id
+_LOCK = """
+SELECT id FROM delegations_delegation
+WHERE id = %(id)s AND turns = %(turn)s AND status = 'in_progress' FOR NO KEY UPDATE
 """
-
-_RECORD = status.event_from(f"delegations_delegation WHERE {_FENCE} FOR SHARE", "%(name)s")
 _FREE = transcript.Billed()
 
 
@@ -83,7 +57,7 @@ class Lease:
     revision: int = 0
     degraded: bool = False
     budgeted: bool = False
-    stop: Stop | None = None  # set by the keeper
+    stop: Stop | None = None  # set by `renew`
     expires_at: float = math.inf  # by this process's monotonic clock, and never later than by the database's
 
     @classmethod
@@ -102,8 +76,20 @@ class Lease:
                 row.budgeted,
                 expires_at=expires_at,
             )
-            for row in status.start_next(workspace_ids, worker, unserved)
+            for row in status.claim(workspace_ids, worker, unserved)
         }
+
+    @staticmethod
+    def renew(leases: Collection["Lease"]) -> None:
+        """Extend the leases in one statement, and set `stop` on those whose turns must stop."""
+        params = {"ids": [lease.turn_id for lease in leases], "lease": timedelta(seconds=settings.LEASE_S)}
+        sent_at = time.monotonic()
+        rows = {row.id: row for row in sql.execute(statements.RENEW, params)}
+        for lease in leases:
+            row = rows.get(lease.turn_id)
+            lease.stop = why_stop(row) if row else lost()
+            if row and row.remaining is not None:  # a turn that an external agent has taken has no lease
+                lease.expires_at = sent_at + row.remaining.total_seconds()
 
     @property
     def number(self) -> int:
@@ -131,7 +117,7 @@ class Lease:
             "payload": json.dumps({"turn": self.number, "position": position, **_glimpse(entry)}),
             **billed.usage.model_dump(),
         }
-        if saved := sql.execute(_SAVE, params):
+        if saved := sql.execute(statements.SAVE_STEP, params):
             return bool(0 < self.revision < saved[0].secrets_revision)
         with self.fenced():
             if not Entry.objects.filter(delegation=self.delegation.id, position=position, turn=self.number).exists():
@@ -140,14 +126,16 @@ class Lease:
 
     def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
         params = {"id": self.delegation.id, "turn": self.number, "name": name, "reason": clean(reason)}
-        sql.execute(_RECORD, {**params, "payload": json.dumps(clean({**payload, "turn": self.number}), default=str)})
+        sql.execute(
+            statements.RECORD_EVENT,
+            {**params, "payload": json.dumps(clean({**payload, "turn": self.number}), default=str)},
+        )
 
     @contextmanager
     def fenced(self) -> Iterator[None]:
         """A transaction in which the row is locked and still this turn's."""
         with transaction.atomic():
-            locking = f"SELECT id FROM delegations_delegation WHERE {_FENCE} FOR NO KEY UPDATE"
-            if not sql.execute(locking, {"id": self.delegation.id, "turn": self.number}):
+            if not sql.execute(_LOCK, {"id": self.delegation.id, "turn": self.number}):
                 raise lost()
             yield
 

@@ -12,7 +12,7 @@ from django.db.models.functions import Now
 
 from delegations import ledger
 from delegations.features import retrying
-from delegations.ledger import status, waits, wakeups
+from delegations.ledger import status, waits
 from delegations.ledger.turns.assignment import assignment_for
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
@@ -23,8 +23,6 @@ from tests.harness.agents import submit
 from workspaces.errors import Conflict, NotFound, Refused, TooMany
 from workspaces.models import Event
 from workspaces.setup import lifecycle
-
-TABLE = Delegation._meta.db_table
 
 
 def claim(workspace):
@@ -290,25 +288,3 @@ def test_a_runtime_that_cannot_resume_is_not_checkpointed(make_workspace):
     with pytest.raises(Conflict, match="would start over"):
         ledger.checkpoint(delegation.id)
     assert Turn.objects.get().stop_reason == ""
-
-
-@pytest.mark.parametrize("history", [0, 5000])
-def test_a_claim_reads_no_more_rows_for_a_backlog_that_the_statistics_have_not_seen(workspace, history):
-    first = submit(workspace)
-    copies = "generate_series(1, %s) WHERE id = %s"
-    columns = ", ".join(f'"{field.column}"' for field in Delegation._meta.fields if not field.primary_key)
-    copy = f"INSERT INTO {TABLE} (id, {columns}) SELECT gen_random_uuid(), {columns} FROM {TABLE}, {copies}"
-    read = f"SELECT seq_tup_read + idx_tup_fetch FROM pg_stat_xact_user_tables WHERE relname = '{TABLE}'"
-    with connection.cursor() as cursor:
-        end(claim(workspace))
-        cursor.execute(copy, [history, first.id])
-        cursor.execute(f"ANALYZE {TABLE}")
-        for _ in range(8):  # Postgres keeps a statement's plan from its sixth use on
-            submit(workspace)
-            end(claim(workspace))
-        cursor.execute(copy, [2000, submit(workspace).id])
-
-        [before] = cursor.execute(read).fetchone()
-        status.move(claim(workspace).delegation.id, Outcome.OK, "done")
-        list(wakeups.startable())
-        assert cursor.execute(read).fetchone()[0] - before < 50

@@ -3,14 +3,14 @@ from typing import Any
 from uuid import UUID
 
 from django.contrib import admin
-from django.db.models import Q, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 
 from delegations import ledger
 from delegations.features import budgets, retrying
 from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Outcome, Status
-from delegations.models.delegation import IN_FLIGHT, RUNNING
+from delegations.models.delegation import IN_FLIGHT, RUNNING, has_status
 from molecule.console import display, timeline
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action, by
@@ -94,9 +94,12 @@ class DelegationAdmin(Record):
     list_filter = [
         lists.states(
             {
-                "in_flight": Q(status__in=IN_FLIGHT),
-                "running": Q(status__in=RUNNING),
-                **lists.by_status("queued", "waiting", "stuck", "failed", "cancelled", "completed"),
+                "in_flight": has_status(*IN_FLIGHT),
+                "running": has_status(*RUNNING),
+                **{
+                    name: has_status(name)
+                    for name in ("queued", "waiting", "stuck", "failed", "cancelled", "completed")
+                },
             }
         )
     ]
