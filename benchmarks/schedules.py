@@ -12,7 +12,7 @@ from django.test.utils import CaptureQueriesContext
 
 from benchmarks.base import STACK, report, seeding, spread, timed, wait_until
 from delegations.ledger import wakeups
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from molecule.stack import processes
 from scheduler import clock, schedules, tick
 from scheduler.models import Fire, Schedule
@@ -30,7 +30,7 @@ def idle_tick() -> dict[str, object]:
 def seconds_to_fire() -> float:
     STACK.start(processes.Control), STACK.start(processes.Beat)
     started = clock.now()
-    wait_until(Pulse.objects.filter(name=tick.PULSE, at__gt=started).exists)
+    wait_until(PeriodicJob.objects.filter(name=tick.JOB, at__gt=started).exists)
 
     one_each = list(Schedule.objects.order_by("workspace").distinct("workspace").values_list("id", flat=True))
     due = clock.now() + timedelta(seconds=2)

@@ -5,7 +5,7 @@ from celery import current_app, shared_task, signals
 
 from delegations.executors.external import following
 from delegations.executors.watchdog import recovery, sweeper
-from delegations.executors.worker import lifecycle
+from delegations.executors.worker import loop, startup
 from delegations.features.approvals import lapsing
 from delegations.features.webhooks import outbox
 from workspaces.infrastructure.periodic import one_at_a_time
@@ -13,13 +13,13 @@ from workspaces.infrastructure.periodic import one_at_a_time
 
 @shared_task(name="delegations.drain")
 def drain(workspace_id: str) -> None:
-    assert lifecycle.node, "only a worker that runs turns consumes their queues"
-    lifecycle.node.drain(UUID(workspace_id))
+    assert startup.process, "only a worker that runs turns consumes their queues"
+    loop.drain(startup.process, UUID(workspace_id))
 
 
 @shared_task(name="delegations.probe")
 def probe() -> None:
-    """That it begins is all that a worker's sentry wants to know."""
+    """Does nothing. A worker sends it to itself, to find out whether it still takes messages."""
 
 
 @shared_task(name="delegations.attend")

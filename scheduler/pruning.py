@@ -1,6 +1,6 @@
 """Deletes what is older than its retention, a window of an existing index at a time.
 
-Nothing is deleted that unfinished work may need. A pass that runs out of time leaves its place in the pulse, so rows
+Nothing is deleted that unfinished work may need. A pass that runs out of time leaves its place in the job, so rows
 that must be kept can never hide the ones behind them.
 """
 
@@ -16,13 +16,13 @@ from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
 from django.db.models.functions import Cast
 
 from delegations.features.files import store
-from delegations.models import Delegation, Pulse, Turn, Webhook, Worker
+from delegations.models import Delegation, PeriodicJob, Turn, Webhook, Worker
 from scheduler import clock
 from scheduler.models import Fire
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Activity, Event
 
-PULSE = "prune"
+JOB = "prune"
 BUDGET_S = 2.0  # for each kind in each pass
 LONGEST_DAYS = 36_500
 
@@ -80,7 +80,7 @@ KINDS = [
 
 def prune() -> dict[str, int]:
     """Count the rows deleted of each kind, and the kinds that failed."""
-    last = Pulse.objects.filter(name=PULSE).first()
+    last = PeriodicJob.objects.filter(name=JOB).first()
     places: dict[str, str] = last.report.get("places", {}) if last else {}
     report = dict.fromkeys((kind.name for kind in KINDS), 0)
 
@@ -106,5 +106,5 @@ def prune() -> dict[str, int]:
 
     limited = [kind for kind in KINDS if settings.KEEP_DAYS[kind.name]]
     report["errors"] = each(limited, prune_kind).errors + each(["files"], prune_files).errors
-    Pulse.beat(PULSE, **report, places=places)
+    PeriodicJob.record(JOB, **report, places=places)
     return report

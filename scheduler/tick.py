@@ -1,15 +1,15 @@
 """Each second: fires what is due, and then has long turns yield to whatever now waits."""
 
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from scheduler import ceiling, prompts
 from scheduler.firing.due import fire_due
 
-PULSE = "schedules"
+JOB = "schedules"
 
 
 def tick() -> dict[str, int]:
     passes = {"fired": fire_due(), "prompted": prompts.send_due(), "yielded": ceiling.enforce()}
     report = {name: tally.done for name, tally in passes.items()}
     report["errors"] = sum(tally.errors for tally in passes.values())
-    Pulse.beat(PULSE, **report)
+    PeriodicJob.record(JOB, **report)
     return report

@@ -79,7 +79,7 @@ def _queue_again(stuck: Delegation, reason: str, note: str) -> Delegation:
         Delegation.objects.filter(pk=stuck.id).update(options=stuck.options | {"retry": told.model_dump()})
     ledger.requeue(stuck.id, reason)
     if stuck.incident_id:
-        holding.take_for_mended(stuck.target_id, reason)
+        holding.lift_after_change(stuck.target_id, reason)
     return Delegation.objects.find(stuck.id)
 
 
@@ -180,7 +180,7 @@ def _adopt(child: Delegation, parent: Delegation) -> None:
     for depth, level in reversed(list(enumerate(_levels(child.id), parent.depth + 1))):
         Delegation.objects.filter(pk__in=level).update(root_id=parent.root_id or parent.id, depth=depth)
     Delegation.objects.filter(pk=child.id).update(parent=parent)
-    waits.excuse(parent.id)
+    waits.extend_deadlines(parent.id)
 
 
 def _levels(delegation_id: UUID) -> list[list[UUID]]:

@@ -14,7 +14,7 @@ from workspaces.state import signals as workspace_signals
 
 
 @receiver(signals.moved)
-def pass_on(delegation: Delegation, **_: Any) -> None:
+def wake_worker_or_parent(delegation: Delegation, **_: Any) -> None:
     if delegation.status == Status.QUEUED:
         wakeups.wake_on_commit(delegation.target_id)
     elif delegation.parent_id and not delegation.goes_on:
@@ -25,20 +25,20 @@ def pass_on(delegation: Delegation, **_: Any) -> None:
 def follow_workspace(workspace_ids: list[UUID], **change: Any) -> None:
     if change["status"] == Workspace.Status.REMOVED:
         stopping.cancel_work_of(workspace_ids)
-    elif change["status"] != Workspace.Status.PAUSED:  # a worker's keeper sees a pause by itself
+    elif change["status"] != Workspace.Status.PAUSED:  # a worker's lease renewer sees a pause by itself
         queued = Delegation.objects.queued().filter(target__in=workspace_ids)
         for workspace_id in queued.values_list("target", flat=True).distinct():
             wakeups.wake_on_commit(workspace_id)
 
 
 @receiver(workspace_signals.reconfigured)
-def try_what_was_held(workspace_id: UUID, reason: str, **_: Any) -> None:
-    holding.take_for_mended(workspace_id, reason)
+def lift_holds(workspace_id: UUID, reason: str, **_: Any) -> None:
+    holding.lift_after_change(workspace_id, reason)
 
 
 @receiver(workspace_signals.restarted)
-def hand_over_to_new_runners(workspace_id: UUID, **_: Any) -> None:
+def stop_running_turns(workspace_id: UUID, **_: Any) -> None:
     for delegation_id in Turn.objects.open().filter(workspace=workspace_id).values_list("delegation", flat=True):
         stopping.request_stop(delegation_id, Reason.RESTART, "its workspace was restarted")
-    holding.take_for_mended(workspace_id, "its workspace was restarted")
+    holding.lift_after_change(workspace_id, "its workspace was restarted")
     wakeups.wake_on_commit(workspace_id)

@@ -1,4 +1,4 @@
-"""How the ledger tells the rest. Each signal is sent inside the transaction that made the change.
+"""The Django signals by which the ledger tells the layers above it. Each is sent inside the change's transaction.
 
 Receivers run for every turn: look at the row in hand first, and query only when it concerns you.
 """

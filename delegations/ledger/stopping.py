@@ -27,7 +27,10 @@ def cancel(delegation_id: UUID, reason: str = "cancelled on request") -> Delegat
 
 
 def cancel_descendants(delegation_id: UUID) -> None:
-    """One row a transaction, to keep the lock order. If this is cut short, recovery finds `cancelling` still set."""
+    """Cancel all open rows below this one.
+
+    Each has a transaction of its own, to keep the lock order. If this is cut short, recovery finds `cancelling` set.
+    """
     tree, level = [], [delegation_id]
     while level:
         tree += level
@@ -42,7 +45,10 @@ def cancel_descendants(delegation_id: UUID) -> None:
 
 
 def cancel_work_of(removed: Collection[UUID]) -> None:
-    """With its descendants in other workspaces, at once: after a purge, recovery could no longer find them."""
+    """Cancel the open work of removed workspaces, with its descendants in other workspaces.
+
+    It is all done at once: after a purge, recovery could no longer find those.
+    """
     doomed = level = list(Delegation.objects.open().filter(target__in=removed).values_list("depth", "id", "target"))
     while level:
         children = Delegation.objects.filter(parent__in=[delegation_id for _, delegation_id, _ in level])

@@ -132,7 +132,7 @@ def _place_under(parent_id: UUID | None) -> dict[str, Any]:
 
 
 def _as_parents(rows: DelegationQuerySet) -> Any:
-    """With `sure_deadline`: the deadline that each would have if every person answered now."""
+    """Add `sure_deadline`: the deadline that each would have if every person answered now."""
     return rows.only("status", "root_id", "depth").annotate(sure_deadline=F("deadline") - EXCUSED)
 
 

@@ -1,4 +1,4 @@
-"""Waiting costs nothing: the turn ends, and the row is queued again when all that it waits for has arrived.
+"""Tracks what a row waits for. Its turn ends, and it is queued again when all of that has arrived.
 
 Everything here holds the lock of the waiting row, as the end of a turn does, so an arrival is never missed.
 
@@ -16,7 +16,7 @@ from delegations.models import Delegation, Status, Wait
 from workspaces.infrastructure import sql
 
 # `excused_until` is how far the deadline allows for waiting already, so waits that overlap count once.
-_EXCUSE = """
+_EXTEND = """
 UPDATE delegations_delegation d SET
     excused_until = CASE WHEN latest.until IS NOT NULL THEN greatest(latest.until, statement_timestamp()) END,
     deadline = CASE WHEN finished_at IS NOT NULL THEN deadline ELSE deadline + make_interval(secs => extract(epoch FROM
@@ -38,32 +38,33 @@ def lock(delegation_id: UUID) -> None:
 
 
 def begin(delegation_id: UUID, kind: Wait.Kind, subject: UUID, until: datetime | None = None) -> None:
-    """Call it with the row locked, having seen under that lock that the subject has not arrived.
+    """Record that a row waits for a child or a person.
 
-    A wait for a person needs `until`, the time at which its caller will end it at the latest.
+    Call it with the row locked, having seen under that lock that the subject has not arrived. A wait for a person
+    needs `until`, the time at which its caller will end it at the latest.
     """
     wait = Wait(delegation_id=delegation_id, kind=kind, subject=subject, until=until)
     Wait.objects.bulk_create([wait], ignore_conflicts=True)
     if kind is Wait.Kind.PERSON:
-        excuse(delegation_id)
+        extend_deadlines(delegation_id)
 
 
 @transaction.atomic(savepoint=False)
 def end(delegation_id: UUID, subject: UUID, reason: str) -> None:
-    """Call it in the transaction in which the subject arrives."""
+    """End a wait, and queue the row if that was its last. Call it in the transaction in which the subject arrives."""
     lock(delegation_id)
     waits = Wait.objects.filter(delegation=delegation_id)
     if not (wait := waits.filter(subject=subject).first()):
         return
     wait.delete()
     if wait.kind == Wait.Kind.PERSON:
-        excuse(delegation_id)
+        extend_deadlines(delegation_id)
     if not waits.exists():
         status.move(delegation_id, Status.QUEUED, reason, expected=[Status.WAITING])
 
 
-def excuse(delegation_id: UUID | None) -> None:
+def extend_deadlines(delegation_id: UUID | None) -> None:
     """Move its deadline, and those of its ancestors, for the waits for a person that are open below them."""
     while delegation_id:
         lock(delegation_id)  # in a statement of its own, so that the next sees what a sibling has just committed
-        delegation_id = next((row.parent_id for row in sql.execute(_EXCUSE, {"id": delegation_id})), None)
+        delegation_id = next((row.parent_id for row in sql.execute(_EXTEND, {"id": delegation_id})), None)

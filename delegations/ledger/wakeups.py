@@ -1,4 +1,4 @@
-"""The only thing that goes through Redis: "this workspace has work". Any of these messages may be lost or doubled."""
+"""Tells workers, through Redis, that a workspace has work. Any of these messages may be lost or doubled."""
 
 import logging
 import time
@@ -21,8 +21,8 @@ EXTERNAL = "external"
 OTHER = "other"  # runtimes that come as an `adapter_module`, which any worker can try
 
 # Each try at a Redis that does not answer takes seconds, in which its thread may hold a database connection.
-SHUN_S = 5
-_shunned_until = 0.0
+SKIP_REDIS_S = 5
+_skip_redis_until = 0.0
 
 # A row is startable if it is ready, its workspace has a free slot for it, and no hold applies to every worker.
 _STARTABLE_OF_ONE = """
@@ -62,6 +62,7 @@ class Startable(NamedTuple):
 
 
 def route(runtime: str) -> str:
+    """The name, without its prefix, of the queue for this runtime's turns."""
     return runtime if runtime == EXTERNAL or runtime in registry.known() else OTHER
 
 
@@ -86,8 +87,9 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None, most: int | None
 
 
 def publish(subject: UUID, runtime: str, task: str = "delegations.drain", worker: str = "") -> bool:
-    global _shunned_until
-    if (began := time.monotonic()) < _shunned_until:
+    """Send one message, and say whether Redis took it."""
+    global _skip_redis_until
+    if (began := time.monotonic()) < _skip_redis_until:
         return False
     queue = queue_of(worker) if worker else QUEUE_PREFIX + route(runtime)
     try:
@@ -96,7 +98,7 @@ def publish(subject: UUID, runtime: str, task: str = "delegations.drain", worker
     except (KombuError, RedisError, OSError) as error:
         logger.warning("Redis took no wake-up (%s); recovery will repeat it.", error, extra={"event": "wakeup.lost"})
         if time.monotonic() - began > 1:
-            _shunned_until = time.monotonic() + SHUN_S
+            _skip_redis_until = time.monotonic() + SKIP_REDIS_S
         return False
     return True
 
@@ -106,7 +108,7 @@ def has_ready_work(workspace_id: UUID) -> bool:
     return bool(sql.execute(_BEST_READY, {"id": workspace_id}))
 
 
-def in_line(worker: str, routes: Collection[str]) -> list[UUID]:
+def most_urgent(worker: str, routes: Collection[str]) -> list[UUID]:
     """The workspaces whose next work has the highest priority, of those that this worker could serve now.
 
     The one whose last turn started longest ago comes first.
@@ -116,5 +118,5 @@ def in_line(worker: str, routes: Collection[str]) -> list[UUID]:
 
 
 def startable() -> Iterator[Startable]:
-    """Of all workspaces, oldest first."""
+    """The startable rows of all workspaces, oldest first."""
     return map(Startable._make, sql.execute(_STARTABLE))

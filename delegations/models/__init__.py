@@ -6,7 +6,7 @@ from delegations.models.file import Attachment, File
 from delegations.models.handover import Handover
 from delegations.models.incident import Hold, Incident
 from delegations.models.instance import Instance
-from delegations.models.pulse import Pulse
+from delegations.models.periodic_job import PeriodicJob
 from delegations.models.push_config import PushConfig
 from delegations.models.question import Question
 from delegations.models.turn import Turn
@@ -27,8 +27,8 @@ __all__ = [
     "Instance",
     "Origin",
     "Outcome",
+    "PeriodicJob",
     "Price",
-    "Pulse",
     "PushConfig",
     "Question",
     "Status",

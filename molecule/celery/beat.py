@@ -10,7 +10,7 @@ from typing import Any
 
 from django_celery_beat import schedulers
 
-from delegations.ledger.turns.outage import persist
+from delegations.ledger.turns.outage import through_outages
 
 _NEVER = threading.Event()  # SIGTERM ends beat by raising SystemExit, which also ends the tries
 
@@ -18,11 +18,11 @@ _NEVER = threading.Event()  # SIGTERM ends beat by raising SystemExit, which als
 class ModelEntry(schedulers.ModelEntry):  # type: ignore[misc]
     @classmethod
     def from_entry(cls, *args: Any, **fields: Any) -> Any:
-        return persist(partial(super().from_entry, *args, **fields), _NEVER)
+        return through_outages(partial(super().from_entry, *args, **fields), _NEVER)
 
 
 class DatabaseScheduler(schedulers.DatabaseScheduler):  # type: ignore[misc]
     Entry = ModelEntry
 
     def all_as_schedule(self) -> Any:
-        return persist(super().all_as_schedule, _NEVER)
+        return through_outages(super().all_as_schedule, _NEVER)

@@ -10,7 +10,7 @@ from django.db.models import CharField, Exists, F, Model, OuterRef, Q, QuerySet,
 from django.db.models.functions import Cast, Coalesce, Now, NullIf
 
 from delegations.executors.watchdog import recovery, sweeper
-from delegations.models import Approval, Delegation, Hold, Incident, Pulse, Question, Status
+from delegations.models import Approval, Delegation, Hold, Incident, PeriodicJob, Question, Status
 from delegations.models.delegation import has_status
 from molecule.console.timeline import light
 from scheduler import ceiling, tick
@@ -68,14 +68,14 @@ def groups() -> list[Group]:
 
 def watchdog() -> list[Pass]:
     jobs = {
-        recovery.PULSE: ("Recovery tick", settings.TICK_OVERDUE_S),
-        tick.PULSE: ("Schedule tick", settings.TICK_OVERDUE_S),
-        sweeper.PULSE: ("Sweep", 2 * settings.DELEGATION_SWEEPER_INTERVAL_S + settings.TICK_OVERDUE_S),
+        recovery.JOB: ("Recovery tick", settings.TICK_OVERDUE_S),
+        tick.JOB: ("Schedule tick", settings.TICK_OVERDUE_S),
+        sweeper.JOB: ("Sweep", 2 * settings.DELEGATION_SWEEPER_INTERVAL_S + settings.TICK_OVERDUE_S),
     }
-    pulses = {p.name: (p.age.total_seconds(), p.report) for p in Pulse.objects.annotate(age=Now() - F("at"))}
+    latest = {p.name: (p.age.total_seconds(), p.report) for p in PeriodicJob.objects.annotate(age=Now() - F("at"))}
     passes = []
     for name, (title, patience) in jobs.items():
-        age, report = pulses.get(name, (None, {}))
+        age, report = latest.get(name, (None, {}))
         passes.append(Pass(name, title, age, age is None or age > patience, report))
     return passes
 

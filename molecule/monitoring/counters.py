@@ -6,11 +6,11 @@ from django.db import transaction
 from django.db.models import Max
 from django.db.models.functions import Now
 
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from workspaces.infrastructure import sql
 from workspaces.models.event import LATE_TIME, Event
 
-PULSE = "counters"
+JOB = "counters"
 BUCKETS = (0.01, 0.05, 0.25, 1.0, 5.0, 30.0, 120.0, 600.0, 3600.0, 21600.0)  # seconds
 MOST_EVENTS = 500_000  # if nobody has asked for this long, those before are left out
 
@@ -40,14 +40,14 @@ SELECT key, sum(amount)::float AS amount FROM (
 def totals() -> Counter[str]:
     """By "<metric> <label>". Events are folded into the stored sum only when no earlier one can still commit."""
     newest = Event.objects.aggregate(id=Max("id", default=0))["id"]
-    Pulse.objects.get_or_create(name=PULSE)
-    pulse = Pulse.objects.select_for_update().get(name=PULSE)
-    after = max(pulse.report.get("after", 0), newest - MOST_EVENTS)
+    PeriodicJob.objects.get_or_create(name=JOB)
+    job = PeriodicJob.objects.select_for_update().get(name=JOB)
+    after = max(job.report.get("after", 0), newest - MOST_EVENTS)
     settled = Event.objects.filter(pk__gt=after, created_at__lt=Now() - LATE_TIME).order_by("-id")
     upto = settled.values_list("id", flat=True).first() or after
 
-    stored = Counter(pulse.report.get("totals")) + _count(after, upto)
-    Pulse.beat(PULSE, after=upto, totals=stored)
+    stored = Counter(job.report.get("totals")) + _count(after, upto)
+    PeriodicJob.record(JOB, after=upto, totals=stored)
     return stored + _count(upto, 2**63 - 1)
 
 

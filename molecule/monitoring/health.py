@@ -16,14 +16,14 @@ from drf_spectacular.utils import extend_schema, inline_serializer
 from rest_framework import serializers
 
 from delegations.executors.watchdog import recovery
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from scheduler import tick
 from workspaces.api.base import ApiView, Open
 from workspaces.infrastructure import broker, disk, sql
 from workspaces.infrastructure.database.base import seconds_since_read_only
 
 PATIENCE_S = 2
-EACH_SECOND = (recovery.PULSE, tick.PULSE)
+EACH_SECOND = (recovery.JOB, tick.JOB)
 SILENT = {
     "broker": "The broker (Redis) does not answer.",
     "database": "The database does not answer.",
@@ -49,7 +49,7 @@ def database_faults() -> Faults:
     try:
         if sql.execute("SELECT current_setting('transaction_read_only')::bool AS refuses")[0].refuses:
             return {"database": READ_ONLY}
-        ticking = Pulse.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
+        ticking = PeriodicJob.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
     except DatabaseError:
         return {"database": SILENT["database"]}
     excused = seconds_since_read_only() < settings.TICK_OVERDUE_S  # a tick that ran could not record it

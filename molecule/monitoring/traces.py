@@ -18,7 +18,7 @@ from django.db.models import Max, Prefetch
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
-from delegations.models import Delegation, Entry, Pulse
+from delegations.models import Delegation, Entry, PeriodicJob
 from molecule.monitoring.spans import Tracer, attributes
 from workspaces.infrastructure import background
 from workspaces.infrastructure.periodic import each, one_at_a_time
@@ -70,8 +70,8 @@ def _catch_up(receiver: Receiver) -> None:
 
 def _export_a_batch(receiver: Receiver) -> bool:
     start = {"after": Event.objects.aggregate(id=Max("id", default=0))["id"], "seen": []}
-    pulse, _ = Pulse.objects.get_or_create(name=f"traces to {receiver.name}", defaults={"report": start})
-    after, seen = pulse.report["after"], pulse.report["seen"]
+    job, _ = PeriodicJob.objects.get_or_create(name=f"traces to {receiver.name}", defaults={"report": start})
+    after, seen = job.report["after"], job.report["seen"]
     unseen = Event.objects.after(after).exclude(pk__in=seen)
     if not (events := list(unseen.values_list("id", "delegation_id", "payload__outcome")[:EVENTS_A_BATCH])):
         return False
@@ -82,8 +82,8 @@ def _export_a_batch(receiver: Receiver) -> bool:
 
     # Those that committed around the same time as the last would otherwise be taken for late, and sent again.
     after, seen = max(after, events[-1][0]), [*seen, *(event_id for event_id, _, _ in events)]
-    Pulse.beat(
-        pulse.name, after=after, seen=list(Event.objects.after(after).filter(pk__in=seen).values_list("id", flat=True))
+    PeriodicJob.record(
+        job.name, after=after, seen=list(Event.objects.after(after).filter(pk__in=seen).values_list("id", flat=True))
     )
     return len(events) == EVENTS_A_BATCH
 

@@ -5,7 +5,7 @@ from django.db.models import F
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.models import Delegation, Pulse, Turn
+from delegations.models import Delegation, PeriodicJob, Turn
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.scripted import Say, call
 from scheduler import ceiling, schedules, tick
@@ -149,4 +149,4 @@ def test_a_long_fire_delays_no_other_schedule_and_its_own_skips_have_a_reason(pl
         wait_until(lambda number=number: history(b) == ["ok"] * number)
     assert history(a) == ["in_progress", "skipped", "skipped"]
     assert "still running" in a.fires.latest("due_at").reason
-    assert Pulse.objects.get(name=tick.PULSE).report["errors"] == 0
+    assert PeriodicJob.objects.get(name=tick.JOB).report["errors"] == 0

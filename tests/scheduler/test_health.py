@@ -6,7 +6,7 @@ import pytest
 from django.db.models.functions import Now
 
 from delegations.executors.watchdog import recovery
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from molecule.monitoring import health
 from scheduler import schedules, tick
 from scheduler.models import Schedule
@@ -48,10 +48,10 @@ def failing(transactional_db, stranger, settings):
 
 
 def test_health_fails_when_either_periodic_job_falls_silent(failing):
-    for name in (recovery.PULSE, tick.PULSE):
-        Pulse.objects.filter(name=name).update(at=Now() - timedelta(hours=1))
+    for name in (recovery.JOB, tick.JOB):
+        PeriodicJob.objects.filter(name=name).update(at=Now() - timedelta(hours=1))
         assert failing() == ["tick"]
-        Pulse.beat(name)
+        PeriodicJob.record(name)
         assert failing() == []
 
 

@@ -18,7 +18,7 @@ from delegations.features import budgets
 from delegations.ledger import status
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
-from delegations.ledger.turns.outage import persist
+from delegations.ledger.turns.outage import through_outages
 from delegations.models import Delegation, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason, Stop, describe
@@ -56,7 +56,7 @@ class Dispatcher:
         except Exception as error:
             logger.exception("%s could not be handed over.", self.delegation.id, extra={"event": "handover.broken"})
             ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
-        persist(lambda: end_turn(self.delegation.id, self.lease.number, ending), self.stopping)
+        through_outages(lambda: end_turn(self.delegation.id, self.lease.number, ending), self.stopping)
 
     def _deliver(self) -> None:
         workspace = Workspace.objects.find(self.delegation.target_id)
@@ -76,7 +76,7 @@ class Dispatcher:
         except NotTaken as refusal:
             self._put_back(workspace, refusal)
             return
-        persist(lambda: self._accept(agent, answer), self.stopping)
+        through_outages(lambda: self._accept(agent, answer), self.stopping)
 
     @transaction.atomic
     def _post(self, message: dict[str, Any]) -> None:

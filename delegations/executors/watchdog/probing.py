@@ -23,17 +23,17 @@ LONGEST_PROBE = timedelta(seconds=30)  # one that has made no step by then no lo
 PAST_THE_FAULT = (Reason.OK, Reason.DRY_RUN, Reason.WAITING, Reason.ERROR)
 
 
-def tend(workers: list[Worker]) -> int:
-    """Returns the number of errors."""
+def review_incidents(workers: list[Worker]) -> int:
+    """Make one pass over all holds and incidents. Returns the number of errors."""
 
     def review(hold: Hold) -> None:
-        reason = _why_void(hold, workers)  # asked first: a probe that ends meanwhile may have been its last work
+        reason = _why_needless(hold, workers)  # asked first: a probe that ends meanwhile may have been its last work
         if _got_past(_probe_of(hold)):
             _after_a_good_probe(hold)
         elif reason:
             holding.lift(Hold.objects.filter(pk=hold.pk, met_at=hold.met_at), reason)
 
-    def hand_on(workspace: Workspace) -> None:
+    def resume_on_a_fit_worker(workspace: Workspace) -> None:
         if holding.fit_workers(workspace, workers):
             holding.resume(workspace.delegations.held(), "there is a worker that may be able to run it")
 
@@ -48,14 +48,14 @@ def tend(workers: list[Worker]) -> int:
         tally.errors
         for tally in (
             each(holds[:BATCH], review),
-            each(stopped[:BATCH], hand_on),
+            each(stopped[:BATCH], resume_on_a_fit_worker),
             each(Incident.objects.values_list("id", flat=True)[:BATCH], probe),
             each(_misreported()[:BATCH], _report),
         )
     )
 
 
-def _why_void(hold: Hold, workers: list[Worker]) -> str:
+def _why_needless(hold: Hold, workers: list[Worker]) -> str:
     """Why a hold has lost its point, or "" while it has one."""
     workspace = hold.workspace
     if hold.revision != workspace.revision:
@@ -98,10 +98,10 @@ def _probe(incident_id: UUID, workers: list[Worker]) -> None:
     turn = _probe_of(probing) if probing else None
     under_way = turn and (_got_past(turn) if turn.ended_at else turn.started_at > incident.now - LONGEST_PROBE)
     if incident.probe_at <= incident.now and not under_way:
-        _admit_one(incident, workers)
+        _start_probe(incident, workers)
     if not incident.holds.exists():
         incident.delete()
-    elif not incident.alarmed and (incident.mendable or incident.since < incident.now - _long()):
+    elif not incident.alarmed and (incident.mendable or incident.since < incident.now - _long_outage()):
         row.update(alarmed=True)
         signals.incident_alarmed.send(Incident, incident=incident)
 
@@ -122,8 +122,8 @@ def _got_past(turn: Turn | None) -> bool:
     return Delegation.objects.filter(pk=turn.delegation_id, checkpoint__steps__gt=turn.steps_before).exists()
 
 
-def _admit_one(incident: Incident, workers: list[Worker]) -> None:
-    """The holds take turns, since a fault may be over for one workspace and not for another."""
+def _start_probe(incident: Incident, workers: list[Worker]) -> None:
+    """Let one turn through as the probe. The holds take turns: a fault may be over for one workspace alone."""
     served = {runtime for worker in workers for runtime in worker.runtimes} | {wakeups.EXTERNAL}
     holds = incident.holds.filter(worker__in=["", *(worker.name for worker in workers)]).select_related("workspace")
     # Work that preflight has stopped goes on when preflight passes.
@@ -138,11 +138,11 @@ def _admit_one(incident: Incident, workers: list[Worker]) -> None:
                 admitted.update(probed_id=row_id)
         wakeups.wake_on_commit(hold.workspace_id)
         incident.probes += 1
-        incident.probe_at = Now() + holding.pause_of(incident)
+        incident.probe_at = Now() + holding.probe_interval(incident)
         incident.save(update_fields=["probes", "probe_at"])
 
 
-def _long() -> timedelta:
+def _long_outage() -> timedelta:
     return timedelta(seconds=settings.LONG_OUTAGE_S)
 
 

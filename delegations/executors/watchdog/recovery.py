@@ -1,4 +1,4 @@
-"""Each second: takes work back from dead workers, finishes cancels, tends incidents, and repeats lost wake-ups."""
+"""Each second: takes work back from dead workers, finishes cancels, probes incidents, and repeats lost wake-ups."""
 
 from collections import Counter, defaultdict
 from datetime import timedelta
@@ -13,7 +13,7 @@ from delegations import ledger
 from delegations.executors.watchdog import probing
 from delegations.ledger import wakeups
 from delegations.ledger.turns.endings import end_turn
-from delegations.models import Delegation, Hold, Pulse, Turn, Worker
+from delegations.models import Delegation, Hold, PeriodicJob, Turn, Worker
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Ending, Reason
 from workspaces.infrastructure.database.statistics import analyze_grown_tables
@@ -21,7 +21,7 @@ from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
 from workspaces.state import status as workspace_status
 
-PULSE = "recovery"
+JOB = "recovery"
 BATCH = 1000
 DATABASE_STARTED = Func(function="pg_postmaster_start_time", output_field=DateTimeField())
 
@@ -32,15 +32,15 @@ def recover() -> None:
     cancelling = Delegation.objects.filter(cancelling=True).values_list("id", flat=True)
     cancels = each(cancelling[:BATCH], ledger.cancel_descendants)
     workers = list(Worker.objects.live())
-    incident_errors = probing.tend(workers)
+    incident_errors = probing.review_incidents(workers)
     startable = list(wakeups.startable())
     _repeat_wakeups(startable, workers)
     _report_unserved(startable, workers)
-    Pulse.beat(PULSE, recovered=leases.done, errors=leases.errors + cancels.errors + incident_errors)
+    PeriodicJob.record(JOB, recovered=leases.done, errors=leases.errors + cancels.errors + incident_errors)
 
 
 def _lapsed() -> list[Turn]:
-    """A lease is judged only some time after it was seen to have run out, with the database up in between.
+    """The turns whose lease was seen to have run out some time ago, with the database up in between.
 
     After an outage every lease has run out, and live workers must get their chance to renew.
     """
@@ -71,7 +71,7 @@ def _take_back(turn: Turn) -> bool:
 
 
 def _repeat_wakeups(startable: list[wakeups.Startable], workers: list[Worker]) -> None:
-    """No more than there are free slots for, or messages would pile up in front of a fleet that is merely full."""
+    """Wake workers for startable rows, but only for free slots, or messages would pile up in front of a full fleet."""
     if not startable:
         return
     busy = dict(Turn.objects.open().values_list("worker").annotate(Count("id")))

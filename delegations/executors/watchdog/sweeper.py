@@ -11,12 +11,12 @@ from django.db.models.functions import Now
 from delegations import ledger
 from delegations.executors.watchdog import uptime
 from delegations.ledger import status
-from delegations.models import Delegation, Hold, Outcome, Pulse, Status, Turn
+from delegations.models import Delegation, Hold, Outcome, PeriodicJob, Status, Turn
 from delegations.models.delegation import RUNNING, DelegationQuerySet, has_status
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
 
-PULSE = "sweep"
+JOB = "sweep"
 BATCH = 10_000
 
 
@@ -29,7 +29,7 @@ def sweep() -> dict[str, int]:
     strays = each(_removed_with_queued_work(), lambda workspace_id: ledger.cancel_work_of([workspace_id]))
     errors = late.errors + stuck.errors + strays.errors
     report = {"deadline_failures": late.done, "stuck_marked": stuck.done, "errors": errors}
-    Pulse.beat(PULSE, **report)
+    PeriodicJob.record(JOB, **report)
     return report
 
 
@@ -53,9 +53,9 @@ def _given_up() -> DelegationQuerySet:
 
 
 def _had_time_to_report(back_at: datetime | None) -> bool:
-    """While the platform was off, no agent could be heard."""
+    """Whether the platform has been back long enough to judge silence. While it was off, no agent could be heard."""
     threshold = timedelta(seconds=settings.DELEGATION_STUCK_THRESHOLD_S)
-    return not back_at or Pulse.objects.filter(name=uptime.PULSE, at__gt=back_at + threshold).exists()
+    return not back_at or PeriodicJob.objects.filter(name=uptime.JOB, at__gt=back_at + threshold).exists()
 
 
 def _removed_with_queued_work() -> list[UUID]:
@@ -65,7 +65,7 @@ def _removed_with_queued_work() -> list[UUID]:
 
 
 def _ids(rows: DelegationQuerySet) -> list[UUID]:
-    """Parents first: a child's failure would wake a parent that is just as late."""
+    """A batch of ids, parents first: a child's failure would wake a parent that is just as late."""
     return list(rows.order_by("depth").values_list("id", flat=True)[:BATCH])
 
 
@@ -83,11 +83,11 @@ def _fail(delegation_id: UUID) -> Delegation | None:
 def _mark_stuck(delegation_id: UUID) -> Delegation | None:
     row = _given_up().filter(pk=delegation_id).locked(skip_locked=True).annotate(silence=Now() - F("last_heartbeat"))
     if silence := row.values_list("silence", flat=True).first():
-        return status.move(delegation_id, Status.STUCK, f"no heartbeat for {_spoken(silence)}")
+        return status.move(delegation_id, Status.STUCK, f"no heartbeat for {_format_duration(silence)}")
     return None
 
 
-def _spoken(duration: timedelta) -> str:
+def _format_duration(duration: timedelta) -> str:
     minutes, seconds = divmod(round(duration.total_seconds()), 60)
     hours, minutes = divmod(minutes, 60)
     return f"{hours}h{minutes}m{seconds}s" if hours else f"{minutes}m{seconds}s" if minutes else f"{seconds}s"

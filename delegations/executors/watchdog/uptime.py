@@ -8,30 +8,30 @@ from django.db import transaction
 from django.db.models import F
 from django.db.models.functions import Greatest, Now
 
-from delegations.models import Delegation, Pulse
+from delegations.models import Delegation, PeriodicJob
 
 logger = logging.getLogger(__name__)
 
-PULSE = "uptime"
+JOB = "uptime"
 OFF_AFTER_S = 60
 
 
 @transaction.atomic
 def note() -> datetime | None:
     """Record that the platform runs. Return when it last came back, if it has ever been off."""
-    last = Pulse.objects.filter(name=PULSE).select_for_update().annotate(now=Now()).first()
+    last = PeriodicJob.objects.filter(name=JOB).select_for_update().annotate(now=Now()).first()
     back_at = last and last.report.get("back_at")
     off_after = max(settings.TICK_OVERDUE_S, min(OFF_AFTER_S, settings.DELEGATION_STUCK_THRESHOLD_S / 2))
     if last and (gap := last.now - last.at) > timedelta(seconds=off_after):
         back_at = last.now.isoformat()
         message = "The platform was off for %d s; %d deadlines are moved."
         logger.warning(message, gap.total_seconds(), _move_deadlines(last.at), extra={"event": "platform.back"})
-    Pulse.beat(PULSE, back_at=back_at)
+    PeriodicJob.record(JOB, back_at=back_at)
     return datetime.fromisoformat(back_at) if back_at else None
 
 
 def _move_deadlines(off_at: datetime) -> int:
-    """Those that allow for a wait for a person already are left alone."""
+    """Add the lost time to the deadlines in flight, except those that already allow for a wait for a person."""
     rows = Delegation.objects.in_flight().filter(deadline__gt=off_at, excused_until=None)
     lost = Now() - Greatest("created_at", off_at)
     unlocked = rows.locked(skip_locked=True).values("id")

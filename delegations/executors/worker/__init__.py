@@ -1,1 +1,1 @@
-"""A Celery worker that runs turns: it claims rows, supervises runners and keeps their leases."""
+"""A Celery worker that runs turns. Read `loop` first: it claims a turn, runs it and ends it."""

@@ -1,6 +1,6 @@
-"""The thread that stores what a worker's runners say of their wedge flags.
+"""Stores what a worker's runners say of their wedge flags, on a thread of its own.
 
-The monitor that hears it must not wait for the database, nor the keeper for a workspace's lock.
+The monitor that hears it must not wait for the database, nor the renewer for a workspace's lock.
 """
 
 import logging
@@ -12,7 +12,7 @@ from uuid import UUID
 from django.db import connection
 
 from delegations.ledger.turns import health
-from delegations.ledger.turns.outage import persist
+from delegations.ledger.turns.outage import through_outages
 from molecule_runtime.runner.supervision.handles import Profile
 
 logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class WedgeReporter(threading.Thread):
         while True:
             profile, reason = self._reports.get()
             try:
-                persist(partial(health.report_wedge, UUID(profile.key), reason), self.stopping)
+                through_outages(partial(health.report_wedge, UUID(profile.key), reason), self.stopping)
             except Exception:
                 logger.exception("A wedge could not be stored.", extra={"event": "wedge.unstored"})
             finally:

@@ -32,8 +32,8 @@ def hold(workspace: Workspace, turn: Turn, ending: Ending) -> Hold:
     incident = Incident(uuid.uuid5(scope, f"{ending.reason} {named}"), mendable, detail)
     Incident.objects.bulk_create([incident], update_conflicts=True, unique_fields=["id"], update_fields=["detail"])
     incident.refresh_from_db()
-    asked_for = as_asked(ending) if cause.key else timedelta()
-    probe_at = Greatest(F("probe_at"), Now() + max(pause_of(incident), asked_for))
+    asked_for = retry_after(ending) if cause.key else timedelta()
+    probe_at = Greatest(F("probe_at"), Now() + max(probe_interval(incident), asked_for))
     Incident.objects.filter(pk=incident.id).update(probe_at=probe_at)
     worker = turn.worker if cause.local and not workspace.external else ""
     fresh = {"revision": workspace.revision, "detail": detail, "met_at": Now(), "probe_since": None}
@@ -48,14 +48,14 @@ def probes_for_another(workspace: Workspace, turn: Turn) -> bool:
     return workspace.delegations.held().filter(incident_id__in=probing.values("incident")).exists()
 
 
-def pause_of(incident: Incident) -> timedelta:
+def probe_interval(incident: Incident) -> timedelta:
     """The time from one probe to the next."""
     if incident.mendable:
         return timedelta(seconds=settings.MENDED_CHECK_S)
     return backoff(incident.probes, LONGEST_PROBE_PAUSE_S)
 
 
-def as_asked(ending: Ending) -> timedelta:
+def retry_after(ending: Ending) -> timedelta:
     """The wait that a server asked for."""
     return timedelta(seconds=min(ending.retry_after, LONGEST_RETRY_AFTER_S))
 
@@ -91,7 +91,7 @@ def resume(stuck: QuerySet[Delegation], reason: str, most: int = 1000) -> list[U
     return [row_id for row_id in list(rows.values_list("id", flat=True)[:most]) if submitting.requeue(row_id, reason)]
 
 
-def take_for_mended(workspace_id: UUID, reason: str) -> None:
+def lift_after_change(workspace_id: UUID, reason: str) -> None:
     """Lift a workspace's holds, and have their incidents probed at once for any other workspace."""
     if incident_ids := list(Hold.objects.filter(workspace=workspace_id).values_list("incident", flat=True)):
         free = Incident.objects.filter(pk__in=incident_ids, mendable=True).select_for_update(skip_locked=True)

@@ -8,7 +8,7 @@ from delegations.models import Delegation, Status, Wait
 from workspaces.infrastructure import sql
 
 MOST_LISTED = 100
-UNTOLD = "a fault that other work has met. The operator can see it."
+HIDDEN_ERROR = "a fault that other work has met. The operator can see it."
 
 _FACTS = """
 SELECT w.problems ->> 0 AS problems, stuck.error AS stuck_on, stuck.source_id, (
@@ -52,7 +52,7 @@ def _of_stuck(delegation: Delegation) -> Obstacle:
 def _of_queued(delegation: Delegation, asker_id: UUID | None) -> Obstacle:
     facts = sql.execute(_FACTS, {"id": delegation.target_id})[0]
     if facts.stuck_on or facts.problems:
-        cause = facts.problems or _told(facts.stuck_on, facts.source_id, asker_id)
+        cause = facts.problems or _visible_error(facts.stuck_on, facts.source_id, asker_id)
         return Obstacle(f"It waits until this is mended: {cause}", bool(facts.stuck_on))
     if facts.passing:
         said = f": {facts.passing}" if asker_id is None else "."
@@ -72,7 +72,7 @@ def _of_awaited(delegation: Delegation, asker_id: UUID | None) -> Obstacle:
     while level:
         for row in level:
             if row.status == Status.STUCK and row.incident_id:
-                cause = _told(row.error, row.source_id, asker_id)
+                cause = _visible_error(row.error, row.source_id, asker_id)
                 return Obstacle(f"It waits until this is mended: {cause}", True)
             if row.status == Status.QUEUED and not row.context_id and (found := _of_queued(row, asker_id)).held:
                 return found
@@ -82,6 +82,6 @@ def _of_awaited(delegation: Delegation, asker_id: UUID | None) -> Obstacle:
     return Obstacle()
 
 
-def _told(error: str, source_id: UUID | None, asker_id: UUID | None) -> str:
-    """An error may quote its task, so an agent is told only those of the work that it asked for."""
-    return error if asker_id in (None, source_id) else UNTOLD
+def _visible_error(error: str, source_id: UUID | None, asker_id: UUID | None) -> str:
+    """The error as the asker may see it. It may quote its task, so an agent sees only those of its own requests."""
+    return error if asker_id in (None, source_id) else HIDDEN_ERROR

@@ -1,4 +1,4 @@
-"""What a turn is given: its task, the conversation so far, and what earlier turns made of it."""
+"""Gathers what a turn is given: its task, the conversation so far, and what earlier turns made of it."""
 
 from delegations.ledger.turns.history import entries_of, history_of
 from delegations.models import Approval, Delegation

@@ -1,4 +1,4 @@
-"""What becomes of a delegation when a turn ends, whether its worker says so or recovery does."""
+"""Decides what becomes of a delegation when a turn ends, whether its worker says so or recovery does."""
 
 from datetime import timedelta
 from typing import Any
@@ -25,9 +25,10 @@ HELD = "WORK_HELD"  # the event that wakes all who wait, since the work behind a
 
 
 def end_turn(delegation_id: UUID, number: int, ending: Ending, revision: int | None = None) -> None:
-    """Safe to repeat. If the row has moved on without this turn, only its slot is freed.
+    """End a turn, and finish its delegation, queue it again, or leave it waiting or stuck.
 
-    `revision` is that of the workspace when the turn began.
+    It is safe to repeat. If the row has moved on without this turn, only its slot is freed. `revision` is that of the
+    workspace when the turn began.
     """
     if ending.reason.final:
         moved: object = status.move_all([final_move(delegation_id, number, ending)])
@@ -46,6 +47,7 @@ def final_move(delegation_id: UUID, number: int, ending: Ending) -> status.Move:
 
 @transaction.atomic
 def _interrupt(delegation_id: UUID, number: int, ending: Ending, revision: int | None) -> Delegation | None:
+    """End a turn whose work is not finished."""
     rows = Delegation.objects.filter(pk=delegation_id, turns=number, status__in=RUNNING)
     if not (delegation := rows.locked().defer("task").first()):
         return None
@@ -61,7 +63,7 @@ def _interrupt(delegation_id: UUID, number: int, ending: Ending, revision: int |
     elif ending.reason in YIELDING:
         changes |= _behind_the_queue(delegation)
     elif ending.reason not in FAULTS:
-        changes |= {"not_before": Now() + holding.as_asked(ending)} if ending.retry_after else {}
+        changes |= {"not_before": Now() + holding.retry_after(ending)} if ending.retry_after else {}
     elif revision in (None, (workspace := delegation.target).revision):  # or else a change may have mended it already
         stays_queued = holding.probes_for_another(workspace, turn)
         hold = holding.hold(workspace, turn, ending)
@@ -84,9 +86,12 @@ def _is_to_blame(delegation: Delegation, ending: Ending, waiting: bool) -> bool:
 
 
 def _backoff(delegation: Delegation, ending: Ending) -> timedelta:
-    """Longer than its incident's pause, so that the next probe is other work: the fault may meet this row alone."""
+    """How long a row waits after a passing fault.
+
+    It is longer than its incident's interval, so the next probe is other work: the fault may meet this row alone.
+    """
     own = holding.backoff(_repeats(delegation, ending) + 2, LONGEST_BACKOFF_S)
-    return own if ending.cause and ending.cause.key else max(own, holding.as_asked(ending))
+    return own if ending.cause and ending.cause.key else max(own, holding.retry_after(ending))
 
 
 def _repeats(delegation: Delegation, ending: Ending) -> int:
@@ -95,7 +100,7 @@ def _repeats(delegation: Delegation, ending: Ending) -> int:
 
 
 def _behind_the_queue(delegation: Delegation) -> dict[str, Any]:
-    """Behind all that waits now, whatever its priority."""
+    """The changes that put a row behind all that waits now, whatever its priority."""
     waiting = Delegation.objects.queued().filter(target=delegation.target_id)
     lowest = waiting.aggregate(lowest=Min("rank", default=delegation.priority))["lowest"]
     return {"rank": min(lowest, delegation.priority), "queued_at": Now()}

@@ -1,4 +1,4 @@
-"""What a managed workspace's turns say of its health. An external one says it in its heartbeats."""
+"""Derives a managed workspace's health from its turns. An external one reports it in its heartbeats."""
 
 from datetime import timedelta
 from uuid import UUID
@@ -14,10 +14,13 @@ from workspaces.models import Workspace
 from workspaces.state import status
 
 
-def judge(lease: Lease, ending: Ending) -> None:
-    """Call it before the turn is ended, so that a back-off is in force before the work can be claimed again."""
+def record(lease: Lease, ending: Ending) -> None:
+    """Update the workspace's error rate and wedge from a turn's ending.
+
+    Call it before the turn is ended, so that a back-off is in force before the work can be claimed again.
+    """
     if ending.wedge or ending.reason in FAILURES or (lease.degraded and ending.reason in SUCCESSES):
-        _judge(lease, ending)
+        _record(lease, ending)
 
 
 @transaction.atomic
@@ -31,7 +34,7 @@ def report_wedge(workspace_id: UUID, reason: str) -> None:
 
 
 @transaction.atomic
-def _judge(lease: Lease, ending: Ending) -> None:
+def _record(lease: Lease, ending: Ending) -> None:
     workspaces = Workspace.objects.filter(pk=lease.delegation.target_id)
     workspace = workspaces.select_for_update(no_key=True).defer("spec").first()
     if not workspace or not Turn.objects.open().filter(pk=lease.turn_id).exists():

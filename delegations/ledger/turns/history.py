@@ -42,7 +42,7 @@ def entries_of(delegation_ids: Collection[UUID]) -> defaultdict[UUID, list[trans
 
 
 def _exchanges(delegation: Delegation) -> Iterator[list[transcript.Entry]]:
-    """Newest first. A try that a retry stands in for is left out, since the retry has its steps."""
+    """Yield the exchanges, newest first. A try that a retry stands in for is left out: the retry has its steps."""
     replaced = set(delegation.replaces)
     for page in _pages(delegation):
         entries = entries_of([past.id for past in page])
@@ -54,7 +54,7 @@ def _exchanges(delegation: Delegation) -> Iterator[list[transcript.Entry]]:
 
 
 def _without_stale_summaries(past: Delegation, entries: list[transcript.Entry]) -> list[transcript.Entry]:
-    """A retry did not see the messages that had ended since its first try, so its summaries do not stand for them."""
+    """Blank the summaries of a retry that did not see the messages which had ended since its first try."""
     if "history_until" not in past.options or not any(isinstance(entry, transcript.Summary) for entry in entries):
         return entries
     since = {"finished_at__gt": past.history_until, "finished_at__lt": past.finished_at, "turns__gt": 0}

@@ -36,7 +36,7 @@ def lost() -> Stop:
 
 
 def why_stop(row: Any) -> Stop | None:
-    """`row` is a turn, with the `status` and `error` of its delegation and the `workspace_status`."""
+    """Why a turn must stop, or None. `row` also has its delegation's `status` and `error`, and `workspace_status`."""
     if row.status == Status.CANCELLED:
         return Stop(Reason.CANCELLED, row.error)
     if row.status == Status.FAILED:
@@ -62,6 +62,7 @@ class Lease:
 
     @classmethod
     def claim(cls, workspace_id: UUID, worker: str, unserved: Collection[str] = ()) -> Self | None:
+        """Open a turn on the workspace's best row. Returns None if it has no ready row or no free slot."""
         return cls.claim_each([workspace_id], worker, unserved).get(workspace_id)
 
     @classmethod

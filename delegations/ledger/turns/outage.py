@@ -16,7 +16,7 @@ FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.1, 1.0
 OUTAGE = ("08", "40", "53", "57", "25P03", "25006")
 
 
-def persist(write: Callable[[], T], stopping: threading.Event) -> T:
+def through_outages(write: Callable[[], T], stopping: threading.Event) -> T:
     """Ride out a database outage or a full disk: a finished step is worth waiting for.
 
     Each try has a deadline. A shutdown ends the tries, and leaves the work to recovery.

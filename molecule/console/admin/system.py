@@ -3,7 +3,7 @@
 from django.contrib import admin
 from django_celery_beat.models import PeriodicTask
 
-from delegations.models import Handover, Hold, Incident, Instance, Pulse, Wait, Worker
+from delegations.models import Handover, Hold, Incident, Instance, PeriodicJob, Wait, Worker
 from molecule.console import display
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.model_admins import Record
@@ -33,8 +33,8 @@ class InstanceAdmin(Record):
     ordering = ["workspace_id"]
 
 
-@admin.register(Pulse, site=site)
-class PulseAdmin(Record):
+@admin.register(PeriodicJob, site=site)
+class PeriodicJobAdmin(Record):
     empty = "No periodic job has run. Check beat and the control worker."
     list_display = [
         lists.text("Job", "name"),

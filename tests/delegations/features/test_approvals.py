@@ -106,7 +106,7 @@ def test_a_child_made_during_a_wait_never_outlasts_its_parent(cast):
     assert hours_left(boss) == 1
 
 
-def test_cancelling_withdraws_what_was_asked_and_starts_the_parents_clock_again(cast):
+def test_cancelling_withdraws_what_wretry_after_and_starts_the_parents_clock_again(cast):
     boss = start(cast.boss, deadline_seconds=HOUR)
     ask(boss, cast.bob), end(boss, Reason.WAITING)
     approval = wait_for_approval(bob := claim(cast.bob))

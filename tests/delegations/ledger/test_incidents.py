@@ -40,7 +40,7 @@ def start_worker(name):
 
 
 def tick():
-    assert probing.tend(list(Worker.objects.live())) == 0
+    assert probing.review_incidents(list(Worker.objects.live())) == 0
 
 
 def later():

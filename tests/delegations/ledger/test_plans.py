@@ -53,7 +53,7 @@ def whole_turn(workspace):
     ledger.submit(workspace.id, "work", priority=60, context_id="talk")
     wakeups.wake(workspace.id)
     assert list(wakeups.startable())
-    assert wakeups.in_line("test", [workspace.runtime])
+    assert wakeups.most_urgent("test", [workspace.runtime])
     lease = Lease.claim(workspace.id, "test")
     lease.save(Reply(text="a step", usage=Usage(input_tokens=5)), Head(entries=1, steps=1))
     lease.record("DELEGATION_OUTPUT", text="some")

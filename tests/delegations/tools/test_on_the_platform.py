@@ -119,7 +119,7 @@ def test_a_thousand_waiting_for_approval_use_no_slot_no_runner_and_no_connection
         cursor.execute(
             "SELECT count(*) FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"
         )
-        assert cursor.fetchone()[0] <= 16  # the two pools, and the keeper's own
+        assert cursor.fetchone()[0] <= 16  # the two pools, and the lease renewer's own
 
     approval = Approval.objects.first()
     approvals.decide(approval.id, approved=True, decided_by="admin")

@@ -16,7 +16,7 @@ from delegations.features.webhooks import outbox
 from delegations.ledger import status as delegation_status
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
-from delegations.models import Budget, Delegation, Price, Pulse, Status, Worker
+from delegations.models import Budget, Delegation, PeriodicJob, Price, Status, Worker
 from molecule.console import display
 from molecule.console.admin import site
 from molecule_runtime.kernel import Ending, Reason, transcript
@@ -68,9 +68,9 @@ def make_stuck(workspace, task="work", reason="no heartbeat for 10m4s"):
 
 
 def tick():
-    Pulse.beat("recovery", recovered=0, errors=0)
-    Pulse.beat("schedules", fired=1, errors=0)
-    Pulse.beat("sweep", deadline_failures=0, stuck_marked=1, errors=0)
+    PeriodicJob.record("recovery", recovered=0, errors=0)
+    PeriodicJob.record("schedules", fired=1, errors=0)
+    PeriodicJob.record("sweep", deadline_failures=0, stuck_marked=1, errors=0)
 
 
 def bad_night(x=""):

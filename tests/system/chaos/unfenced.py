@@ -10,7 +10,7 @@ from molecule_runtime.kernel.ending import Stop
 
 @worker_init.connect
 def disable_the_fence(**_):
-    from delegations.executors.worker.hosting import TurnHost
+    from delegations.executors.worker.running import TurnHost
     from delegations.ledger.turns.lease import Lease
 
     Lease.save = _heedless(Lease.save)

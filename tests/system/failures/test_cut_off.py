@@ -2,7 +2,7 @@
 
 import pytest
 
-from delegations.models import Pulse
+from delegations.models import PeriodicJob
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, settled, submit, uses
 from tests.molecule_runtime.runner.kit import suspended
@@ -18,7 +18,7 @@ def test_its_runner_is_at_rest_before_another_worker_resumes_and_dies_when_the_l
     delegation = submit(make_agent([uses("spin", "a"), "done"], runtime_config={"stop_grace_seconds": 60}))
     first = effects.wait_for("a")
     pids = [first["pid"], *first["descendants"]]
-    wait_until(Pulse.objects.filter(name="recovery").exists)
+    wait_until(PeriodicJob.objects.filter(name="recovery").exists)
 
     postgres_proxy.freeze_all()
     fleet.worker()

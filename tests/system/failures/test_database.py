@@ -10,7 +10,7 @@ import pytest
 from django.contrib.auth.models import Group
 from django.db import OperationalError, connection, connections, transaction
 
-from delegations.ledger.turns.outage import persist
+from delegations.ledger.turns.outage import through_outages
 from delegations.models import Turn
 from tests.harness import wait_until
 from tests.harness.agents import endings, settled, submit, uses
@@ -95,7 +95,7 @@ def test_a_silent_transaction_gives_up_its_locks_and_never_commits_late(proxied,
 def test_a_commit_whose_answer_is_lost_is_an_outage_and_the_write_is_tried_again(proxied):
     proxied.freeze_after(b"COMMIT")
     tries = []
-    persist(lambda: tries.append(1) or Group.objects.get_or_create(name="once"), threading.Event())
+    through_outages(lambda: tries.append(1) or Group.objects.get_or_create(name="once"), threading.Event())
     assert (len(tries), Group.objects.count()) == (2, 1)
 
 
@@ -140,7 +140,7 @@ def test_a_remote_database_with_no_room_is_reported_and_the_write_is_held(
     monkeypatch.setattr(disk, "REMEMBERED_S", 1)
     tick()
     tries = iter(["DO $$ BEGIN RAISE disk_full; END $$", "SELECT 1 AS stored"])
-    assert persist(lambda: sql.execute(next(tries)), threading.Event())[0].stored
+    assert through_outages(lambda: sql.execute(next(tries)), threading.Event())[0].stored
     assert stranger.get("/health").json()["failing"] == ["disk"]
     assert [group["kind"] for group in api.get("/admin/attention").json()["groups"]] == ["disk"]
     wait_until(lambda: stranger.get("/health").status_code == 200)

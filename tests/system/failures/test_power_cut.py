@@ -7,7 +7,7 @@ from django.db.models.functions import Now
 
 from delegations.executors.watchdog import sweeper, uptime
 from delegations.ledger.turns.lease import Lease
-from delegations.models import Delegation, Pulse, Turn
+from delegations.models import Delegation, PeriodicJob, Turn
 from tests.harness.agents import submit
 
 NOTHING = {"deadline_failures": 0, "stuck_marked": 0, "errors": 0}
@@ -18,7 +18,7 @@ def pass_time(**duration):
     for model, fields in {
         Delegation: ["created_at", "deadline", "last_heartbeat"],
         Turn: ["lease_until"],
-        Pulse: ["at"],
+        PeriodicJob: ["at"],
     }.items():
         model.objects.update(**{field: F(field) - timedelta(**duration) for field in fields})
 
@@ -47,5 +47,5 @@ def test_an_external_agent_gets_the_whole_threshold_to_report_after_a_power_cut(
     pass_time(hours=1)
     assert sweeper.sweep() == sweeper.sweep() == NOTHING
 
-    Pulse.beat(uptime.PULSE, back_at=(uptime.note() - timedelta(minutes=11)).isoformat())
+    PeriodicJob.record(uptime.JOB, back_at=(uptime.note() - timedelta(minutes=11)).isoformat())
     assert sweeper.sweep() == NOTHING | {"stuck_marked": 1}

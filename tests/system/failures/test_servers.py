@@ -9,7 +9,7 @@ from django.utils import timezone
 from delegations.ledger import wakeups
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
-from delegations.models import Pulse, Turn, Worker
+from delegations.models import PeriodicJob, Turn, Worker
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.harness import wait_until
 from tests.harness.agents import endings, settled, submit, uses
@@ -69,7 +69,7 @@ def test_a_turn_rides_out_a_postgres_crash_that_outlasts_its_lease(fleet, make_a
     workspace = make_agent([uses("act", "1"), uses("hold", "2"), uses("act", "3"), "done"])
     running, queued = submit(workspace), submit(workspace)
     effects.wait_for("2")
-    wait_until(Pulse.objects.filter(name="recovery").exists)
+    wait_until(PeriodicJob.objects.filter(name="recovery").exists)
     lease_until = Turn.objects.get().lease_until
 
     with fleet.postgres_down(crash=True):
@@ -79,5 +79,5 @@ def test_a_turn_rides_out_a_postgres_crash_that_outlasts_its_lease(fleet, make_a
     assert [endings(settled(row, 60)) for row in (running, queued)] == [["ok"], ["ok"]]
     assert effects.names == ["1", "2", "3"] * 2
     assert len(model.requests) == 8
-    Pulse.objects.all().delete()
-    wait_until(lambda: Pulse.objects.filter(name="recovery").exists() and Worker.objects.live().exists())
+    PeriodicJob.objects.all().delete()
+    wait_until(lambda: PeriodicJob.objects.filter(name="recovery").exists() and Worker.objects.live().exists())

@@ -6,7 +6,7 @@ import pytest
 from django.utils import timezone
 
 from delegations.ledger import wakeups
-from delegations.models import Entry, Pulse, Turn, Worker
+from delegations.models import Entry, PeriodicJob, Turn, Worker
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, settled, submit, uses
 from workspaces.models import Event
@@ -18,7 +18,7 @@ def start(fleet, workers, concurrency=2):
     """Beat, the control worker, and turn workers by the name that their turns carry."""
     fleet.beat(), fleet.control()
     handles = {fleet.worker(concurrency).pid: fleet.handles[-1] for _ in range(workers)}
-    wait_until(lambda: Worker.objects.count() == workers and Pulse.objects.filter(name="recovery").exists(), 90)
+    wait_until(lambda: Worker.objects.count() == workers and PeriodicJob.objects.filter(name="recovery").exists(), 90)
     return {name: handles[int(name.rsplit(":")[-1])] for name in Worker.objects.values_list("name", flat=True)}
 
 
@@ -118,8 +118,8 @@ def test_a_full_worker_reserves_nothing_and_the_watchdog_runs_when_every_slot_is
 
     submit(make_workspace(**endless))
     wait_until(lambda: Turn.objects.open().count() == 2)
-    Pulse.objects.all().delete()
-    wait_until(Pulse.objects.filter(name="recovery").exists)
+    PeriodicJob.objects.all().delete()
+    wait_until(PeriodicJob.objects.filter(name="recovery").exists)
 
 
 @pytest.mark.slow

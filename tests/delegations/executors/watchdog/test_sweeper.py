@@ -9,7 +9,7 @@ from django.db.models.functions import Now
 
 from delegations.executors.watchdog import sweeper
 from delegations.ledger import signals, status
-from delegations.models import Delegation, Outcome, Pulse
+from delegations.models import Delegation, Outcome, PeriodicJob
 from molecule.settings import environment
 from molecule_runtime.scripted import Say, call
 from tests.harness import alive, wait_until
@@ -131,7 +131,7 @@ def test_the_command_runs_one_sweep_and_its_report_is_kept(row, capsys):
     call_command("sweep")
     assert (
         json.loads(capsys.readouterr().out)
-        == Pulse.objects.get(name=sweeper.PULSE).report
+        == PeriodicJob.objects.get(name=sweeper.JOB).report
         == NOTHING | {"deadline_failures": 1}
     )
 

@@ -1,4 +1,4 @@
-"""The thread that renews a worker's leases and brings word of the turns that must stop."""
+"""Renews a worker's leases, on one thread. It also records that the worker is alive, and reaps outdated runners."""
 
 import itertools
 import logging
@@ -17,19 +17,19 @@ from workspaces.models import Workspace
 logger = logging.getLogger(__name__)
 
 EVERY_S = 0.25
-HOUSEKEEPING_EVERY = 4  # passes
+REPORT_EVERY = 4  # passes
 
 
-class Keeper(threading.Thread):
+class LeaseRenewer(threading.Thread):
     def __init__(self, worker: str, runtimes: list[str], slots: int, pool: Pool) -> None:
-        super().__init__(name="keeper", daemon=True)
+        super().__init__(name="renewer", daemon=True)
         self.row = {"name": worker, "runtimes": runtimes, "slots": slots}
         self.pool = pool
         self.leases: dict[int, Lease] = {}
         self._done = threading.Event()
 
     @contextmanager
-    def keeping(self, lease: Lease) -> Iterator[None]:
+    def renewing(self, lease: Lease) -> Iterator[None]:
         self.leases[lease.turn_id] = lease
         try:
             yield
@@ -46,8 +46,8 @@ class Keeper(threading.Thread):
         for count in itertools.count():
             try:
                 self._renew()
-                if count % HOUSEKEEPING_EVERY == 0:
-                    self._keep_house()
+                if count % REPORT_EVERY == 0:
+                    self._report_and_reap()
                 failing = False
             except Exception as error:
                 if not failing:
@@ -63,7 +63,7 @@ class Keeper(threading.Thread):
         if leases := list(self.leases.copy().values()):
             Lease.renew(leases)
 
-    def _keep_house(self) -> None:
+    def _report_and_reap(self) -> None:
         row, updated = Worker(**self.row), ["runtimes", "slots", "seen_at"]
         Worker.objects.bulk_create([row], update_conflicts=True, unique_fields=["name"], update_fields=updated)
         if keys := self.pool.keys:

@@ -1,4 +1,4 @@
-"""One turn on a worker, from its lease to its ending."""
+"""Runs a claimed turn in a runner."""
 
 import functools
 import logging
@@ -14,7 +14,7 @@ from delegations.executors import operations
 from delegations.ledger.turns import health
 from delegations.ledger.turns.assignment import assignment_for
 from delegations.ledger.turns.lease import Lease
-from delegations.ledger.turns.outage import persist
+from delegations.ledger.turns.outage import through_outages
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.runner.supervision.handles import Profile
@@ -29,6 +29,10 @@ logger = logging.getLogger(__name__)
 T = TypeVar("T")
 
 SUSPENDED_S = 20  # a database that is back by then costs no tool call
+
+
+def run_turn(lease: Lease, pool: Pool, stopping: threading.Event) -> Ending:
+    return TurnHost(lease, pool, stopping).run()
 
 
 class TurnHost:
@@ -46,7 +50,7 @@ class TurnHost:
         except Exception as error:
             logger.exception("A turn could not be supervised.", extra={"event": "turn.broken", **self.context})
             ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
-        self._persist(lambda: health.judge(self.lease, ending))
+        self._persist(lambda: health.record(self.lease, ending))
         level = logging.DEBUG if ending.reason in (Reason.OK, Reason.WAITING) else logging.INFO
         message = "Turn %s of %s ended: %s. %s"
         extra = {"event": "turn.ended", "reason": ending.reason.value, **self.context}
@@ -85,7 +89,7 @@ class TurnHost:
         return supervise(self.pool, profile, assignment, self, alone=self.delegation.fruitless_turns > 0)
 
     def _persist(self, write: Callable[[], T]) -> T:
-        return persist(write, self.stopping)
+        return through_outages(write, self.stopping)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,4 +1,4 @@
-"""The thread that ends the turns of a backlog and claims the rows behind them, many in one commit.
+"""Ends the turns of a backlog and claims the rows behind them, many in one commit.
 
 It is only ever a short cut. Whatever it does not do, be it for a held lock, one bad row or an outage, each turn's own
 thread does by itself.
@@ -30,59 +30,62 @@ SELECT set_config('lock_timeout', '50ms', true) AS waiting,
 """
 
 
-class Passed(NamedTuple):
+class BatchResult(NamedTuple):
     ended: bool = False
     successor: Lease | None = None
 
 
-class Baton(NamedTuple):
+class PendingEnding(NamedTuple):
     move: status.Move
-    answer: Future[Passed]
+    answer: Future[BatchResult]
 
 
-class Relay(threading.Thread):
+class EndingBatcher(threading.Thread):
     def __init__(self, worker: str, unserved: Collection[str]) -> None:
-        super().__init__(name="relay", daemon=True)
+        super().__init__(name="batcher", daemon=True)
         self.worker, self.unserved = worker, unserved
-        self._batons = SimpleQueue[Baton]()
+        self._pending = SimpleQueue[PendingEnding]()
 
-    def pass_on(self, lease: Lease, ending: Ending) -> Passed:
-        """Returns after the commit. It waits for no other turn: a batch is what arrived during the one before."""
-        baton = Baton(final_move(lease.delegation.id, lease.number, ending), Future())
-        self._batons.put(baton)
+    def end_and_claim(self, lease: Lease, ending: Ending) -> BatchResult:
+        """End a turn and claim its workspace's next row, and return after the commit.
+
+        It waits for no other turn: a batch is what arrived during the one before.
+        """
+        pending = PendingEnding(final_move(lease.delegation.id, lease.number, ending), Future())
+        self._pending.put(pending)
         try:
-            return baton.answer.result(LONGEST_WAIT_S)
+            return pending.answer.result(LONGEST_WAIT_S)
         except TimeoutError:
-            baton.answer.cancel()  # if its batch has begun, a row that it claims is left to its lease
-            return Passed()
+            pending.answer.cancel()  # if its batch has begun, a row that it claims is left to its lease
+            return BatchResult()
 
     def run(self) -> None:
         sql.leave_the_pool()
         while True:
-            batch = [self._batons.get(), *(self._batons.get() for _ in range(self._batons.qsize()))]
-            if not (batch := [baton for baton in batch if baton.answer.set_running_or_notify_cancel()]):
+            batch = [self._pending.get(), *(self._pending.get() for _ in range(self._pending.qsize()))]
+            if not (batch := [pending for pending in batch if pending.answer.set_running_or_notify_cancel()]):
                 continue
             try:
                 self._commit(batch)
             except Exception as error:
                 level = logging.DEBUG if isinstance(error, OperationalError) else logging.WARNING
                 logger.log(level, "%d turns end one by one: %r", len(batch), error, extra={"event": "relay.failed"})
-                _answer(batch, [Passed()] * len(batch))
+                _answer(batch, [BatchResult()] * len(batch))
                 connection.close_if_unusable_or_obsolete()
 
     @transaction.atomic
-    def _commit(self, batch: list[Baton]) -> None:
-        answers: list[Passed] = []
+    def _commit(self, batch: list[PendingEnding]) -> None:
+        answers: list[BatchResult] = []
         transaction.on_commit(lambda: _answer(batch, answers))  # before any wake-up, which may have to wait for Redis
         sql.execute(_LIMITS)
-        ended = {(row.id, row.turns): row.target_id for row in status.move_all([baton.move for baton in batch])}
+        ended = {(row.id, row.turns): row.target_id for row in status.move_all([pending.move for pending in batch])}
         successors = Lease.claim_each(set(ended.values()), self.worker, self.unserved)
         for move, _ in batch:
             workspace_id = ended.get((move.delegation_id, move.turn or 0))
-            answers.append(Passed(True, successors.pop(workspace_id, None)) if workspace_id else Passed())
+            answers.append(BatchResult(True, successors.pop(workspace_id, None)) if workspace_id else BatchResult())
 
 
-def _answer(batch: list[Baton], answers: list[Passed]) -> None:
-    for baton, answer in zip(batch, answers, strict=True):
-        if not baton.answer.done():
-            baton.answer.set_result(answer)
+def _answer(batch: list[PendingEnding], answers: list[BatchResult]) -> None:
+    for pending, answer in zip(batch, answers, strict=True):
+        if not pending.answer.done():
+            pending.answer.set_result(answer)

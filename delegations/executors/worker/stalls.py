@@ -1,4 +1,4 @@
-"""The thread that ends a worker which is alive but takes no messages, so that whatever started it starts another.
+"""Ends a worker that is alive but takes no messages, so that whatever started it starts another.
 
 The sign is Celery's own count of the tasks that have begun. A worker whose count stands still sends itself probes,
 through Redis and the same consumer as any other message. A busy one sends none.
@@ -19,7 +19,7 @@ from kombu import Exchange, Queue
 from kombu.exceptions import KombuError
 from redis import RedisError
 
-from delegations.executors.worker.node import Node
+from delegations.executors.worker.process import WorkerProcess
 from delegations.ledger import wakeups
 from delegations.models import Worker
 
@@ -27,13 +27,13 @@ logger = logging.getLogger(__name__)
 
 PROBES = 10  # missed in a row; counted and not timed, so that a worker that was frozen is not blamed for it
 RECONNECT_S = 32  # the longest that Celery sleeps between attempts to reach the broker
-HAND_ON_S = 30  # turns that need longer are left to their leases
+STOP_WITHIN_S = 30  # turns that need longer are left to their leases
 
 
-class Sentry(threading.Thread):
-    def __init__(self, app: Celery, worker: str, slots: int, node: Node | None) -> None:
-        super().__init__(name="sentry", daemon=True)
-        self.app, self.worker, self.slots, self.node = app, worker, slots, node
+class StallDetector(threading.Thread):
+    def __init__(self, app: Celery, worker: str, slots: int, process: WorkerProcess | None) -> None:
+        super().__init__(name="stall_detector", daemon=True)
+        self.app, self.worker, self.slots, self.process = app, worker, slots, process
         self.dismissed = threading.Event()
         self.queue = wakeups.queue_of(worker)
         # Not declared, so that Redis keeps nothing of it once it is empty.
@@ -60,23 +60,23 @@ class Sentry(threading.Thread):
         return True
 
     def _give_up(self) -> NoReturn:
-        """Celery's own shutdown would need the thread that has stalled."""
+        """Exit, once the running turns have stopped. Celery's own shutdown would need the thread that has stalled."""
         message = "%s has taken no message for %g s, though it has free slots and Redis answers. It exits."
         logger.error(message, self.worker, settings.STALL_S, extra={"event": "worker.stalled"})
         try:
-            if self.node:
-                self.node.stopping.set()
+            if self.process:
+                self.process.stopping.set()
             self._report()
-            until = time.monotonic() + HAND_ON_S
+            until = time.monotonic() + STOP_WITHIN_S
             while state.active_requests and time.monotonic() < until:
                 time.sleep(0.1)
-            if self.node:
-                self.node.close()
+            if self.process:
+                self.process.close()
         finally:
             os._exit(os.EX_SOFTWARE)
 
     def _report(self) -> None:
-        """In a row of its own, since a restarted container has the same name again."""
+        """Record the stall in a row of its own, since a restarted container has the same name again."""
         row = Worker(name=f"{self.worker} (exited)", runtimes=[], slots=self.slots, stalled_at=Now())
         try:
             Worker.objects.bulk_create(

@@ -15,8 +15,11 @@ class Pulse(models.Model):
         return self.name
 
     @staticmethod
-    def beat(name: str, **report: Any) -> None:
-        pulse = Pulse(name=name, report=report)
-        Pulse.objects.bulk_create(
-            [pulse], update_conflicts=True, unique_fields=["name"], update_fields=["at", "report"]
-        )
+    def record(name: str, **report: Any) -> None:
+        """Note that the job has just made a pass."""
+        job = Pulse(name=name, report=report)
+        Pulse.objects.bulk_create([job], update_conflicts=True, unique_fields=["name"], update_fields=["at", "report"])
+
+
+# Django derives the table, the permissions and the console's address from the class's name, and those are stored.
+PeriodicJob = Pulse
