@@ -14,8 +14,9 @@ from benchmarks.base import STACK, report, seeding, spread, timed, wait_until
 from delegations.ledger import wakeups
 from delegations.models import PeriodicJob
 from molecule.stack import processes
-from scheduler import clock, schedules, tick
+from scheduler import clock, schedules
 from scheduler.models import Fire, Schedule
+from scheduler.periodic import tick
 
 FEW, ALL, DUE = 100, 100_000, 1000
 TARGET_S = 5

@@ -3,10 +3,10 @@ from uuid import UUID
 
 from celery import current_app, shared_task, signals
 
-from delegations.executors.external import following
+from delegations.executors.external import tracking
 from delegations.executors.watchdog import recovery, sweeper
 from delegations.executors.worker import loop, startup
-from delegations.features.approvals import lapsing
+from delegations.features.approvals import expiry
 from delegations.features.webhooks import outbox
 from workspaces.infrastructure.periodic import one_at_a_time
 
@@ -24,12 +24,12 @@ def probe() -> None:
 
 @shared_task(name="delegations.attend")
 def attend(delegation_id: str) -> None:
-    following.attend(UUID(delegation_id))
+    tracking.attend(UUID(delegation_id))
 
 
 @shared_task(name="delegations.follow")
 def follow() -> None:
-    following.send_due()
+    tracking.send_due()
 
 
 @shared_task(name="delegations.recover")
@@ -45,7 +45,7 @@ def sweep() -> None:
 
 @shared_task(name="delegations.expire_approvals")
 def expire_approvals() -> None:
-    lapsing.expire()
+    expiry.expire()
 
 
 @shared_task(name="delegations.send_webhooks")

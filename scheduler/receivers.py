@@ -9,9 +9,9 @@ from django.dispatch import receiver
 
 from delegations.ledger import signals
 from delegations.models import Delegation, Origin
-from scheduler import prompts
 from scheduler.firing import results
 from scheduler.models import Prompt, Schedule
+from scheduler.periodic import prompts
 from workspaces.models import Workspace
 from workspaces.state import signals as workspace_signals
 

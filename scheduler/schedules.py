@@ -9,10 +9,11 @@ from django.db import transaction
 
 from delegations.models import Delegation
 from molecule_runtime.text import clean
-from scheduler import ceiling, clock
+from scheduler import clock
 from scheduler.firing.batch import Batch
 from scheduler.models import Fire, Schedule
 from scheduler.models.schedule import ScheduleQuerySet
+from scheduler.periodic import ceiling
 from workspaces.errors import Refused
 from workspaces.models import Workspace
 

@@ -1,7 +1,7 @@
 from celery import shared_task
 
-from scheduler import pruning
-from scheduler import tick as ticking
+from scheduler.periodic import pruning
+from scheduler.periodic import tick as ticking
 
 
 @shared_task(name="scheduler.tick")

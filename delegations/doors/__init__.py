@@ -1,5 +1,12 @@
 """The ways in: one folder for each protocol.
 
 A door checks who is calling, translates the request into calls on the layers below, and translates the answer back.
-It keeps no state and changes no status itself. `delegations.urls` lists the routes.
+It keeps no state, changes no status itself, and imports no other door.
+
+A new door is a new folder here, with a `urls.py` that `delegations.urls` includes. It can use:
+
+    features.teams.delegate   to submit work, with the checks that every door needs
+    views                     to find a delegation that the caller may see
+    waiting                   to wait until a delegation is at rest
+    jsonrpc                   to hand a JSON-RPC request to a protocol's SDK
 """

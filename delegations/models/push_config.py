@@ -5,7 +5,7 @@ from workspaces.infrastructure.cipher import CiphertextField
 
 
 class PushConfig(models.Model):
-    """Where an A2A client wants to be told of a task. Written by delegations.doors.a2a.notifications."""
+    """Where an A2A client wants to be told of a task. Written by delegations.features.a2a.notifications."""
 
     delegation = models.ForeignKey(Delegation, models.CASCADE, related_name="push_configs", db_index=False)
     name = models.CharField(max_length=255, help_text="The id that the client knows it by.")

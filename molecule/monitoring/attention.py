@@ -13,8 +13,8 @@ from delegations.executors.watchdog import recovery, sweeper
 from delegations.models import Approval, Delegation, Hold, Incident, PeriodicJob, Question, Status
 from delegations.models.delegation import has_status
 from molecule.console.timeline import light
-from scheduler import ceiling, tick
 from scheduler.models import Schedule
+from scheduler.periodic import ceiling, tick
 from workspaces.infrastructure import disk
 from workspaces.models import Workspace
 from workspaces.state.status import HELD, UNSERVED, WEDGED

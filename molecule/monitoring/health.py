@@ -17,7 +17,7 @@ from rest_framework import serializers
 
 from delegations.executors.watchdog import recovery
 from delegations.models import PeriodicJob
-from scheduler import tick
+from scheduler.periodic import tick
 from workspaces.api.base import ApiView, Open
 from workspaces.infrastructure import broker, disk, sql
 from workspaces.infrastructure.database.base import seconds_since_read_only

@@ -9,7 +9,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from scheduler import clock
-from scheduler.api.shapes import ScheduleHealth
+from scheduler.api.serializers import ScheduleHealth
 from scheduler.firing.batch import excuse
 from scheduler.models import Schedule
 from workspaces.api.base import ApiView, MayTalk, PageQuery

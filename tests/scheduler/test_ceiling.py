@@ -8,7 +8,8 @@ from delegations import ledger
 from delegations.models import Delegation, PeriodicJob, Turn
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.scripted import Say, call
-from scheduler import ceiling, schedules, tick
+from scheduler import schedules
+from scheduler.periodic import ceiling, tick
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, reaches, settled, submit
 from tests.scheduler.work import end, history, make_due, start

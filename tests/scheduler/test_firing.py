@@ -14,7 +14,7 @@ from scheduler import schedules
 from scheduler.firing import catch_up
 from scheduler.firing.due import fire_due
 from scheduler.models import Fire, Schedule
-from scheduler.tick import tick
+from scheduler.periodic.tick import tick
 from tests.harness import wait_until
 from tests.scheduler.work import end, history, make_due, start
 from workspaces.models import Event, Workspace

@@ -8,8 +8,9 @@ from django.db.models.functions import Now
 from delegations.executors.watchdog import recovery
 from delegations.models import PeriodicJob
 from molecule.monitoring import health
-from scheduler import schedules, tick
+from scheduler import schedules
 from scheduler.models import Schedule
+from scheduler.periodic import tick
 from tests.harness import wait_until
 
 

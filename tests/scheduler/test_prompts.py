@@ -7,8 +7,8 @@ from django.db.models import F
 
 from delegations.ledger import status
 from delegations.models import Delegation, Status, Turn
-from scheduler import prompts
 from scheduler.models import Prompt
+from scheduler.periodic import prompts
 from tests.harness.agents import submit
 from tests.scheduler.work import end, start
 from workspaces.models import Workspace

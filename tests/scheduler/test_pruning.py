@@ -9,8 +9,9 @@ from delegations.features import retrying
 from delegations.ledger import status
 from delegations.models import Delegation, Entry, Outcome, Status, Turn, Webhook, Worker
 from molecule_runtime.scripted import Say, call
-from scheduler import pruning, schedules
+from scheduler import schedules
 from scheduler.models import Fire
+from scheduler.periodic import pruning
 from tests.harness.agents import reaches, settled, submit
 from tests.scheduler.work import end, start
 from workspaces.models import Activity, Event

@@ -10,9 +10,9 @@ from drf_spectacular.utils import extend_schema
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from delegations.doors import jsonrpc
 from delegations.doors.a2a import cards, lenient
-from delegations.doors.a2a.sending import Line
-from delegations.doors.rest.delegations import LONGEST_DEADLINE_S
+from delegations.features.teams import LONGEST_DEADLINE_S
 from delegations.models import Delegation
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
 from workspaces.api.shapes import a2a_url
@@ -22,7 +22,7 @@ from workspaces.models import Workspace
 from workspaces.state import status
 
 VERSION = re.compile(r"(1\.0|0\.3)(\.\d+)?")
-PARSE_ERROR, INVALID_REQUEST, INVALID_PARAMS, WRONG_VERSION = -32700, -32600, -32602, -32009
+WRONG_VERSION = -32009
 
 
 class Card(ApiView):
@@ -40,17 +40,17 @@ class Endpoint(ApiView):
     @extend_schema(request=OpenApiTypes.OBJECT, responses={200: OpenApiTypes.OBJECT, **EVENT_STREAM})
     async def post(self, request: Request, workspace_id: UUID) -> HttpResponseBase:
         """A2A over JSON-RPC: version 1.0 with the header `A2A-Version: 1.0`, and 0.3 without."""
-        workspace = await in_thread(self._prepare)
+        await in_thread(self._prepare)
         from delegations.doors.a2a import handler, transport
 
         try:
-            body = lenient.request(request.data)
+            body = lenient.complete_request(request.data)
         except Refused as refusal:
             if refusal.status_code != 400:
                 raise
-            return _error({}, PARSE_ERROR, str(refusal))
-        if not isinstance(body, dict) or not isinstance(body.get("method"), str):
-            return _error(body, INVALID_REQUEST, "The body must be one JSON-RPC request, with a method.")
+            return _error({}, jsonrpc.PARSE_ERROR, str(refusal))
+        if not jsonrpc.has_method(body):
+            return _error(body, jsonrpc.INVALID_REQUEST, "The body must be one JSON-RPC request, with a method.")
         asked = request.headers.get("A2A-Version") or request.query_params.get("A2A-Version") or "0.3"
         if not (version := VERSION.fullmatch(asked)):
             return _error(body, WRONG_VERSION, f"A2A version {asked[:20]} is not supported; 1.0 and 0.3 are.")
@@ -58,33 +58,33 @@ class Endpoint(ApiView):
             return _error(body, WRONG_VERSION, "This method is of A2A version 0.3, but the request says 1.0.")
         seconds = body["params"].get("expires_in_seconds") if isinstance(body.get("params"), dict) else None
         if seconds is not None and not (type(seconds) in (int, float) and 0 <= seconds <= LONGEST_DEADLINE_S):
-            return _error(body, INVALID_PARAMS, f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}.")
+            why = f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}."
+            return _error(body, jsonrpc.INVALID_PARAMS, why)
 
-        dialect = lenient.leaves_waiting_to_us(body)
-        line, card = Line(self.caller, workspace, self.platform_url), cards.card(workspace, "")
+        unspecified = lenient.leaves_blocking_unspecified(body)
         ledger = handler.LedgerHandler(
-            line, card, version[1], patience=self._patience(dialect), deadline_seconds=seconds
+            self, version[1], block_seconds=self._block_seconds(unspecified), deadline_seconds=seconds
         )
         answer = await transport.dispatch(ledger, body)
         if not isinstance(answer, dict):
             return EventStream(answer)
         if body["method"] == "message/send" and answer.get("result", {}).get("kind") == "task":
-            answer["result"] = lenient.readable(answer["result"])
-            if dialect and "parts" not in answer["result"]:
+            answer["result"] = lenient.with_reply_parts(answer["result"])
+            if unspecified and "parts" not in answer["result"]:
                 answer |= await in_thread(self._receipt, answer["result"]["id"])
         return Response(answer)
 
     def _prepare(self) -> Workspace:
-        import_module("delegations.doors.a2a.transport")  # here, so that the event loop does not stall while it loads
-        return self.workspace
+        import_module("delegations.doors.a2a.transport")  # in a thread, or the event loop stalls while the SDK loads
+        return self.workspace  # which blocks when it is first read
 
-    def _patience(self, dialect: bool) -> float:
-        """How long a blocking send waits, before it answers with the task as it stands."""
+    def _block_seconds(self, unspecified: bool) -> float:
+        """Return how long a blocking send waits, before it answers with the task as it stands."""
         if (seconds := self.request.headers.get("X-Timeout", "")).isdecimal():
             return min(float(seconds), settings.A2A_BLOCK_S) or settings.A2A_BLOCK_S
         polls = self.workspace.delivery_mode == Workspace.DeliveryMode.POLL
         away = self.workspace.status in {*status.ABSENT, Workspace.Status.PAUSED}
-        return 0 if dialect and (polls or away) else settings.A2A_BLOCK_S
+        return 0 if unspecified and (polls or away) else settings.A2A_BLOCK_S
 
     def _receipt(self, task_id: str) -> dict[str, Any]:
         depth = Delegation.objects.queued().filter(target=self.workspace).count()
@@ -94,4 +94,4 @@ class Endpoint(ApiView):
 
 def _error(body: Any, code: int, message: str) -> Response:
     request_id = body.get("id") if isinstance(body, dict) and type(body.get("id")) in (str, int) else None
-    return Response({"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message}})
+    return jsonrpc.error(code, message, request_id=request_id)

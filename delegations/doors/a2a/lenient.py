@@ -7,7 +7,7 @@ SENDS = ("message/send", "message/stream")
 KINDS = ("text", "data", "file")
 
 
-def request(body: Any) -> Any:
+def complete_request(body: Any) -> Any:
     """Fill in what such a client leaves out. What is wrong in another way is left for the protocol to refuse."""
     if not isinstance(body, dict):
         return body
@@ -23,8 +23,8 @@ def request(body: Any) -> Any:
     return body
 
 
-def leaves_waiting_to_us(body: dict[str, Any]) -> bool:
-    """Whether it is a 0.3 send that does not say if it blocks, as none of those clients does."""
+def leaves_blocking_unspecified(body: dict[str, Any]) -> bool:
+    """Say whether it is a 0.3 send that does not say if it blocks, as none of those clients does."""
     params = body.get("params")
     configuration = params.get("configuration") if isinstance(params, dict) else None
     return body.get("method") == "message/send" and not (
@@ -32,8 +32,8 @@ def leaves_waiting_to_us(body: dict[str, Any]) -> bool:
     )
 
 
-def readable(task: dict[str, Any]) -> dict[str, Any]:
-    """Those clients look for the reply in `result.parts`. A task that is still under way has none."""
+def with_reply_parts(task: dict[str, Any]) -> dict[str, Any]:
+    """Copy a task's reply to `parts`, where those clients look for it. A task that is still under way has none."""
     state, said = task["status"]["state"], task["status"].get("message", {}).get("parts", [])
     if state == "completed":
         return {**task, "parts": [part for artifact in task.get("artifacts", []) for part in artifact["parts"]]}

@@ -1,21 +1,18 @@
 """The ledger in the shape of the existing platform's queue routes."""
 
-from datetime import timedelta
 from typing import Any
 from uuid import UUID
 
-from django.db import transaction
-from django.db.models.functions import Now
 from django.http import HttpResponseBase
 from drf_spectacular.utils import extend_schema, inline_serializer
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations import ledger
-from delegations.doors.a2a import lenient, tasks
-from delegations.doors.a2a.sending import Line
-from delegations.models import Delegation, Status
+from delegations.doors.a2a import lenient
+from delegations.features import teams
+from delegations.features.a2a import stale, tasks, v03
+from delegations.models import Status
 from workspaces.api.base import ApiView, MayTalk, failures
 
 STATUSES = {
@@ -24,7 +21,6 @@ STATUSES = {
     Status.FAILED: "failed",
     Status.CANCELLED: "dropped",
 }
-MOST_DROPPED = 10_000
 
 
 class QueueItem(serializers.Serializer[Any]):
@@ -52,7 +48,8 @@ class QueueStatus(ApiView):
     @extend_schema(responses=QueueItem)
     def get(self, request: Request, workspace_id: UUID, delegation_id: UUID) -> HttpResponseBase:
         """What has become of a message that was queued."""
-        if not (row := Line(self.caller, self.workspace, self.platform_url).visible.filter(pk=delegation_id).first()):
+        visible = teams.visible_to(self.caller.workspace_id).filter(target=self.workspace)
+        if not (row := visible.filter(pk=delegation_id).first()):
             return failures.error(404, f"There is no queued message {delegation_id}.", retryable=True)
         item = {
             "queue_id": row.id,
@@ -67,7 +64,7 @@ class QueueStatus(ApiView):
             "completed_at": row.finished_at,
         }
         if row.status == Status.COMPLETED:
-            result = lenient.readable(tasks.in_old_form(tasks.read(row.id, self.platform_url)))
+            result = lenient.with_reply_parts(v03.task(tasks.read(row.id, self.platform_url)))
             item["response_body"] = {"jsonrpc": "2.0", "id": str(row.id), "result": result}
         return Response(QueueItem({name: value for name, value in item.items() if value is not None}).data)
 
@@ -80,16 +77,4 @@ class DropStale(ApiView):
     )
     def post(self, request: Request) -> Response:
         """Cancel work that has been queued for long, unless some of it has been done."""
-        query = self.query(StaleQuery)
-        minutes, dropped = query["max_age_minutes"], 0
-        stale = Delegation.objects.filter(
-            status=Status.QUEUED, checkpoint__isnull=True, queued_at__lt=Now() - timedelta(minutes=minutes)
-        ).exclude(handover__round__gt=0)
-        if "workspace_id" in query:
-            stale = stale.filter(target=query["workspace_id"])
-        for delegation_id in list(stale.values_list("id", flat=True)[:MOST_DROPPED]):
-            with transaction.atomic():
-                if stale.filter(pk=delegation_id).locked().values_list("id").first():
-                    ledger.cancel(delegation_id, f"dropped after more than {minutes} minutes in the queue")
-                    dropped += 1
-        return Response({"dropped": dropped})
+        return Response({"dropped": stale.drop(**self.query(StaleQuery))})

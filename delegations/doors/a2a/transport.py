@@ -9,17 +9,14 @@ from a2a.server.routes.jsonrpc_dispatcher import JsonRpcDispatcher
 from sse_starlette.sse import EventSourceResponse
 from starlette.requests import Request
 
+from delegations.doors import jsonrpc
 from delegations.doors.a2a.handler import LedgerHandler
 from workspaces.live.feed import KEEP_ALIVE_S
 
 
 async def dispatch(handler: LedgerHandler, body: dict[str, Any]) -> dict[str, Any] | AsyncGenerator[str]:
-    """A JSON-RPC response, or the frames of an event stream."""
-
-    async def receive() -> dict[str, Any]:
-        return {"type": "http.request", "body": json.dumps(body).encode()}
-
-    scope = {"type": "http", "method": "POST", "headers": [(b"a2a-version", handler.version.encode())]}
+    """Have the SDK answer one request. Returns a JSON-RPC response, or the frames of an event stream."""
+    scope, receive = jsonrpc.as_asgi(body, {"a2a-version": handler.version})
     response = await JsonRpcDispatcher(handler, enable_v0_3_compat=True).handle_requests(Request(scope, receive))
     if isinstance(response, EventSourceResponse):
         return _frames(aiter(response.body_iterator))
@@ -42,7 +39,7 @@ async def _frames(events: AsyncIterator[Any]) -> AsyncGenerator[str]:
 
 
 def _final_when_asking(data: str) -> str:
-    """In 0.3 the last event of a stream says so, and the SDK overlooks that one also ends at a question."""
+    """Mark an event that asks for input as final, which 0.3 requires of a stream's last and the SDK overlooks."""
     if '"input-required"' in data and "final" in (response := json.loads(data)).get("result", {}):
         response["result"]["final"] |= response["result"]["status"]["state"] == "input-required"
         return json.dumps(response)

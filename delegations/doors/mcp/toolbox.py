@@ -3,12 +3,13 @@
 import json
 import uuid
 from typing import Any
-from uuid import UUID
 
 from django.conf import settings
 
 from delegations import tools
-from delegations.doors.rest.delegations import CHANGES
+from delegations.doors.mcp import inbox
+from delegations.doors.waiting import CHANGES
+from delegations.features.teams import parse_delegation_id
 from delegations.models.delegation import IN_FLIGHT
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.runner.remote import OfferedTool
@@ -32,7 +33,8 @@ class Toolbox:
 
     async def list(self) -> dict[str, Any]:
         offer = await in_thread(tools.offer, tools.Caller(self.workspace.id))
-        return {"tools": [self._listed(tool) for tool in offer.tools]}
+        inbox_first = sorted(offer.tools, key=lambda tool: not hasattr(inbox, tool.name))
+        return {"tools": [self._listed(tool) for tool in inbox_first]}
 
     async def call(self, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
         try:
@@ -45,7 +47,9 @@ class Toolbox:
     async def _call(self, name: str, arguments: dict[str, Any]) -> Any:
         """A tool is idempotent by its key, so waiting is calling it again whenever something has happened."""
         key = str(uuid.uuid4())
-        working_on = _id(arguments.pop("working_on", None)) if _joins_a_task(name) else None
+        working_on = (
+            parse_delegation_id(arguments.pop("working_on", None), "working_on") if _joins_a_task(name) else None
+        )
 
         def attempt() -> Any:
             self.caller.confirm()
@@ -84,10 +88,3 @@ def _awaited(name: str, arguments: dict[str, Any], result: Any) -> set[str]:
 
 def _joins_a_task(name: str) -> bool:
     return name.startswith(("delegate_task", "agent__", "request_approval"))
-
-
-def _id(working_on: Any) -> UUID | None:
-    try:
-        return UUID(str(working_on)) if working_on else None
-    except ValueError:
-        raise Refused("working_on must be the id of a delegation.") from None

@@ -1,6 +1,5 @@
 """Passes one request of Django's to the `mcp` SDK, version 1 or 2, and its answer back."""
 
-import json
 from collections.abc import Awaitable, Mapping
 from importlib.metadata import version
 from typing import Any
@@ -10,6 +9,7 @@ from mcp.server.lowlevel import Server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
 from mcp.types import CallToolResult, ListToolsResult
 
+from delegations.doors import jsonrpc
 from delegations.doors.mcp.toolbox import Toolbox
 
 VERSION = version("molecule-platform")
@@ -20,16 +20,15 @@ INSTRUCTIONS = (
 
 
 async def dispatch(toolbox: Toolbox, message: dict[str, Any], headers: Mapping[str, str]) -> HttpResponse:
-    """Plain JSON-RPC clients send neither `Accept` nor `Content-Type`, so only MCP's own headers are passed on."""
+    """Have the SDK answer one message.
+
+    Plain JSON-RPC clients send neither `Accept` nor `Content-Type`, so only MCP's own headers are passed on.
+    """
     passed = {name.lower(): value for name, value in headers.items() if name.lower().startswith("mcp-")}
     passed |= {"accept": "application/json, text/event-stream", "content-type": "application/json"}
-    encoded = [(name.encode(), value.encode("latin-1", "replace")) for name, value in passed.items()]
-    scope = {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": encoded}
+    scope, receive = jsonrpc.as_asgi(message, passed)
     response = HttpResponse(content_type="application/json")
     faults: list[Exception] = []
-
-    async def receive() -> dict[str, Any]:
-        return {"type": "http.request", "body": json.dumps(message, ensure_ascii=False).encode()}
 
     async def send(event: Mapping[str, Any]) -> None:
         response.status_code = event.get("status", response.status_code)
@@ -45,7 +44,7 @@ async def dispatch(toolbox: Toolbox, message: dict[str, Any], headers: Mapping[s
 
 def _server(toolbox: Toolbox, faults: list[Exception]) -> Any:
     async def guarded(work: Awaitable[dict[str, Any]]) -> dict[str, Any]:
-        """The SDK would show the caller any exception's text. The API answers such faults in its usual way."""
+        """Keep a fault from the SDK, which would show its text to the caller. `dispatch` raises it instead."""
         try:
             return await work
         except Exception as fault:

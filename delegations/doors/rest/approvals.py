@@ -7,13 +7,14 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.doors.rest.delegations import LONGEST_WAIT_S, DelegationView
+from delegations.doors import waiting
+from delegations.doors.views import DelegationView
 from delegations.features import approvals
 from delegations.features.approvals import questions
 from delegations.models import Approval, Delegation, Question
 from workspaces import live
 from workspaces.api.base import ApiView, OwnWorkspace, PageQuery, Strict, in_thread
-from workspaces.errors import Forbidden, NotFound
+from workspaces.errors import NotFound
 
 DECISIONS = [Approval.Status.APPROVED.value, Approval.Status.DENIED.value]
 
@@ -71,9 +72,7 @@ class ApprovalQuery(PageQuery):
 
 
 class DecisionQuery(serializers.Serializer[Any]):
-    wait = serializers.FloatField(
-        min_value=0, max_value=LONGEST_WAIT_S, default=0, help_text="Seconds to wait for a decision."
-    )
+    wait = waiting.wait_field(help_text="Seconds to wait for a decision.")
 
 
 class QuestionSerializer(serializers.Serializer[Question]):
@@ -163,6 +162,5 @@ class Answer(DelegationView):
     @extend_schema(request=Answering, responses=QuestionSerializer)
     def post(self, request: Request, delegation_id: UUID) -> Response:
         """Answer its agent's question. 409 when none is open."""
-        if not self.caller.speaks_for(self.visible.only("source").find(delegation_id).source_id):
-            raise Forbidden("Only whoever asked for a delegation may answer its questions.")
+        self.must_have_asked(delegation_id, "answer its questions")
         return Response(QuestionSerializer(questions.answer(delegation_id, **self.body(Answering))).data)

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 from uuid import UUID
@@ -10,30 +10,25 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations import ledger
+from delegations.doors import waiting
+from delegations.doors.rest.budgets import TreeLimits
 from delegations.doors.rest.webhooks import WebhookUrl
+from delegations.doors.views import DelegationView
 from delegations.features import retrying, teams
-from delegations.features.budgets.limits import TreeLimits
 from delegations.features.files import access, store
 from delegations.features.serializers import DelegationSerializer
-from delegations.ledger.incidents.obstacles import obstacle_of
-from delegations.ledger.status import EVENTS
 from delegations.ledger.turns.endings import HELD
 from delegations.models import Delegation, Status
-from delegations.models.delegation import DelegationQuerySet, has_status
-from molecule_runtime.text import clean
+from delegations.models.delegation import has_status
 from workspaces import live
-from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, PageQuery, Strict, in_thread
+from workspaces.api.base import EVENT_STREAM, PageQuery, Strict, in_thread
 from workspaces.api.routes.events import EventSerializer
-from workspaces.errors import Forbidden
 from workspaces.live.audience import FOR_THE_SOURCE
 from workspaces.models.event import Event, EventQuerySet
 
-LONGEST_WAIT_S = 60
-LONGEST_DEADLINE_S = 366 * 24 * 3600
 KEY_IS_TAKEN = (
     "This task was not taken: its idempotency_key was used before, for another task. This is that earlier delegation."
 )
-CHANGES = {"DELEGATION_STATUS", HELD, *EVENTS.values()}
 
 
 class NewDelegation(Strict):
@@ -44,7 +39,7 @@ class NewDelegation(Strict):
     )
     context_id = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
     deadline_seconds = serializers.FloatField(
-        min_value=0.001, max_value=LONGEST_DEADLINE_S, default=ledger.DEFAULT_DEADLINE_S
+        min_value=0.001, max_value=teams.LONGEST_DEADLINE_S, default=ledger.DEFAULT_DEADLINE_S
     )
     priority = serializers.IntegerField(
         min_value=-10_000, max_value=10_000, default=ledger.DEFAULT_PRIORITY, help_text="The highest goes first."
@@ -74,19 +69,7 @@ class DelegationQuery(PageQuery):
 
 
 class WaitQuery(serializers.Serializer[Any]):
-    wait = serializers.FloatField(
-        min_value=0, max_value=LONGEST_WAIT_S, default=0, help_text="Seconds to wait until it is final, stuck or held."
-    )
-
-
-class DelegationView(ApiView):
-    """A workspace sees the delegations that it was given and those that it asked of workspaces still in its reach."""
-
-    permission_classes = [AnyToken]
-
-    @property
-    def visible(self) -> DelegationQuerySet:
-        return teams.visible_to(self.caller.workspace_id)
+    wait = waiting.wait_field(help_text="Seconds to wait until it is final, stuck or held.")
 
 
 class Delegations(DelegationView):
@@ -109,20 +92,9 @@ class Delegations(DelegationView):
             options |= store.option(file_ids, access.visible_to(self.caller.workspace_id))
         delegation, created = teams.delegate(self.caller.workspace_id, **fields, options=options)
         shown = DelegationSerializer(delegation).data
-        if not created and _asked(delegation.task, delegation.context_id, delegation.options) != _asked(
-            fields["task"], fields.get("context_id", ""), options
-        ):
+        if not created and not teams.is_same_work(delegation, fields["task"], fields.get("context_id", ""), options):
             shown["warning"] = " ".join(filter(None, [KEY_IS_TAKEN, shown["warning"]]))
         return Response(shown, 202 if created else 200)
-
-
-def _asked(task: str, context_id: str, options: Mapping[str, Any]) -> object:
-    """What makes two requests the same work."""
-    return clean(task), clean(context_id), options.get("dry_run"), [file["id"] for file in options.get("files", [])]
-
-
-def _at_rest(delegation: Delegation) -> bool:
-    return delegation.settled or obstacle_of(delegation).held
 
 
 class OneDelegation(DelegationView):
@@ -130,11 +102,11 @@ class OneDelegation(DelegationView):
     async def get(self, request: Request, delegation_id: UUID) -> Response:
         def shown(*, once_settled: bool = False) -> dict[str, Any] | None:
             delegation = self.visible.find(delegation_id)
-            return DelegationSerializer(delegation).data if not once_settled or _at_rest(delegation) else None
+            return DelegationSerializer(delegation).data if not once_settled or waiting.at_rest(delegation) else None
 
         wait = self.query(WaitQuery)["wait"]
         settled = partial(shown, once_settled=True)
-        found = await live.until(settled, [delegation_id, HELD], timeout=wait, names=CHANGES) if wait else None
+        found = await waiting.until(settled, delegation_id, wait) if wait else None
         return Response(found or await in_thread(shown))
 
 
@@ -153,7 +125,7 @@ class DelegationEvents(DelegationView):
 
         def settled() -> bool:
             row = Delegation.objects.defer("task", "result").filter(pk=delegation_id).first()
-            return row is None or _at_rest(row)
+            return row is None or waiting.at_rest(row)
 
         if live.wants_stream(request):
             return await live.stream(request, live.Feed(events, [delegation_id, HELD], done=settled), start=0)
@@ -168,8 +140,7 @@ class DelegationAction(DelegationView):
         return self.answer(delegation_id)
 
     def answer(self, delegation_id: UUID, **terms: Any) -> Response:
-        if not self.caller.speaks_for(self.visible.only("source").find(delegation_id).source_id):
-            raise Forbidden("Only whoever asked for a delegation may do this to it.")
+        self.must_have_asked(delegation_id, "do this to it")
         return Response(DelegationSerializer(type(self).act(delegation_id, **terms)).data)
 
 

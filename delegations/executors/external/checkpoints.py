@@ -8,7 +8,7 @@ from django.conf import settings
 from django.db.models.functions import Now
 
 from delegations.executors.external import reports
-from delegations.executors.external.agent import Agent
+from delegations.executors.external.client import Agent
 from delegations.models import Handover, Turn
 from molecule_runtime.kernel.ending import Ending, Reason
 from workspaces.agents import activity

@@ -11,10 +11,11 @@ from typing import Any
 from django.db import transaction
 from django.db.models.functions import Now
 
-from delegations.executors.external import asking, following, messages, reports
-from delegations.executors.external.agent import NO_SUCH_TASK, Agent, NotTaken, Uncertain
-from delegations.executors.external.answers import Answer, State
+from delegations.executors.external import input_required, reports, tracking
+from delegations.executors.external.client import NO_SUCH_TASK, Agent, NotTaken, Uncertain, send_params
+from delegations.executors.external.responses import Answer, State
 from delegations.features import budgets
+from delegations.features.a2a.parts import parts_of
 from delegations.ledger import status
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
@@ -66,7 +67,7 @@ class Dispatcher:
             raise Stop(Reason.BUDGET_EXCEEDED, limit)
         fresh = {"awaits_reply": False, "stop_settled": False}
         handover = Handover.objects.update_or_create(delegation_id=self.delegation.id, defaults=fresh)[0]
-        message = messages.message(self.delegation, handover)
+        message = _message(self.delegation, handover)
         if workspace.delivery_mode == Workspace.DeliveryMode.POLL:
             self._post(message)
             return
@@ -88,12 +89,12 @@ class Dispatcher:
                 sender=Workspace.objects.filter(sent=delegation).first(),
                 delegation_id=delegation.id,
                 data={**message["metadata"], "context_id": delegation.conversation},
-                request_body={"jsonrpc": "2.0", "method": "message/send", "params": messages.params(message, "0.3")},
+                request_body={"jsonrpc": "2.0", "method": "message/send", "params": send_params(message, "0.3")},
             )
 
     def _push(self, agent: Agent, handover: Handover, message: dict[str, Any]) -> Answer:
         if handover.question:
-            return agent.send(asking.with_the_answer(message, handover), self._check)
+            return agent.send(input_required.with_the_answer(message, handover), self._check)
         # After a silence the agent may still have the task, and then it is not given the work again.
         if handover.task_id and (answer := agent.get(handover.task_id)).code != NO_SUCH_TASK:
             return answer
@@ -101,13 +102,13 @@ class Dispatcher:
 
     def _accept(self, agent: Agent, answer: Answer) -> None:
         reports.recover(self.delegation.target_id, workspace_status.UNREACHABLE)
-        if answer.task_id and following.goes_on(self.delegation.id, answer):
+        if answer.task_id and tracking.goes_on(self.delegation.id, answer):
             if self._release(task_id=answer.task_id, context_id=answer.context_id, due_at=Now()):
-                following.watch_briefly(agent, self.delegation.id, self.lease.number, answer)
+                tracking.watch_briefly(agent, self.delegation.id, self.lease.number, answer)
         elif answer.state in (State.WORKING, State.ACKNOWLEDGED):
             self._release(task_id="", awaits_reply=True)
         else:
-            following.conclude(self.delegation.id, self.lease.number, answer)
+            tracking.conclude(self.delegation.id, self.lease.number, answer)
             self._release()
 
     @transaction.atomic
@@ -143,3 +144,21 @@ class Dispatcher:
             self.give_up_at = self.give_up_at or time.monotonic() + GRACE_S
             if time.monotonic() > self.give_up_at:
                 raise stop
+
+
+def _message(delegation: Delegation, handover: Handover) -> dict[str, Any]:
+    """Build the A2A message that gives a delegation to its agent, in the form of version 1.0."""
+    metadata = {
+        "delegation_id": str(delegation.id),
+        "turn": delegation.turns,
+        "source_id": delegation.source_id and str(delegation.source_id),
+        "files": delegation.options.get("files"),
+        "deadline": delegation.deadline.isoformat(),
+    }
+    return {
+        "messageId": handover.message_id,
+        "contextId": delegation.conversation,
+        "role": "ROLE_USER",
+        "parts": parts_of(delegation),
+        "metadata": delegation.options.get("metadata", {}) | {key: value for key, value in metadata.items() if value},
+    }

@@ -11,10 +11,12 @@ from django.db.models import Q
 from delegations import ledger
 from delegations.models import Delegation
 from delegations.models.delegation import DelegationQuerySet
+from molecule_runtime.text import clean
 from workspaces.errors import Conflict, Forbidden, NotFound, Refused, TooMany
 from workspaces.infrastructure import sql
 from workspaces.state import tree
 
+LONGEST_DEADLINE_S = 366 * 24 * 3600
 WHO_MAY_TALK = "A workspace may talk only to its siblings, its ancestors and its descendants."
 
 _LINE = """
@@ -66,6 +68,24 @@ def visible_to(workspace_id: UUID | None) -> DelegationQuerySet:
         return Delegation.objects.all()
     asked = Q(source=workspace_id, target__in=tree.in_reach(workspace_id))
     return Delegation.objects.filter(Q(target=workspace_id) | asked)
+
+
+def is_same_work(delegation: Delegation, task: str, context_id: str, options: Mapping[str, Any]) -> bool:
+    """Say whether a request that repeats this delegation's idempotency key also asks for the same thing."""
+
+    def work(task: str, context_id: str, options: Mapping[str, Any]) -> object:
+        files = [file["id"] for file in options.get("files", [])]
+        return clean(task), clean(context_id), options.get("dry_run"), files
+
+    return work(delegation.task, delegation.context_id, delegation.options) == work(task, context_id, options)
+
+
+def parse_delegation_id(value: Any, field: str) -> UUID | None:
+    """Read an optional id from free JSON, where no serializer has checked it."""
+    try:
+        return UUID(str(value)) if value else None
+    except ValueError:
+        raise Refused(f"{field} must be the id of a delegation.") from None
 
 
 def _repeated(source_id: UUID | None, target_id: UUID, terms: Mapping[str, Any]) -> Delegation | None:

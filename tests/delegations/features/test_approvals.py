@@ -9,7 +9,7 @@ from django.db.models.functions import Now
 from delegations import ledger
 from delegations.executors.watchdog.sweeper import sweep
 from delegations.features import approvals
-from delegations.features.approvals import lapsing
+from delegations.features.approvals import expiry
 from delegations.models import Approval, Delegation, Origin, Question, Wait
 from molecule_runtime.kernel.ending import Reason
 from tests.harness.turns import ask, claim, end, fresh, offered, start, use
@@ -63,10 +63,10 @@ def test_only_a_person_decides_and_the_agent_is_told(cast, api, api_as):
 def test_expiry_denies_and_the_work_goes_on_with_the_time_that_it_had(workspace):
     approval = wait_for_approval(lease := start(workspace, deadline_seconds=HOUR))
     hours_pass(23)
-    assert lapsing.expire() == 0
+    assert expiry.expire() == 0
     hours_pass(5)
     assert sweep()["deadline_failures"] == 0
-    assert lapsing.expire() == 1
+    assert expiry.expire() == 1
     approval.refresh_from_db()
     assert (approval.status, approval.decided_by) == ("denied", "auto-expired")
     assert (fresh(lease).status, hours_left(lease)) == ("queued", 1)
@@ -151,7 +151,7 @@ def test_a_question_that_nobody_answers_expires(workspace):
     lease = start(workspace)
     use(lease, "request_input", "key", question="Which?"), end(lease, Reason.WAITING)
     Question.objects.update(expires_at=Now())
-    lapsing.expire()
+    expiry.expire()
     assert use(claim(workspace), "request_input", "key", question="Which?") == {"failure": "Nobody answered in time."}
 
 

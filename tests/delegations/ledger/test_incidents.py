@@ -8,9 +8,9 @@ from django.db.models import F
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.doors.a2a import tasks
 from delegations.executors.watchdog import probing, sweeper
 from delegations.features import retrying
+from delegations.features.a2a import tasks
 from delegations.ledger import waits, wakeups
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease

@@ -13,8 +13,8 @@ from delegations.models import Outcome, Status
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.scripted import Gate, call
 from molecule_runtime.scripted.asked import Asked, Message
-from scheduler import tick
 from scheduler.models import Fire
+from scheduler.periodic import tick
 from tests.harness import wait_until
 from tests.harness.agents import endings, settled, submit
 from tests.system.chaos import checker

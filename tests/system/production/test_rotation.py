@@ -3,7 +3,7 @@ import io
 import pytest
 from django.core.management import CommandError, call_command
 
-from delegations.doors.a2a import notifications
+from delegations.features.a2a import notifications
 from delegations.features.webhooks import outbox
 from tests.harness.agents import submit
 from workspaces.setup import secrets

@@ -1,13 +1,13 @@
 import pytest
 
-from delegations.executors.external import following
+from delegations.executors.external import tracking
 from tests.delegations.executors.external.kit import FakeAgent
 
 
 @pytest.fixture(autouse=True)
 def _loopback_and_no_pauses(settings, monkeypatch):
     settings.ALLOWED_NETWORKS = ["127.0.0.0/8"]
-    monkeypatch.setattr(following, "FIRST_LOOKS_S", ())
+    monkeypatch.setattr(tracking, "FIRST_LOOKS_S", ())
 
 
 @pytest.fixture

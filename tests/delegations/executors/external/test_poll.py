@@ -7,7 +7,7 @@ import pytest
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.executors.external import following, replies
+from delegations.executors.external import replies, tracking
 from delegations.executors.watchdog import sweeper
 from delegations.features import retrying
 from delegations.ledger import wakeups
@@ -176,12 +176,12 @@ def test_a_polling_agent_hears_of_the_ceiling_and_is_degraded_until_it_yields(ag
     beat(agent, capabilities={"session": True})
     delegation = given(agent)
     ledger.request_stop(delegation.id, Reason.CEILING, "it has run too long")
-    following.attend(delegation.id)
+    tracking.attend(delegation.id)
     assert report(own, delegation, "heartbeat").json()["stop"]["reason"] == "ceiling"
     assert now(agent).status == "online"
 
     Event.objects.update(created_at=AN_HOUR_AGO)
-    following.attend(delegation.id)
+    tracking.attend(delegation.id)
     assert now(agent).status == "degraded"
     report(own, delegation, "result", status="yielded")
     drain(agent)

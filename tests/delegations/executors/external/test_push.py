@@ -7,7 +7,7 @@ import pytest
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.executors.external import following
+from delegations.executors.external import tracking
 from delegations.executors.watchdog import sweeper
 from delegations.features import retrying
 from delegations.models import Delegation, Handover, Turn
@@ -40,7 +40,7 @@ def again(delegation):
 
 
 def look(delegation):
-    following.attend(delegation.id)
+    tracking.attend(delegation.id)
     return now(delegation)
 
 

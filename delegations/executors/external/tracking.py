@@ -11,9 +11,10 @@ from uuid import UUID
 from django.conf import settings
 from django.db.models.functions import Now
 
-from delegations.executors.external import asking, checkpoints, files, reports
-from delegations.executors.external.agent import NO_SUCH_TASK, SHORT_REQUEST_S, Agent, NotTaken, Uncertain
-from delegations.executors.external.answers import Answer, State
+from delegations.executors.external import checkpoints, input_required, reports
+from delegations.executors.external.client import NO_SUCH_TASK, SHORT_REQUEST_S, Agent, NotTaken, Uncertain
+from delegations.executors.external.responses import Answer, State
+from delegations.features.a2a.parts import store_files
 from delegations.ledger import wakeups
 from delegations.models import Delegation, File, Handover, Status, Turn, Worker
 from molecule_runtime.kernel.ending import Ending, Reason
@@ -71,7 +72,11 @@ def watch_briefly(agent: Agent, delegation_id: UUID, turn: int, answer: Answer) 
 
 
 def goes_on(delegation_id: UUID, answer: Answer) -> bool:
-    return asking.is_answered(delegation_id, answer) if answer.state is State.ASKING else answer.state is State.WORKING
+    return (
+        input_required.is_answered(delegation_id, answer)
+        if answer.state is State.ASKING
+        else answer.state is State.WORKING
+    )
 
 
 def conclude(delegation_id: UUID, turn: int, answer: Answer) -> None:
@@ -80,13 +85,13 @@ def conclude(delegation_id: UUID, turn: int, answer: Answer) -> None:
     made: list[File] = []
     if answer.state is State.COMPLETED:
         try:
-            made = files.take(answer.files, Delegation.objects.only("target").find(delegation_id).target_id)
+            made = store_files(answer.files, Delegation.objects.only("target").find(delegation_id).target_id)
             ending = Ending(reason=Reason.OK, result=answer.text)
         except Refused as refusal:
             ending = Ending(reason=Reason.ERROR, result=answer.text, detail=str(refusal))
     elif answer.state is State.ASKING:
         with suppress(Conflict):
-            asking.ask(delegation_id, turn, answer)
+            input_required.ask(delegation_id, turn, answer)
         return
     elif asked and answer.task_id and not Handover.objects.get(pk=delegation_id).stop_settled:
         # An agent yields by ending its task, and that can be seen before its answer to the request is.

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+from delegations.features.a2a import v03
+from delegations.features.a2a.parts import objects_in, text_of
 from molecule_runtime.text import preview
 
 ACKNOWLEDGEMENTS = {"", "ok", "ack", "accepted", "received", "queued"}
@@ -54,7 +56,7 @@ def read(body: Any) -> Answer:
     if isinstance(body.get("status"), dict):
         return _task(body)
     if "parts" in body:
-        text, files = text_of(body["parts"]), _files(body["parts"])
+        text, files = text_of(body["parts"]), v03.read_file_parts(body["parts"])
         return Answer(State.COMPLETED if text.strip() or files else State.ACKNOWLEDGED, text, files=files)
     if body.get("queued") or body.get("status") in ("queued", "accepted", "received") or body.keys() <= RECEIPT_KEYS:
         return Answer(State.ACKNOWLEDGED)
@@ -67,47 +69,26 @@ def error_text(error: Any) -> str:
     return preview(error if isinstance(error, str) else json.dumps(error), 1000)
 
 
-def text_of(parts: Any) -> str:
-    """Text as it is, and data as JSON."""
-    texts = (
-        part["text"]
-        if isinstance(part.get("text"), str)
-        else json.dumps(part["data"], ensure_ascii=False, sort_keys=True)
-        for part in _objects(parts)
-        if isinstance(part.get("text"), str) or "data" in part
-    )
-    return "\n".join(texts)
-
-
 def _plain(value: Any) -> Answer:
     text = value if isinstance(value, str) else "" if value in (None, []) else json.dumps(value, ensure_ascii=False)
     return Answer(State.COMPLETED, text) if text.strip() else Answer(State.ACKNOWLEDGED)
 
 
 def _task(task: dict[str, Any]) -> Answer:
-    name = str(task["status"].get("state")).lower().removeprefix("task_state_").replace("_", "-")
+    name = v03.state(str(task["status"].get("state")))
     state = TASK_STATES.get(name, State.WORKING)
-    parts = [part for message in _objects([task["status"].get("message")]) for part in _objects(message.get("parts"))]
+    parts = [
+        part for message in objects_in([task["status"].get("message")]) for part in objects_in(message.get("parts"))
+    ]
     text, files = text_of(parts), []
     if state is State.FAILED:
         text = f"The agent's task ended as {name}{': ' if text else '.'}{text}"
     elif state is State.COMPLETED:
-        artifacts = [_objects(artifact.get("parts")) for artifact in _objects(task.get("artifacts"))]
-        said = [m.get("parts") for m in _objects(task.get("history")) if "agent" in str(m.get("role")).lower()]
+        artifacts = [objects_in(artifact.get("parts")) for artifact in objects_in(task.get("artifacts"))]
+        said = [m.get("parts") for m in objects_in(task.get("history")) if "agent" in str(m.get("role")).lower()]
         # A streamed artifact is many parts of one text.
         made = "\n".join(filter(None, ("".join(text_of([part]) for part in pieces) for pieces in artifacts)))
         text = made or text or text_of(said[-1] if said else [])
-        files = _files([part for pieces in (*artifacts, parts) for part in pieces])
+        files = v03.read_file_parts([part for pieces in (*artifacts, parts) for part in pieces])
     ids = str(task.get("id") or ""), str(task.get("contextId") or "")
     return Answer(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), files=files)
-
-
-def _files(parts: Any) -> list[dict[str, Any]]:
-    """In the form of version 1.0."""
-    names = {"bytes": "raw", "uri": "url", "name": "filename", "mimeType": "mediaType"}
-    old = [{names.get(k, k): v for k, v in file.items()} for file in _objects([p.get("file") for p in _objects(parts)])]
-    return [part for part in (*_objects(parts), *old) if "raw" in part or "url" in part]
-
-
-def _objects(items: Any) -> list[dict[str, Any]]:
-    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []

@@ -1,16 +1,19 @@
 """A delegation as an A2A task."""
 
+import base64
+from datetime import datetime
 from typing import Any
 from uuid import UUID
 
-from django.db.models import Case, Exists, OuterRef, Value, When
+from django.db.models import Case, Exists, OuterRef, Q, Value, When
 from django.db.models.functions import Coalesce
 
-from delegations.executors.external import files, messages
+from delegations.features.a2a.parts import file_part, parts_of
 from delegations.features.files import store
 from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Question, Status
 from delegations.models.delegation import DelegationQuerySet
+from workspaces.errors import Refused
 
 SUBMITTED, WORKING, INPUT_REQUIRED = "TASK_STATE_SUBMITTED", "TASK_STATE_WORKING", "TASK_STATE_INPUT_REQUIRED"
 STATES = {
@@ -21,8 +24,8 @@ STATES = {
 }
 
 
-def as_tasks(rows: DelegationQuerySet) -> Any:
-    """With the `state` and the `changed_at` that the functions below read."""
+def _with_state(rows: DelegationQuerySet) -> Any:
+    """Add the `state` and the `changed_at` that `task_of` reads."""
     asking = Exists(Question.objects.open().filter(delegation=OuterRef("pk")))
     state = Case(
         *(When(status=status, then=Value(state)) for status, state in STATES.items()),
@@ -34,33 +37,60 @@ def as_tasks(rows: DelegationQuerySet) -> Any:
 
 
 def at_rest(task: dict[str, Any]) -> bool:
+    """Say whether it has ended, needs input or is held, so that waiting longer is of no use."""
     return task["status"]["state"] not in (SUBMITTED, WORKING) or "held" in task["metadata"]
 
 
 def read(delegation_id: UUID, platform_url: str = "") -> dict[str, Any]:
-    return task_of(as_tasks(Delegation.objects.all()).find(delegation_id), platform_url)
+    return task_of(_with_state(Delegation.objects.all()).find(delegation_id), platform_url)
+
+
+def matching(rows: DelegationQuerySet, context_id: str, state: str, since: datetime | None) -> Any:
+    """Apply the filters of A2A's ListTasks that are given, and put the latest change first."""
+    found = _with_state(rows).order_by("-changed_at", "-id")
+    if context_id:
+        found = found.filter(Q(context_id=context_id) | Q(context_id="", id__iexact=context_id))
+    if state:
+        found = found.filter(state=state)
+    return found.filter(changed_at__gte=since) if since else found
+
+
+def page(rows: Any, size: int, token: str) -> tuple[list[Any], str]:
+    """Return one page of what `matching` gave, and the token of the next page if there is one."""
+    if token:
+        try:
+            time, last = base64.urlsafe_b64decode(token).decode().split()
+            at = datetime.fromisoformat(time)
+            rows = rows.filter(Q(changed_at__lt=at) | Q(changed_at=at, id__lt=UUID(last)))
+        except ValueError:
+            raise Refused("The pageToken is not one that a page gave.") from None
+    found = list(rows[: size + 1])
+    if len(found) <= size:
+        return found, ""
+    position = f"{found[size - 1].changed_at.isoformat()} {found[size - 1].id}"
+    return found[:size], base64.urlsafe_b64encode(position.encode()).decode()
 
 
 def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     questions = list(row.questions.order_by("created_at")) if row.turns else []
-    history = [message(row, "task", messages.parts_of(row, platform_url), "ROLE_USER")]
+    history = [_message(row, "task", parts_of(row, platform_url), "ROLE_USER")]
     for question in questions:
-        history.append(message(row, f"question-{question.id}", [{"text": question.text}]))
+        history.append(_message(row, f"question-{question.id}", [{"text": question.text}]))
         if question.answer:
-            history.append(message(row, f"answer-{question.id}", [{"text": question.answer}], "ROLE_USER"))
+            history.append(_message(row, f"answer-{question.id}", [{"text": question.answer}], "ROLE_USER"))
     status: dict[str, Any] = {"state": row.state, "timestamp": row.changed_at.isoformat().replace("+00:00", "Z")}
     obstacle = obstacle_of(row)
     if row.status == Status.STUCK:
         advice = " ".join(
             filter(None, [f"Stuck: {row.error}.", obstacle.warning, "Any message to this task retries it."])
         )
-        status["message"] = message(row, f"stuck-{row.turns}", [{"text": advice}])
+        status["message"] = _message(row, f"stuck-{row.turns}", [{"text": advice}])
     elif row.error:
-        status["message"] = message(row, "error", [{"text": row.error}])
+        status["message"] = _message(row, "error", [{"text": row.error}])
     elif row.state == INPUT_REQUIRED and (asked := next((q for q in questions if not q.closed_at), None)):
-        status["message"] = message(row, f"question-{asked.id}", [{"text": asked.text}])
+        status["message"] = _message(row, f"question-{asked.id}", [{"text": asked.text}])
     elif obstacle.held:
-        status["message"] = message(row, "held", [{"text": obstacle.warning}])
+        status["message"] = _message(row, "held", [{"text": obstacle.warning}])
     about = {"status": row.status, "outcome": row.outcome, "held": obstacle.held}
     return {
         "id": str(row.id),
@@ -72,28 +102,15 @@ def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     }
 
 
-def message(row: Delegation, name: str, parts: list[dict[str, Any]], role: str = "ROLE_AGENT") -> dict[str, Any]:
+def _message(row: Delegation, name: str, parts: list[dict[str, Any]], role: str = "ROLE_AGENT") -> dict[str, Any]:
     own_id = row.options.get("message_id") if name == "task" else None
     ids = {"messageId": own_id or f"{row.id}-{name}", "taskId": str(row.id), "contextId": row.conversation}
     return {**ids, "role": role, "parts": parts}
 
 
-def in_old_form(task: dict[str, Any]) -> dict[str, Any]:
-    """For version 0.3."""
-    status = {**task["status"], "state": task["status"]["state"].removeprefix("TASK_STATE_").lower().replace("_", "-")}
-    if "message" in status:
-        status["message"] = messages.old_message(status["message"])
-    return task | {
-        "kind": "task",
-        "status": status,
-        "history": [messages.old_message(said) for said in task["history"]],
-        "artifacts": [made | {"parts": list(map(messages.old_part, made["parts"]))} for made in task["artifacts"]],
-    }
-
-
 def _artifacts(row: Delegation, platform_url: str) -> list[dict[str, Any]]:
     made = [
-        {"artifactId": str(file.id), "name": file.name, "parts": [files.part_of(file.ref.model_dump(), platform_url)]}
+        {"artifactId": str(file.id), "name": file.name, "parts": [file_part(file.ref.model_dump(), platform_url)]}
         for file in (store.artifacts_of(row.id) if row.turns else [])
     ]
     answer = {"artifactId": "result", "name": "result", "parts": [{"text": row.result}]}

@@ -16,8 +16,10 @@ from django.conf import settings
 from django.core.cache import cache
 from django.db import connection
 
-from delegations.executors.external import answers, files, messages
-from delegations.executors.external.answers import Answer, State
+from delegations.executors.external import responses
+from delegations.executors.external.responses import Answer, State
+from delegations.features.a2a import v03
+from delegations.features.a2a.parts import inline_files
 from molecule_runtime.text import clean, preview
 from workspaces.agents import tokens
 from workspaces.infrastructure import outbound
@@ -58,8 +60,8 @@ class Agent:
 
     def send(self, message: dict[str, Any], check: Callable[[], None]) -> Answer:
         """`check` is called while the request lasts, and ends it by raising."""
-        message = message | {"parts": files.inlined(message["parts"])}
-        return self._call("send", lambda version: messages.params(message, version), settings.PUSH_TIMEOUT_S, check)
+        message = message | {"parts": inline_files(message["parts"])}
+        return self._call("send", lambda version: send_params(message, version), settings.PUSH_TIMEOUT_S, check)
 
     def get(self, task_id: str) -> Answer:
         return self._call("get", lambda _: {"id": task_id, "historyLength": 1}, SHORT_REQUEST_S)
@@ -137,6 +139,13 @@ class Agent:
         return asyncio.run(watched())
 
 
+def send_params(message: dict[str, Any], version: str) -> dict[str, Any]:
+    """Return the params of a send that does not wait for the result."""
+    if version == "1.0":
+        return {"message": message, "configuration": {"returnImmediately": True}}
+    return {"message": v03.message(message), "configuration": {"blocking": False}, "metadata": message["metadata"]}
+
+
 def _json(response: httpx.Response) -> Any:
     try:
         return clean(response.json())
@@ -147,7 +156,7 @@ def _json(response: httpx.Response) -> Any:
 def _read(response: httpx.Response) -> Answer:
     body = _json(response)
     error = body.get("error") if isinstance(body, dict) else None
-    said = answers.error_text(error) if error else preview(response.text.strip())
+    said = responses.error_text(error) if error else preview(response.text.strip())
     why = f"The agent answered {response.status_code}{': ' if said else '.'}{said}"
     if response.status_code in (429, 502, 503):
         after = response.headers.get("Retry-After", "")
@@ -156,6 +165,6 @@ def _read(response: httpx.Response) -> Answer:
         raise Uncertain(why)
     if not response.is_success:
         return Answer(State.FAILED, why, code=error.get("code") if isinstance(error, dict) else None)
-    if body is None and said.lower() not in {*answers.ACKNOWLEDGEMENTS, "null"}:
+    if body is None and said.lower() not in {*responses.ACKNOWLEDGEMENTS, "null"}:
         return Answer(State.FAILED, f"The agent's answer is not JSON: {said}")
-    return answers.read(body)
+    return responses.read(body)

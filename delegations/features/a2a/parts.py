@@ -1,7 +1,8 @@
-"""A2A's file parts, to and from the platform's files."""
+"""The parts of an A2A message: its text, its data and its files, to and from the platform's own."""
 
 import base64
 import io
+import json
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +13,7 @@ from django.conf import settings
 from django.db import connection
 
 from delegations.features.files import access, store
-from delegations.models import File
+from delegations.models import Delegation, File
 from workspaces.errors import NotFound, Refused, TooLarge
 from workspaces.infrastructure import outbound
 
@@ -21,16 +22,39 @@ DOWNLOAD_S = 30
 OWN_URL = re.compile(r".*/files/([0-9a-f-]{36})")
 
 
-def part_of(ref: dict[str, Any], platform_url: str = "") -> dict[str, Any]:
+def objects_in(items: Any) -> list[dict[str, Any]]:
+    """Return the JSON objects in a list. An agent may send anything there, so all else is dropped."""
+    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []
+
+
+def text_of(parts: Any) -> str:
+    """Join the text parts, with each data part as JSON."""
+    texts = (
+        part["text"]
+        if isinstance(part.get("text"), str)
+        else json.dumps(part["data"], ensure_ascii=False, sort_keys=True)
+        for part in objects_in(parts)
+        if isinstance(part.get("text"), str) or "data" in part
+    )
+    return "\n".join(texts)
+
+
+def parts_of(delegation: Delegation, platform_url: str = "") -> list[dict[str, Any]]:
+    """Return a delegation's task and attachments as parts."""
+    attached = [file_part(ref, platform_url) for ref in delegation.options.get("files", [])]
+    return [*(delegation.options.get("parts") or [{"text": delegation.task}]), *attached]
+
+
+def file_part(ref: dict[str, Any], platform_url: str = "") -> dict[str, Any]:
     url = f"{platform_url or settings.PLATFORM_URL}/files/{ref['id']}"
     return {"url": url, "filename": ref["name"], "mediaType": ref["media_type"]}
 
 
-def inlined(parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """With the bytes of as many files as fit, since a plain A2A server has no token to fetch them with."""
+def inline_files(parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Replace links to our files with their bytes, as far as they fit: a plain A2A server has no token for us."""
     room, sent = MOST_INLINED_BYTES, []
     for part in parts:
-        if (file := _own(part, None)) and file.size <= room:
+        if (file := _platform_file(part, None)) and file.size <= room:
             room -= file.size
             with store.opened(file) as content:
                 raw = base64.b64encode(content.read()).decode()
@@ -39,15 +63,16 @@ def inlined(parts: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return sent
 
 
-def take(parts: Iterable[dict[str, Any]], sender_id: UUID | None) -> list[File]:
+def store_files(parts: Iterable[dict[str, Any]], sender_id: UUID | None) -> list[File]:
     """Store the files among these parts. Call it outside a transaction."""
     files = [part for part in parts if "raw" in part or "url" in part]
     if len(files) > store.MOST_ATTACHMENTS:
         raise Refused(f"A message may have at most {store.MOST_ATTACHMENTS} files.")
-    return [_own(part, sender_id) or _stage(part, sender_id) for part in files]
+    return [_platform_file(part, sender_id) or _stage(part, sender_id) for part in files]
 
 
-def _own(part: dict[str, Any], reader_id: UUID | None) -> File | None:
+def _platform_file(part: dict[str, Any], reader_id: UUID | None) -> File | None:
+    """Return the file of ours that a part links to, if the reader may see it."""
     try:
         match = OWN_URL.fullmatch(str(part.get("url")))
         return store.find(match[1], access.visible_to(reader_id)) if match else None

@@ -1,8 +1,8 @@
 """Each second: fires what is due, and then has long turns yield to whatever now waits."""
 
 from delegations.models import PeriodicJob
-from scheduler import ceiling, prompts
 from scheduler.firing.due import fire_due
+from scheduler.periodic import ceiling, prompts
 
 JOB = "schedules"
 

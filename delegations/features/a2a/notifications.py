@@ -8,7 +8,7 @@ from uuid import UUID
 from django.db import transaction
 from django.dispatch import receiver
 
-from delegations.doors.a2a import tasks
+from delegations.features.a2a import tasks, v03
 from delegations.features.webhooks import outbox
 from delegations.ledger import signals
 from delegations.models import Delegation, PushConfig, Status
@@ -60,7 +60,7 @@ def tell_at_rest(delegation: Delegation, **_: Any) -> None:
 
 
 def _tell(stored: PushConfig, task: dict[str, Any]) -> None:
-    config, body = _read(stored), {"task": task} if stored.version == "1.0" else tasks.in_old_form(task)
+    config, body = _read(stored), {"task": task} if stored.version == "1.0" else v03.task(task)
     outbox.enqueue(config["url"], "a2a.task", body, headers=_headers(config), delegation_id=stored.delegation_id)
 
 

@@ -7,7 +7,7 @@ from uuid import UUID
 from django.db import transaction
 
 from delegations.executors.external import reports
-from delegations.executors.external.answers import Answer
+from delegations.executors.external.responses import Answer
 from delegations.features.approvals import questions
 from delegations.models import Handover, Question
 from delegations.tools import Caller, people

@@ -1,0 +1,29 @@
+"""For a door that hands a JSON-RPC request to its protocol's SDK, which expects ASGI."""
+
+import json
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any
+
+from rest_framework.response import Response
+
+PARSE_ERROR, INVALID_REQUEST, INVALID_PARAMS = -32700, -32600, -32602
+
+
+def has_method(body: Any) -> bool:
+    return isinstance(body, dict) and isinstance(body.get("method"), str)
+
+
+def error(code: int, message: str, *, request_id: str | int | None = None, status: int = 200) -> Response:
+    return Response({"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message}}, status)
+
+
+def as_asgi(
+    body: dict[str, Any], headers: Mapping[str, str]
+) -> tuple[dict[str, Any], Callable[[], Awaitable[dict[str, Any]]]]:
+    """Return the `scope` and `receive` of a POST with this body. The headers' names must be in lower case."""
+
+    async def receive() -> dict[str, Any]:
+        return {"type": "http.request", "body": json.dumps(body, ensure_ascii=False).encode()}
+
+    encoded = [(name.encode(), value.encode("latin-1", "replace")) for name, value in headers.items()]
+    return {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": encoded}, receive
