@@ -1,7 +1,7 @@
 """What a tool is, whether it comes from a skill, the platform or an MCP server, and what it may touch.
 
-A tool is given its arguments and, by `current_call()`, a `CallContext`. That is its only way to the run and the
-platform. Beyond that it is ordinary code in a runner: `molecule_runtime.runner` says what such a process can reach.
+A tool is given its arguments and, by `current_call()`, a `CallContext`. That is all that it gets of its run.
+Beyond that it is ordinary code in a runner, and `molecule_runtime.runner` says what such a process can reach.
 """
 
 import asyncio

@@ -1,3 +1,3 @@
-from molecule_runtime.standalone import main
+from molecule_runtime.standalone.command import main
 
 main(prog_name="molecule-runtime")

@@ -74,10 +74,10 @@ class Pool:
             with self._lock:
                 runner.turns -= 1
                 runner.idle_since = time.monotonic()
-                if not runner.retired and (wear := self._reason_to_recycle(runner)):
+                if not runner.retired and (why := self._reason_to_recycle(runner)):
                     runner.retired = True
                     extra = {"event": "runner.recycled"}
-                    logger.info("A runner of %s is replaced: %s.", profile.spec.name, wear, extra=extra)
+                    logger.info("A runner of %s is replaced: %s.", profile.spec.name, why, extra=extra)
                 if runner.retired and not runner.turns:
                     self._drop(runner)
 
