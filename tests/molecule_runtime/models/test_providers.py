@@ -83,7 +83,7 @@ def test_preflight_names_the_secret_or_the_extra(model, env, problem, monkeypatc
 def test_the_platform_judges_a_model_without_importing_the_library():
     code = """
 import sys
-from molecule_runtime.preflight import preflight
+from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.spec import AgentSpec
 for runtime in ("builtin", "langgraph", "openclaw"):
     assert preflight(AgentSpec(runtime=runtime, model="ollama:any"), {}) == []
