@@ -4,8 +4,8 @@ import functools
 import logging
 import threading
 import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 from uuid import UUID
 
 from django.db import connection
@@ -26,54 +26,55 @@ from workspaces.models import Workspace
 from workspaces.setup import secrets
 
 logger = logging.getLogger(__name__)
-T = TypeVar("T")
 
 SUSPENDED_S = 20  # a database that is back by then costs no tool call
 
 
 def run_turn(lease: Lease, pool: Pool, stopping: threading.Event) -> Ending:
-    return TurnHost(lease, pool, stopping).run()
+    """Run the turn in a runner, and say how it ended. On return its code has stopped, and the turn is still open."""
+    delegation, host = lease.delegation, TurnHost(lease, stopping)
+    try:
+        profile = through_outages(lambda: profile_of(delegation.target_id, lease.revision), stopping)
+        terms = {"budgeted": lease.budgeted, "with_history": profile.capabilities.history}
+        assignment = through_outages(lambda: assignment_for(delegation, **terms), stopping)
+        # Work that has just cost a runner runs alone, so that it cannot do so to others again.
+        ending = supervise(pool, profile, assignment, host, alone=delegation.fruitless_turns > 0)
+    except Refused as refusal:
+        ending = Ending(reason=Reason.MENDABLE, detail=str(refusal))
+    except Exception as error:
+        logger.exception("A turn could not be supervised.", extra=_log_fields(lease, "turn.broken"))
+        ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
+    through_outages(lambda: health.record(lease, ending), stopping)
+    level = logging.DEBUG if ending.reason in (Reason.OK, Reason.WAITING) else logging.INFO
+    extra = _log_fields(lease, "turn.ended") | {"reason": ending.reason.value}
+    message = "Turn %s of %s ended: %s. %s"
+    logger.log(level, message, lease.number, delegation.id, ending.reason, ending.detail, extra=extra)
+    return ending
 
 
+@dataclass
 class TurnHost:
-    def __init__(self, lease: Lease, pool: Pool, stopping: threading.Event) -> None:
-        self.lease, self.pool, self.stopping = lease, pool, stopping
-        self.delegation = lease.delegation
-        self.context = {"delegation_id": str(self.delegation.id), "turn": lease.number}
+    """Answers a running turn's requests, such as to store a step, under its lease."""
 
-    def run(self) -> Ending:
-        """Its code has stopped on return, and the turn is still open."""
-        try:
-            ending = self._attempt()
-        except Refused as refusal:
-            ending = Ending(reason=Reason.MENDABLE, detail=str(refusal))
-        except Exception as error:
-            logger.exception("A turn could not be supervised.", extra={"event": "turn.broken", **self.context})
-            ending = Ending(reason=Reason.CRASHED, detail=f"its worker failed: {describe(error)}")
-        self._persist(lambda: health.record(self.lease, ending))
-        level = logging.DEBUG if ending.reason in (Reason.OK, Reason.WAITING) else logging.INFO
-        message = "Turn %s of %s ended: %s. %s"
-        extra = {"event": "turn.ended", "reason": ending.reason.value, **self.context}
-        logger.log(level, message, self.lease.number, self.delegation.id, ending.reason, ending.detail, extra=extra)
-        return ending
+    lease: Lease
+    stopping: threading.Event
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         try:
-            return self._persist(lambda: operations.perform(self.lease, op, args))
+            return through_outages(lambda: operations.perform(self.lease, op, args), self.stopping)
         except (Failure, Pending):
             raise
         except Exception as error:
             if op == "save":
                 raise  # the agent must not go on from a step that is not stored
-            logger.exception("The operation %s failed.", op, extra={"event": "operation.failed", **self.context})
+            logger.exception("The operation %s failed.", op, extra=_log_fields(self.lease, "operation.failed"))
             raise Failure(f"The platform failed with {type(error).__name__}; its log has the details.") from None
 
     def wants_stop(self) -> Stop | None:
         if time.monotonic() >= self.lease.expires_at:
             lost = self.lease.stop and self.lease.stop.reason is Reason.LEASE_LOST
-            return LeaseLapsed(
-                "its worker could not renew the lease", 0 if lost or self.stopping.is_set() else SUSPENDED_S
-            )
+            patience = 0 if lost or self.stopping.is_set() else SUSPENDED_S
+            return LeaseLapsed("its worker could not renew the lease", patience)
         if self.stopping.is_set() and not self.lease.stop:
             return Stop(Reason.SHUTDOWN, "its worker was shut down")
         return self.lease.stop
@@ -81,15 +82,9 @@ class TurnHost:
     def before_wait(self) -> None:
         connection.close()
 
-    def _attempt(self) -> Ending:
-        profile = self._persist(lambda: profile_of(self.delegation.target_id, self.lease.revision))
-        terms = {"budgeted": self.lease.budgeted, "with_history": profile.capabilities.history}
-        assignment = self._persist(lambda: assignment_for(self.delegation, **terms))
-        # Work that has just cost a runner runs alone, so that it cannot do so to others again.
-        return supervise(self.pool, profile, assignment, self, alone=self.delegation.fruitless_turns > 0)
 
-    def _persist(self, write: Callable[[], T]) -> T:
-        return through_outages(write, self.stopping)
+def _log_fields(lease: Lease, event: str) -> dict[str, Any]:
+    return {"event": event, "delegation_id": str(lease.delegation.id), "turn": lease.number}
 
 
 @functools.lru_cache(maxsize=1024)
