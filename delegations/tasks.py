@@ -24,7 +24,7 @@ def probe() -> None:
 
 @shared_task(name="delegations.attend")
 def attend(delegation_id: str) -> None:
-    tracking.attend(UUID(delegation_id))
+    tracking.check_on(UUID(delegation_id))
 
 
 @shared_task(name="delegations.follow")

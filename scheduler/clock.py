@@ -4,6 +4,6 @@ from workspaces.infrastructure import sql
 
 
 def now() -> datetime:
-    """By the database's clock, which all processes share."""
+    """Return the time by the database's clock, which all processes share."""
     moment: datetime = sql.execute("SELECT statement_timestamp() AS now")[0].now
     return moment

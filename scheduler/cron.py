@@ -26,7 +26,7 @@ ANY_TIME = datetime(2000, 1, 1, tzinfo=UTC)
 
 @dataclass(frozen=True)
 class Cron:
-    """Each method refuses a bad expression or zone, and says which it is. Times are returned in UTC."""
+    """A cron expression in a time zone. Each method refuses a bad one of either, and gives its times in UTC."""
 
     expression: str
     timezone: str = "UTC"
@@ -46,11 +46,11 @@ class Cron:
         raise self._never()
 
     def rewind(self, moment: datetime, count: int) -> datetime:
-        """The due time that lies `count` of them back."""
+        """Return the due time that lies `count` of them back."""
         return list(islice(self._walk(moment, reverse=True), count))[-1].astimezone(UTC)
 
     def describe(self) -> str:
-        """Such as "At 09:00 on Monday through Friday (Europe/Paris)"."""
+        """Put it in words, such as "At 09:00 on Monday through Friday (Europe/Paris)"."""
         return f"{self._walk(ANY_TIME).explain()} ({self.timezone})"
 
     def _walk(self, moment: datetime, *, reverse: bool = False) -> CronSim:

@@ -10,7 +10,7 @@ from django.db import transaction
 from delegations.models import Delegation
 from molecule_runtime.text import clean
 from scheduler import clock
-from scheduler.firing.batch import Batch
+from scheduler.firing.batch import FireBatch
 from scheduler.models import Fire, Schedule
 from scheduler.models.schedule import ScheduleQuerySet
 from scheduler.periodic import ceiling
@@ -24,7 +24,7 @@ TIMING = {"cron_expr", "timezone", "enabled"}
 
 @transaction.atomic
 def create(workspace_id: UUID, *, source: str = Schedule.Source.RUNTIME, **fields: Any) -> Schedule:
-    """`fields` are FIELDS, of which `cron_expr` and `prompt` are needed, or OPTIONS, which None takes out."""
+    """Create a schedule from FIELDS, of which it needs `cron_expr` and `prompt`, and OPTIONS."""
     schedule = Schedule(workspace=Workspace.objects.find(workspace_id, lock=True), source=source)
     _assign(schedule, fields)
     _set_due_time(schedule)
@@ -34,7 +34,10 @@ def create(workspace_id: UUID, *, source: str = Schedule.Source.RUNTIME, **field
 
 @transaction.atomic
 def update(schedule_id: UUID, **fields: Any) -> Schedule:
-    """The due time moves only if the expression or the zone changes, or it is switched on, which replays nothing."""
+    """Change FIELDS, or OPTIONS, which None takes out.
+
+    The due time moves only if the expression or the zone changes, or it is switched on, which replays nothing.
+    """
     schedule = _live().locked().find(schedule_id)
     if changed := _assign(schedule, fields):
         if changed & TIMING:
@@ -56,7 +59,7 @@ def declare(workspace_id: UUID, name: str, **fields: Any) -> bool:
 
 @transaction.atomic
 def delete(schedule_id: UUID) -> None:
-    """Its history goes with it. Work that it has already submitted goes on."""
+    """Delete a schedule and its history. Work that it has already submitted goes on."""
     Schedule.objects.locked().find(schedule_id).delete()
 
 
@@ -66,7 +69,7 @@ def run_now(schedule_id: UUID) -> Fire:
     replaced = Delegation.objects.filter(fire__schedule=schedule_id, fire__finished_at=None)
     list(replaced.filter(fire__schedule__overlap=Schedule.Overlap.REPLACE).locked().values_list("id"))
     schedule = _live().select_related("workspace").locked().find(schedule_id)
-    with Batch([schedule], clock.now()) as batch:
+    with FireBatch([schedule], clock.now()) as batch:
         fire = batch.fire_now(schedule)
     transaction.on_commit(lambda: ceiling.enforce(schedule.workspace_id), robust=True)
     return fire
@@ -77,7 +80,7 @@ def _live() -> ScheduleQuerySet:
 
 
 def _assign(schedule: Schedule, fields: Mapping[str, Any]) -> set[str]:
-    """Return the names of the fields that this changes."""
+    """Set and validate the fields, and return the names of those that changed."""
     if unknown := fields.keys() - {*FIELDS, *OPTIONS}:
         raise Refused(f"A schedule has no field {', '.join(sorted(unknown))}.")
     before = {name: getattr(schedule, name) for name in FIELDS}

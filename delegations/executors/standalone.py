@@ -49,7 +49,7 @@ def detach(workspace_id: UUID, name: str) -> None:
 def take_turn(delegation: Delegation, turn: int, name: str) -> tuple[Assignment, int]:
     """Give a turn to the process, and return its work and the revision of the workspace's secrets. Safe to repeat."""
     _require_attached(delegation.target_id, name, lock=True)  # so a rival that attaches now finds this turn taken
-    lease = reports.heard(delegation.id, turn)
+    lease = reports.heartbeat(delegation.id, turn)
     Turn.objects.filter(pk=lease.turn_id).update(worker=name)
     revision = Workspace.objects.values_list("revision", flat=True).get(pk=delegation.target_id)
     return assignment_for(lease.delegation, budgeted=budgets.is_limited(lease.delegation)), revision

@@ -10,7 +10,7 @@ from django.db import transaction
 from django.db.models import Q
 
 from delegations import ledger
-from delegations.features.approvals.deciding import asked_last
+from delegations.features import approvals
 from delegations.features.files import store
 from delegations.ledger import waits
 from delegations.ledger.incidents import holding
@@ -31,7 +31,7 @@ OF_ONE_TRY = ("retried_with", "retry", "replaces", "history_until")  # the optio
 def retry(
     delegation_id: UUID, reason: str = "retried on request", *, from_step: int | None = None, note: str = ""
 ) -> Delegation:
-    """A stuck row is queued again. One that has ended gets a new, linked row, once however often that is asked.
+    """Queue a stuck row again, or give one that has ended a new, linked row, once however often that is asked.
 
     `from_step` is how many steps to keep: by default all that finished, or none of work that completed.
     """
@@ -45,7 +45,7 @@ def retry(
         old = ledger.cancel(old.id, f"{reason}, from step {from_step}")
     if not old.final:
         raise Conflict(f"This delegation is {old.status}; only one that is stuck or has ended can be retried.")
-    return _succeed(old, from_step, note)
+    return _make_retry(old, from_step, note)
 
 
 def lock(delegation_id: UUID) -> Delegation:
@@ -83,7 +83,7 @@ def _queue_again(stuck: Delegation, reason: str, note: str) -> Delegation:
     return Delegation.objects.find(stuck.id)
 
 
-def _succeed(
+def _make_retry(
     old: Delegation, from_step: int | None = None, note: str = "", parent_id: UUID | None = None
 ) -> Delegation:
     """Make the row that takes over from one that has ended."""
@@ -102,7 +102,7 @@ def _succeed(
     if from_step is not None or note:
         options |= {"retried_with": asked, "retry": Retry(first_id=str(new_id), note=note).model_dump()}
     if not afresh:
-        options |= _inheritance(old, rewound, new_id, note, from_step)
+        options |= _inherited_options(old, rewound, new_id, note, from_step)
     new, created = ledger.submit(
         old.target_id,
         old.task,
@@ -121,18 +121,18 @@ def _succeed(
     return new
 
 
-def _inheritance(
+def _inherited_options(
     old: Delegation, rewound: rewinding.Rewound, new_id: UUID, note: str, from_step: int | None
 ) -> dict[str, Any]:
-    """The options of a row that stands in for the old one."""
+    """Return the options of a row that stands in for the old one."""
     options: dict[str, Any] = {"replaces": [str(earlier) for earlier in (*old.replaces, old.id)]}
     if from_step == 0:
         return options
     # A call that is to be made again is a new effect, with a new key; but one that a person denied stays denied.
     again = [call.id for call in transcript.open_calls(rewound.kept.values()) if call.id in rewound.undone]
-    approvals = {asked_last(_id_of(old, call_id, "approval")): call_id for call_id in again}
-    denied = Approval.objects.filter(pk__in=approvals, status=Approval.Status.DENIED).values_list("id", flat=True)
-    rewound = rewound._replace(undone=rewound.undone - {approvals[approval_id] for approval_id in denied})
+    calls = {approvals.current_id(_id_of(old, call_id, "approval")): call_id for call_id in again}
+    denied = Approval.objects.filter(pk__in=calls, status=Approval.Status.DENIED).values_list("id", flat=True)
+    rewound = rewound._replace(undone=rewound.undone - {calls[approval_id] for approval_id in denied})
     options["retry"] = rewound.retry(str(new_id), str(old.id), old.retry, note).model_dump()
     if rewound.kept and old.history_until:  # its steps build on the conversation as it was then
         options["history_until"] = old.history_until.isoformat()
@@ -158,13 +158,13 @@ def _take_over(old: Delegation, new: Delegation, rewound: rewinding.Rewound, sto
     for child in _awaited_children(new, list(rewound.kept.values())):
         if child.outcome in (Outcome.CANCELLED, Outcome.TIMEOUT) and _ended_since(child, old):
             if child.target.status != Workspace.Status.REMOVED:
-                _succeed(child, parent_id=new.id)  # it ended only because its parent did
+                _make_retry(child, parent_id=new.id)  # it ended only because its parent did
         elif not (child.final and child.parent_id):
             _adopt(child, new)
 
 
 def _awaited_children(new: Delegation, entries: list[transcript.Entry]) -> Iterator[Delegation]:
-    """The latest try of each child whose answer the work has yet to read."""
+    """Yield the latest try of each child whose answer the work has yet to read."""
     unread = {call.id for call in transcript.open_calls(entries)}
     unread |= {e.id for e in entries if isinstance(e, transcript.Result) and e.name == "delegate_task_async"}
     for child in Delegation.objects.filter(pk__in=[_id_of(new, call_id, "delegation") for call_id in unread]):
@@ -184,7 +184,7 @@ def _adopt(child: Delegation, parent: Delegation) -> None:
 
 
 def _levels(delegation_id: UUID) -> list[list[UUID]]:
-    """The row, its children, their children, and so on."""
+    """Return the ids of the row, of its children, of their children, and so on."""
     levels = [[delegation_id]]
     while below := list(Delegation.objects.filter(parent__in=levels[-1]).values_list("id", flat=True)):
         levels.append(below)

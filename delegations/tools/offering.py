@@ -18,7 +18,7 @@ def offer(caller: Caller) -> RemoteOffer:
 
 
 def call(caller: Caller, name: str, arguments: dict[str, Any]) -> Any:
-    """Raises `Refused` or `Failure` with a message for the agent, or `Pending`."""
+    """Call a tool that the caller has. Raises `Refused` or `Failure` with a message for the agent, or `Pending`."""
     if not (tool := _known(caller).get(name)):
         raise NotFound(f"There is no tool named {preview(name)}.")
     if not _has(caller, tool):
@@ -29,7 +29,7 @@ def call(caller: Caller, name: str, arguments: dict[str, Any]) -> Any:
 
 
 def _known(caller: Caller) -> dict[str, PlatformTool]:
-    return TOOLS | {tool.name: tool for tool in map(palette.tool_for, caller.standing.palette)}
+    return TOOLS | {tool.name: tool for tool in map(palette.tool_for, caller.position.palette)}
 
 
 def _has(caller: Caller, tool: PlatformTool) -> bool:

@@ -37,7 +37,7 @@ def _tool_for(written: str) -> PlatformTool:
         return delegate_and_wait(caller, target, task, focus)
 
     def when(caller: Caller) -> bool:
-        """A skill is the workspace's own work, done in a turn of its own: not a coordinator's, nor its own part."""
+        """Withhold a skill outside a turn, from a coordinator, and from a run of that same skill."""
         return not entry.skill or (
             caller.lease is not None and not caller.coordinates and caller.focus.skill != entry.skill
         )

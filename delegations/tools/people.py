@@ -2,12 +2,11 @@
 
 import json
 from typing import Any
-from uuid import UUID, uuid5
+from uuid import UUID
 
 from delegations.features import approvals
 from delegations.features.approvals import questions
-from delegations.features.approvals.deciding import asked_last
-from delegations.models import Approval, Origin, Question
+from delegations.models import Approval
 from delegations.tools.registry import Caller, platform_tool
 from molecule_runtime.kernel.ending import Failure
 from molecule_runtime.kernel.tool import Pending
@@ -19,10 +18,7 @@ from workspaces.models import Activity, Workspace
 
 
 def has_someone_to_answer(caller: Caller) -> bool:
-    """A schedule cannot answer, nor can a managed parent while it waits: such a task says what it lacks, and ends."""
-    if not caller.lease or (delegation := caller.lease.delegation).origin == Origin.SCHEDULE:
-        return False
-    return not delegation.parent_id or Workspace.objects.filter(sent=delegation.id, runtime="external").exists()
+    return caller.lease is not None and questions.can_ask(caller.lease.delegation)
 
 
 @platform_tool
@@ -73,8 +69,11 @@ def request_input(caller: Caller, question: str) -> str:
         question: The whole question.
     """
     assert caller.working_on
+    question_id = caller.id_for("question")
     with caller.transaction():
-        asked = questions.ask(caller.working_on, question, _question_id(caller))
+        if caller.options.get("replaces"):
+            question_id = questions.current_id(question_id, caller.working_on)
+        asked = questions.ask(caller.working_on, question, question_id)
     if not asked.closed_at:
         raise Pending(f"waits for an answer to: {preview(asked.text, 1000)}")
     if not asked.answer:
@@ -83,7 +82,10 @@ def request_input(caller: Caller, question: str) -> str:
 
 
 def review(caller: Caller, call: Call) -> str:
-    """Why a call of a tool that needs approval is denied, or "". Raises `Pending` until a person has decided."""
+    """Put a tool call that needs approval to a person, and return why it is denied, or "".
+
+    Raises `Pending` until they have decided.
+    """
     context = {"tool": call.name, "arguments": call.parsed}
     approval = _approval(caller, f"{call.name} {preview(call.arguments, 1000)}", context=context)
     if approval.pending:
@@ -94,28 +96,18 @@ def review(caller: Caller, call: Call) -> str:
 
 
 def reviewed(caller: Caller) -> Call | None:
-    """The call as it was put to a person, if it ever was."""
+    """Return the call as it was put to a person, if it ever was."""
     asked = Approval.objects.filter(pk=caller.id_for("approval"), context__has_key="tool").first()
     return Call(id="", name=asked.context["tool"], arguments=json.dumps(asked.context["arguments"])) if asked else None
 
 
-def _approval_id(caller: Caller) -> UUID:
-    first = caller.id_for("approval")
-    return asked_last(first) if caller.options.get("replaces") else first
-
-
-def _question_id(caller: Caller) -> UUID:
-    """A retry asks anew what an earlier try left without an answer."""
-    question_id, unanswered = caller.id_for("question"), Question.objects.filter(answer="")
-    while caller.options.get("replaces") and unanswered.filter(pk=question_id).exclude(delegation=caller.working_on):
-        question_id = uuid5(question_id, "again")
-    return question_id
-
-
 def _approval(caller: Caller, action: str, **more: Any) -> Approval:
+    approval_id = caller.id_for("approval")
     with caller.transaction():
+        if caller.options.get("replaces"):
+            approval_id = approvals.current_id(approval_id)
         approval = approvals.request(
-            caller.workspace_id, action, delegation_id=caller.working_on, approval_id=_approval_id(caller), **more
+            caller.workspace_id, action, delegation_id=caller.working_on, approval_id=approval_id, **more
         )
     if approval.pending and caller.lease:
         raise Pending(f"waits for approval of: {preview(approval.action)}")

@@ -1,3 +1,5 @@
+"""What a platform tool is, and who calls it."""
+
 import functools
 import inspect
 import uuid
@@ -9,7 +11,7 @@ from typing import Any, Self, TypeVar, overload
 from django.db import transaction
 from django.utils.functional import cached_property
 
-from delegations.features.teams.directory import Standing
+from delegations.features.teams.directory import TeamPosition
 from delegations.ledger.turns.lease import Lease
 from delegations.models.delegation import id_of_call
 from molecule_runtime.kernel.request import Focus
@@ -21,7 +23,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class Caller:
-    """Made anew for each offer and each call, so what it has read of the tree is never old."""
+    """The workspace that calls a tool. It is made anew for each offer and call, so what it has read is never old."""
 
     workspace_id: uuid.UUID
     lease: Lease | None = None  # None outside a turn, where a tool cannot raise `Pending`
@@ -33,16 +35,16 @@ class Caller:
         return cls(lease.delegation.target_id, lease, key, lease.delegation.id)
 
     def transaction(self) -> AbstractContextManager[None]:
-        """Every write of a tool belongs in one. Raise `Pending` after it, or the wait is rolled back."""
+        """Open the transaction that a tool's writes need. Raise `Pending` after it, or the wait is rolled back."""
         return self.lease.fenced() if self.lease else transaction.atomic()
 
     def id_for(self, kind: str) -> uuid.UUID:
-        """The id of what this call creates: the same however often it is repeated, and never another workspace's."""
+        """Return the id of what this call creates: the same on every repeat, and never another workspace's."""
         return id_of_call(self.workspace_id, kind, self.key)
 
     @cached_property
-    def standing(self) -> Standing:
-        return Standing.of(self.workspace_id)
+    def position(self) -> TeamPosition:
+        return TeamPosition.of(self.workspace_id)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -54,8 +56,8 @@ class Caller:
 
     @property
     def coordinates(self) -> bool:
-        """The run of a skill that began before its workspace had members keeps its tools."""
-        return self.standing.coordinates and not self.focus.skill
+        """Say whether it only coordinates. A skill's run that began before there were members keeps its tools."""
+        return self.position.coordinates and not self.focus.skill
 
 
 def always(caller: Caller) -> bool:
@@ -73,9 +75,9 @@ class PlatformTool:
     def signature(self) -> Signature:
         def as_the_model_sees_it() -> None: ...
 
-        whole = inspect.signature(self.function)
+        full = inspect.signature(self.function)
         shown = functools.update_wrapper(as_the_model_sees_it, self.function)
-        shown.__signature__ = whole.replace(parameters=list(whole.parameters.values())[1:])  # type: ignore[attr-defined]
+        shown.__signature__ = full.replace(parameters=list(full.parameters.values())[1:])  # type: ignore[attr-defined]
         return Signature(shown)
 
     @cached_property
@@ -95,9 +97,9 @@ def platform_tool(function: F, /) -> F: ...
 @overload
 def platform_tool(*, when: Callable[[Caller], bool]) -> Callable[[F], F]: ...
 def platform_tool(function: F | None = None, /, *, when: Callable[[Caller], bool] = always) -> Any:
-    """Its first parameter is the `Caller`. It must be idempotent by `caller.key`, and return plain JSON.
+    """Register a function as a tool. `when` says which callers have it.
 
-    `when` says which callers have it.
+    Its first parameter is the `Caller`. It must be idempotent by `caller.key`, and return plain JSON.
     """
 
     def register(function: F) -> F:

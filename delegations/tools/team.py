@@ -23,10 +23,10 @@ MOST_LISTED = 50
 
 
 def has_someone_to_ask(caller: Caller) -> bool:
-    """Or has asked already: a call that is under way must get its result, even if its peer has gone."""
+    """Say whether it has peers or has asked already: a call under way must get its result, even if its peer is gone."""
     lease = caller.lease
     resumed = lease and (lease.number > 1 or lease.delegation.replaces)
-    return caller.standing.has_peers or bool(resumed and _children(caller).exists())
+    return caller.position.has_peers or bool(resumed and _children(caller).exists())
 
 
 @platform_tool(when=has_someone_to_ask)
@@ -84,7 +84,10 @@ def list_peers(caller: Caller) -> list[dict[str, Any]]:
 def delegate_and_wait(
     caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[str] | None = None
 ) -> Any:
-    """Outside a turn nothing can wait: an open child is described, and the same key later gives its answer."""
+    """Delegate a task and return its answer, or raise `Pending` until there is one.
+
+    Outside a turn nothing can wait: an open child is described, and the same key later gives its answer.
+    """
     with caller.transaction():
         child = _child(caller, target, task, focus, files)
         waiting = _wait_for(caller, child)
@@ -103,7 +106,7 @@ def delegate_and_wait(
 def _child(
     caller: Caller, target: Callable[[], UUID], task: str, focus: Focus | None = None, files: list[str] | None = None
 ) -> Delegation:
-    """The target is looked up only the first time: by the next turn, a name may mean another workspace."""
+    """Find or make this call's child. The target is looked up only once: later, a name may mean another workspace."""
     child_id = caller.id_for("delegation")
     if child := teams.visible_to(caller.workspace_id).filter(pk=child_id).first():
         return _latest_try(child)
@@ -113,19 +116,19 @@ def _child(
     if files:
         lease = caller.lease
         readable = access.in_scope_of(lease.delegation) if lease else access.visible_to(caller.workspace_id)
-        options |= store.option(files, readable)
+        options |= store.as_options(files, readable)
     return teams.delegate(
         caller.workspace_id, target(), task, parent_id=caller.working_on, delegation_id=child_id, options=options
     )[0]
 
 
 def _children(caller: Caller) -> DelegationQuerySet:
-    """Those of the work in hand, and of the earlier tries that it stands in for."""
+    """Return the children of the work in hand, and of the earlier tries that it stands in for."""
     return Delegation.objects.filter(parent__in=[caller.working_on, *caller.options.get("replaces", [])])
 
 
 def _latest_try(child: Delegation) -> Delegation:
-    """The retry of a parent retries the children that ended with it."""
+    """Follow a child to its latest retry: the retry of a parent retries the children that ended with it."""
     return [child, *(row for row in child.tries() if row.parent_id)][-1]
 
 

@@ -10,7 +10,7 @@ from rest_framework.response import Response
 
 from scheduler import clock
 from scheduler.api.serializers import ScheduleHealth
-from scheduler.firing.batch import excuse
+from scheduler.firing.batch import reason_not_to_fire
 from scheduler.models import Schedule
 from workspaces.api.base import ApiView, MayTalk, PageQuery
 
@@ -54,7 +54,7 @@ class FleetRow(serializers.Serializer[Schedule]):
     def _missed_two_runs(self, schedule: Schedule) -> bool:
         since = max(schedule.updated_at, schedule.last_run_at or schedule.updated_at)
         judged_at: datetime = self.context["now"] - timedelta(seconds=settings.TICK_OVERDUE_S)
-        return not excuse(schedule.workspace) and schedule.cron.preview(since, 2)[-1] < judged_at
+        return not reason_not_to_fire(schedule.workspace) and schedule.cron.preview(since, 2)[-1] < judged_at
 
 
 class FleetHealth(ApiView):

@@ -46,8 +46,8 @@ def event(name: str, schedule: Schedule, reason: str, delegation_id: UUID | None
     )
 
 
-class Batch:
-    """A context manager: the fires, their events and the schedules are written together at its end."""
+class FireBatch:
+    """Collects fires, and as a context manager writes them, their events and the schedules together at its end."""
 
     def __init__(self, schedules: Sequence[Schedule], now: datetime) -> None:
         self.schedules, self.now = schedules, now
@@ -72,11 +72,11 @@ class Batch:
         first = schedule.next_run_at
         assert first, "it was claimed by its due time"
         plan = catch_up.plan(schedule.cron, first, self.now, schedule.catch_up)
-        excused = excuse(schedule.workspace)
-        skip = excused or (self._make_way(schedule) if plan.run else "")
+        exempt = reason_not_to_fire(schedule.workspace)
+        skip = exempt or (self._apply_overlap(schedule) if plan.run else "")
 
-        held_up = bool(skip) and not excused and any(row.waits for row in self.earlier[schedule.id])
-        if (held_up or self.now - first >= catch_up.GRACE) and not (excused or schedule.held_up):
+        held_up = bool(skip) and not exempt and any(row.waits for row in self.earlier[schedule.id])
+        if (held_up or self.now - first >= catch_up.GRACE) and not (exempt or schedule.held_up):
             why = skip if held_up else f"the scheduler came {round((self.now - first).total_seconds())} s late"
             event("CRON_OVERDUE", schedule, why, due_at=first).save()  # by itself, because alerts follow post_save
         schedule.held_up, schedule.next_run_at = held_up, plan.next_run_at
@@ -87,7 +87,7 @@ class Batch:
             self._fire(schedule, due, skip)
 
     def fire_now(self, schedule: Schedule) -> Fire:
-        fire = self._fire(schedule, self.now, self._make_way(schedule))
+        fire = self._fire(schedule, self.now, self._apply_overlap(schedule))
         fire.manual = True
         return fire
 
@@ -102,7 +102,7 @@ class Batch:
         if not schedule.fires.filter(due_at=due).exists():  # it does if the clock was set back
             self._record(schedule, due, Fire.Status.ERROR, error)
 
-    def _make_way(self, schedule: Schedule) -> str:
+    def _apply_overlap(self, schedule: Schedule) -> str:
         """Apply the overlap policy, and return the reason to skip, if any. A stuck fire is in nobody's way."""
         earlier = self.earlier[schedule.id]
         if earlier and schedule.overlap == Schedule.Overlap.REPLACE:
@@ -154,8 +154,8 @@ class Batch:
         return fire
 
 
-def excuse(workspace: Workspace) -> str:
-    """Why its schedules are not fired, if so. Being offline is no reason: one fire waits for its return."""
+def reason_not_to_fire(workspace: Workspace) -> str:
+    """Say why its schedules are not fired, if so. Being offline is no reason: one fire waits for its return."""
     if workspace.status in (Workspace.Status.PAUSED, Workspace.Status.REMOVED):
         return f"its workspace is {workspace.status}"
     return "its workspace runs its own scheduler" if workspace.capabilities.get("scheduler") else ""

@@ -9,7 +9,7 @@ from django.db import transaction
 
 from molecule_runtime.text import preview
 from scheduler import clock
-from scheduler.firing.batch import Batch, Contended
+from scheduler.firing.batch import Contended, FireBatch
 from scheduler.models import Schedule
 from scheduler.models.schedule import ScheduleQuerySet
 from workspaces.infrastructure.periodic import Tally, each
@@ -21,7 +21,7 @@ READ = [*(field.name for field in Schedule._meta.fields), "workspace__status", "
 
 
 def fire_due() -> Tally:
-    """Count the schedules that were advanced, and those whose fire raised."""
+    """Fire what is due. Counts the schedules that were advanced, and those whose fire raised."""
     done = errors = 0
     now, stop_at = clock.now(), time.monotonic() + BUDGET_S
     passed_over: list[UUID] = []
@@ -51,7 +51,7 @@ def _claim(schedules: ScheduleQuerySet, now: datetime) -> list[Schedule]:
 
 def _fire(claimed: list[Schedule]) -> None:
     if claimed:
-        with Batch(claimed, clock.now()) as batch:
+        with FireBatch(claimed, clock.now()) as batch:
             for schedule in claimed:
                 batch.fire_due(schedule)
 
@@ -63,7 +63,7 @@ def _fire_alone(schedule_id: UUID, now: datetime) -> bool:
             _fire(claimed := _claim(alone, now))
             return bool(claimed)
     except Exception as error:
-        with transaction.atomic(), Batch(claimed := _claim(alone, now), clock.now()) as batch:
+        with transaction.atomic(), FireBatch(claimed := _claim(alone, now), clock.now()) as batch:
             for schedule in claimed:
                 cause = secrets.masker(schedule.workspace_id)(f"{type(error).__name__}: {error}")
                 batch.give_up(schedule, preview(cause, 1000))

@@ -11,12 +11,12 @@ EMPTY = ("", "(no response generated)")
 
 
 def record(delegation: Delegation) -> None:
-    """Call it in the transaction that settles the delegation. A stuck one may be retried, and come here again."""
+    """Record how a fire ended, in the transaction that settles its delegation. A stuck one may come here again."""
     # No fire is found for an initial or idle prompt, for a retry, or once the schedule has been deleted.
     if not (schedule := Schedule.objects.filter(fires__delegation=delegation.id).locked().first()):
         return
     fire = schedule.fires.get(delegation=delegation.id)
-    fire.status, fire.reason = _judge(schedule, delegation)
+    fire.status, fire.reason = _fire_status(schedule, delegation)
     fire.finished_at = delegation.finished_at
     fire.save(update_fields=["status", "reason", "finished_at"])
     schedule.last_status, schedule.last_error, schedule.held_up = fire.status, fire.reason, False
@@ -36,7 +36,7 @@ def record(delegation: Delegation) -> None:
     )
 
 
-def _judge(schedule: Schedule, delegation: Delegation) -> tuple[Fire.Status, str]:
+def _fire_status(schedule: Schedule, delegation: Delegation) -> tuple[Fire.Status, str]:
     if delegation.status == Status.STUCK:
         return Fire.Status.ERROR, f"delegation {delegation.id} is stuck: {delegation.error}"
     if delegation.status != Status.COMPLETED:

@@ -16,7 +16,7 @@ EMPTY_ANSWERS_WHEN_STALE = 3
 
 
 def overdue() -> Q:
-    """The tick has not come for it, or its fire has waited so long that the next due time was skipped."""
+    """Match a schedule that the tick has not come for, or whose fire waited until the next due time was skipped."""
     unfired = Q(next_run_at__lt=Now() - timedelta(seconds=settings.TICK_OVERDUE_S))
     return Q(enabled=True) & (unfired | Q(held_up=True))
 
@@ -32,7 +32,7 @@ class ScheduleQuerySet(models.QuerySet["Schedule"]):
         return self.filter(empty_answers__gte=EMPTY_ANSWERS_WHEN_STALE)
 
     def locked(self, *, skip_locked: bool = False) -> Self:
-        """Lock order: a delegation before the schedule that fired it."""
+        """Lock the rows. A delegation is locked before the schedule that fired it."""
         return self.select_for_update(no_key=True, of=["self"], skip_locked=skip_locked)
 
     def find(self, schedule_id: uuid.UUID) -> "Schedule":

@@ -39,7 +39,7 @@ LIMIT 1000
 
 
 def past_ceiling() -> TurnQuerySet:
-    """Open turns that have run for longer than their workspace's ceiling, whether or not anything waits."""
+    """Return the open turns that have run past their workspace's ceiling, whether or not anything waits."""
     ceiling = ExpressionWrapper(F("workspace__ceiling_seconds") * timedelta(seconds=1), DurationField())
     return Turn.objects.open().filter(workspace__ceiling_seconds__gt=0, started_at__lt=Now() - ceiling)
 

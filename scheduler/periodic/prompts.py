@@ -22,7 +22,7 @@ RECENT_TURNS = 100
 
 
 def follow_spec(workspace: Workspace) -> None:
-    """Call it whenever the spec is saved. A prompt that has been taken out is dropped when it comes due."""
+    """Schedule the prompts of a spec that was just saved. One that was taken out is dropped when it comes due."""
     if workspace.spec.get("initial_prompt"):
         workspace.prompts.get_or_create(kind=Prompt.Kind.INITIAL, defaults={"due_at": Now()})
         transaction.on_commit(lambda: send_due(workspace.id), robust=True)  # ahead of any other work
@@ -39,7 +39,7 @@ def send_due(workspace_id: UUID | None = None) -> Tally:
 
 
 def _due() -> QuerySet[Prompt]:
-    """A workspace that lacks a secret would fail its one initial prompt, so prompts wait until it can work."""
+    """Return the due prompts of workspaces that can work. One that lacks a secret would fail its initial prompt."""
     able = (Workspace.Status.ONLINE, Workspace.Status.DEGRADED)
     return Prompt.objects.filter(due_at__lte=Now(), workspace__status__in=able)
 

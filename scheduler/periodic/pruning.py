@@ -33,12 +33,12 @@ def _delete(rows: Rows) -> int:
     return rows.delete()[1].get(rows.model._meta.label, 0)
 
 
-def _unless_needed(rows: Rows, cutoff: datetime) -> int:
+def _delete_unless_needed(rows: Rows, cutoff: datetime) -> int:
     return _delete(rows.exclude(Exists(Delegation.objects.open().filter(pk=OuterRef("delegation_id")))))
 
 
-def _whole_trees(rows: Rows, cutoff: datetime) -> int:
-    """A tree goes as one, when all of it ended before the cutoff and none of its conversations is going on."""
+def _delete_trees(rows: Rows, cutoff: datetime) -> int:
+    """Delete each tree as one, when all of it ended before the cutoff and none of its conversations is going on."""
     ended = rows.filter(finished_at__lt=cutoff)
     # What a purged root has left behind is still one tree, under the id of that root.
     tops = ended.exclude(Exists(Delegation.objects.filter(pk=OuterRef("root_id"))))
@@ -60,26 +60,28 @@ def _whole_trees(rows: Rows, cutoff: datetime) -> int:
 
 @dataclass(frozen=True)
 class Kind:
+    """One kind of row that is kept for a limited time."""
+
     name: str  # its key in KEEP_DAYS
     model: type[Model]
     key: str  # indexed, and growing with `age`
     age: str
     window: int
-    delete: Callable[[Rows, datetime], int] = _unless_needed
+    delete: Callable[[Rows, datetime], int] = _delete_unless_needed
 
 
 KINDS = [
     Kind("events", Event, "pk", "created_at", 5000),
     Kind("activity", Activity, "pk", "created_at", 2000),
     Kind("fires", Fire, "pk", "fired_at", 2000),
-    Kind("delegations", Delegation, "created_at", "created_at", 500, _whole_trees),
+    Kind("delegations", Delegation, "created_at", "created_at", 500, _delete_trees),
     Kind("webhooks", Webhook, "created_at", "created_at", 2000, lambda rows, cutoff: _delete(rows.filter(due_at=None))),
     Kind("workers", Worker, "seen_at", "seen_at", 1000, lambda rows, cutoff: _delete(rows)),
 ]
 
 
 def prune() -> dict[str, int]:
-    """Count the rows deleted of each kind, and the kinds that failed."""
+    """Make one pass. Counts the rows deleted of each kind, and the kinds that failed."""
     last = PeriodicJob.objects.filter(name=JOB).first()
     places: dict[str, str] = last.report.get("places", {}) if last else {}
     report = dict.fromkeys((kind.name for kind in KINDS), 0)

@@ -14,7 +14,7 @@ SECURITY = {
 
 
 def card(workspace: Workspace, url: str) -> dict[str, Any]:
-    """An external agent's own card is free JSON, and only lends its words: the interface is ours."""
+    """Build the card. An external agent's own card is free JSON, and only lends its words: the interface is ours."""
     ours, theirs = agent_card(workspace.agent_spec, url) | SECURITY, workspace.agent_card or {}
     ours |= {key: theirs[key] for key in ("name", "description", "version") if _is_text(theirs.get(key))}
     if isinstance(skills := theirs.get("skills"), list):

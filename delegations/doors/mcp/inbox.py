@@ -39,7 +39,7 @@ def wait_for_message(caller: Caller, timeout_seconds: Annotated[float, Field(ge=
     Args:
         timeout_seconds: The longest to wait; 0 only looks.
     """
-    _beat(caller)
+    _heartbeat(caller)
     inbox = Activity.objects.filter(workspace=caller.workspace_id, activity_type=Activity.Type.A2A_RECEIVE)
     rows = list(inbox.filter(closed=False).order_by("sequence")[:MOST_AT_ONCE])
     inbox.filter(pk__in=[row.pk for row in rows if not row.delegation_id]).update(closed=True)
@@ -55,7 +55,7 @@ def report_progress(caller: Caller, delegation_id: UUID, message: str) -> dict[s
         delegation_id: As `wait_for_message` gave it.
         message: A short note for whoever follows the task.
     """
-    delegation, stop = reports.hear(_given(caller, delegation_id), message=message)
+    delegation, stop = reports.report_progress(_given(caller, delegation_id), message=message)
     return {"status": delegation.status} | ({"stop": stop.detail or stop.reason.value} if stop else {})
 
 
@@ -75,12 +75,12 @@ def reply_to_message(caller: Caller, delegation_id: UUID, text: str, failed: boo
 
 
 def _given(caller: Caller, delegation_id: UUID) -> Delegation:
-    _beat(caller)
+    _heartbeat(caller)
     return Delegation.objects.filter(target=caller.workspace_id).defer("task", "result").find(delegation_id)
 
 
-def _beat(caller: Caller) -> None:
-    """Such an agent sends no heartbeats of its own, and an offline workspace is given no work."""
+def _heartbeat(caller: Caller) -> None:
+    """Keep the workspace online: such an agent sends no heartbeats, and an offline workspace is given no work."""
     registry.heartbeat(caller.workspace_id, registry.Beat())
 
 

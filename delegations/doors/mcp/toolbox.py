@@ -21,7 +21,7 @@ from workspaces.models import Workspace
 
 DECIDED = {"APPROVAL_APPROVED", "APPROVAL_DENIED"}
 WORKING_ON = {"type": "string", "description": "The delegation_id of the task of yours that this is part of, if any."}
-GO_ON = {
+HOW_TO_GO_ON = {
     "delegation_id": "It has not ended yet. Call check_task_status with this delegation_id and wait=true.",
     "approval_id": "Nobody has decided yet. Call check_approval with this approval_id.",
 }
@@ -45,10 +45,10 @@ class Toolbox:
         return {"content": [{"type": "text", "text": text}], "isError": failed}
 
     async def _call(self, name: str, arguments: dict[str, Any]) -> Any:
-        """A tool is idempotent by its key, so waiting is calling it again whenever something has happened."""
+        """Call a tool, and again after each event that may change its result. It is idempotent by its key."""
         key = str(uuid.uuid4())
         working_on = (
-            parse_delegation_id(arguments.pop("working_on", None), "working_on") if _joins_a_task(name) else None
+            parse_delegation_id(arguments.pop("working_on", None), "working_on") if _takes_working_on(name) else None
         )
 
         def attempt() -> Any:
@@ -59,24 +59,24 @@ class Toolbox:
 
         def finished() -> bool:
             nonlocal result
-            return not _awaited(name, arguments, result := attempt())
+            return not _events_to_await(name, arguments, result := attempt())
 
-        if names := _awaited(name, arguments, result):
+        if names := _events_to_await(name, arguments, result):
             topic = result["delegation_id"] if names is CHANGES else self.workspace.id
             seconds = min(float(arguments.get("timeout_seconds", settings.MCP_WAIT_S)), settings.MCP_WAIT_S)
             if not await live.until(finished, [topic], timeout=seconds, names=names) and result:
-                result["note"] = GO_ON["delegation_id" if names is CHANGES else "approval_id"]
+                result["note"] = HOW_TO_GO_ON["delegation_id" if names is CHANGES else "approval_id"]
         return result
 
     def _listed(self, tool: OfferedTool) -> dict[str, Any]:
         schema = tool.parameters
-        if self.workspace.external and _joins_a_task(tool.name):
+        if self.workspace.external and _takes_working_on(tool.name):
             schema = schema | {"properties": schema["properties"] | {"working_on": WORKING_ON}}
         return {"name": tool.name, "description": tool.description, "inputSchema": schema}
 
 
-def _awaited(name: str, arguments: dict[str, Any], result: Any) -> set[str]:
-    """The events that may bring a better result; none when this one is the last word."""
+def _events_to_await(name: str, arguments: dict[str, Any], result: Any) -> set[str]:
+    """Return the events that may bring a better result; none when this one is final."""
     status = result.get("status") if isinstance(result, dict) else None
     if name == "wait_for_message":
         return set() if result else ENDS_A_WAIT
@@ -86,5 +86,5 @@ def _awaited(name: str, arguments: dict[str, Any], result: Any) -> set[str]:
     return CHANGES if waits and status in IN_FLIGHT else set()
 
 
-def _joins_a_task(name: str) -> bool:
+def _takes_working_on(name: str) -> bool:
     return name.startswith(("delegate_task", "agent__", "request_approval"))

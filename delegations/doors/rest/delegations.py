@@ -89,7 +89,7 @@ class Delegations(DelegationView):
         fields = {name: value for name, value in self.body(NewDelegation).items() if value is not None}
         options = {name: value for name in ("dry_run", "budget", "webhook_url") if (value := fields.pop(name, None))}
         if file_ids := fields.pop("files"):
-            options |= store.option(file_ids, access.visible_to(self.caller.workspace_id))
+            options |= store.as_options(file_ids, access.visible_to(self.caller.workspace_id))
         delegation, created = teams.delegate(self.caller.workspace_id, **fields, options=options)
         shown = DelegationSerializer(delegation).data
         if not created and not teams.is_same_work(delegation, fields["task"], fields.get("context_id", ""), options):

@@ -56,8 +56,8 @@ class ReportView(DelegationView):
             raise Forbidden("Only the workspace that was given a delegation may report on it.")
         return delegation
 
-    def hear(self, delegation_id: UUID, turn: int | None = None, message: str = "") -> Response:
-        delegation, stop = reports.hear(self.given(delegation_id), turn, message)
+    def report(self, delegation_id: UUID, turn: int | None = None, message: str = "") -> Response:
+        delegation, stop = reports.report_progress(self.given(delegation_id), turn, message)
         return Response(Instruction({"status": delegation.status, "stop": stop}).data)
 
 
@@ -65,7 +65,7 @@ class Heartbeat(ReportView):
     @extend_schema(request=Report, responses=Instruction)
     def post(self, request: Request, delegation_id: UUID) -> Response:
         """The agent is still at work on it. After the first, silence makes it stuck."""
-        return self.hear(delegation_id, **self.body(Report))
+        return self.report(delegation_id, **self.body(Report))
 
 
 class Progress(ReportView):
@@ -73,7 +73,7 @@ class Progress(ReportView):
     def post(self, request: Request, delegation_id: UUID) -> Response:
         """A heartbeat, with a note for those who follow the delegation."""
         self.given(delegation_id)
-        return self.hear(delegation_id, **self.body(ProgressReport))
+        return self.report(delegation_id, **self.body(ProgressReport))
 
 
 class Result(ReportView):

@@ -42,7 +42,7 @@ class Upload(serializers.Serializer[Any]):
 
 
 def download(file: File) -> StreamingHttpResponse:
-    """Always as a download: an agent's HTML must never run under the console's origin."""
+    """Serve a file, always as a download: an agent's HTML must never run under the console's origin."""
 
     async def chunks(content: IO[bytes]) -> AsyncIterator[bytes]:
         with content:

@@ -136,7 +136,7 @@ class Perform(LargeReport):
 
         def perform() -> Any:
             try:
-                lease = reports.heard(delegation_id, body["turn"])
+                lease = reports.heartbeat(delegation_id, body["turn"])
             except Conflict:
                 if not delegation.external:
                     raise

@@ -1,6 +1,6 @@
-"""An agent that is reached by push: the few requests that the platform makes of it.
+"""The few requests that the platform makes of an agent that is reached by push.
 
-Plain JSON and not `a2a-sdk`'s client, which refuses the looser answers and would slow every worker's start.
+They are plain JSON, because `a2a-sdk`'s client refuses the looser answers and would slow every worker's start.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from django.core.cache import cache
 from django.db import connection
 
 from delegations.executors.external import responses
-from delegations.executors.external.responses import Answer, State
+from delegations.executors.external.responses import AgentResponse, State
 from delegations.features.a2a import v03
 from delegations.features.a2a.parts import inline_files
 from molecule_runtime.text import clean, preview
@@ -51,22 +51,22 @@ class Uncertain(Exception):
     """The agent may have the request, but gave no answer."""
 
 
-class Agent:
+class AgentClient:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
         self.base = re.sub(r"(/a2a(/inbound)?)?/*(\?.*)?$", "", workspace.url, count=1)
         token = secrets.values(workspace.id).get(OWN_TOKEN) or tokens.inbound_secret(workspace.id)
         self.headers = {"Authorization": f"Bearer {token}"}
 
-    def send(self, message: dict[str, Any], check: Callable[[], None]) -> Answer:
-        """`check` is called while the request lasts, and ends it by raising."""
+    def send(self, message: dict[str, Any], check: Callable[[], None]) -> AgentResponse:
+        """Send a message. `check` is called while the request lasts, and ends it by raising."""
         message = message | {"parts": inline_files(message["parts"])}
         return self._call("send", lambda version: send_params(message, version), settings.PUSH_TIMEOUT_S, check)
 
-    def get(self, task_id: str) -> Answer:
+    def get(self, task_id: str) -> AgentResponse:
         return self._call("get", lambda _: {"id": task_id, "historyLength": 1}, SHORT_REQUEST_S)
 
-    def cancel(self, task_id: str) -> Answer:
+    def cancel(self, task_id: str) -> AgentResponse:
         return self._call("cancel", lambda _: {"id": task_id}, SHORT_REQUEST_S)
 
     def checkpoint(self, body: dict[str, Any]) -> httpx.Response:
@@ -74,36 +74,37 @@ class Agent:
 
     def _call(
         self, action: str, params: Callable[[str], Any], timeout: float, check: Callable[[], None] = lambda: None
-    ) -> Answer:
-        """In the version that its card names, and in the other if the card turns out to be wrong."""
-        url, versions = self._interface()
+    ) -> AgentResponse:
+        """Call a method in the version that the agent's card names, and in the other if the card is wrong."""
+        url, versions = self._endpoint()
         refusals = []
         for version in versions:
             method = METHODS[action][version]
             body = {"jsonrpc": "2.0", "id": str(uuid.uuid4()), "method": method, "params": params(version)}
             try:
-                answer = _read(self._request("POST", url, timeout, body, version, check))
+                response = _read(self._request("POST", url, timeout, body, version, check))
             except (httpx.ConnectError, httpx.ConnectTimeout, outbound.Blocked) as error:
                 raise NotTaken(f"Its agent cannot be reached at {self.base}: {str(error) or 'timed out'}") from None
             except outbound.BadAnswer as error:
-                return Answer(State.FAILED, str(error))
+                return AgentResponse(State.FAILED, str(error))
             except httpx.HTTPError as error:
                 raise Uncertain(f"The agent gave no answer: {str(error) or type(error).__name__}") from None
-            if answer.code not in WRONG_VERSION:
-                return answer
-            refusals.append(f"{version}: {answer.text}")
-        return replace(answer, text=f"The agent speaks neither version of A2A. {' '.join(refusals)}")
+            if response.code not in WRONG_VERSION:
+                return response
+            refusals.append(f"{version}: {response.text}")
+        return replace(response, text=f"The agent speaks neither version of A2A. {' '.join(refusals)}")
 
-    def _interface(self) -> tuple[str, list[str]]:
+    def _endpoint(self) -> tuple[str, list[str]]:
+        """Return the agent's address, and the versions of A2A in the order in which to try them."""
         url, card = self.workspace.url, self.workspace.agent_card
         if card is None:
             card = cache.get_or_set(f"card:{self.workspace.id}:{hash(url)}", self._published_card, CARD_KEPT_S)
         listed = card.get("supportedInterfaces")
-        faces = [face for face in listed if isinstance(face, dict)] if isinstance(listed, list) else [card]
-        faces = [face for face in faces if face.get("protocolBinding", "JSONRPC") == "JSONRPC"]
-        new = [face for face in faces if str(face.get("protocolVersion")).startswith("1")]
+        interfaces = [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else [card]
+        interfaces = [each for each in interfaces if each.get("protocolBinding", "JSONRPC") == "JSONRPC"]
+        new = [each for each in interfaces if str(each.get("protocolVersion")).startswith("1")]
         # A card may name a path under the registered address, but never send the work and the bearer elsewhere.
-        named = next((str(face.get("url")) for face in new or faces), "")
+        named = next((str(each.get("url")) for each in new or interfaces), "")
         return named if named.startswith(f"{url.rstrip('/')}/") else url, ["1.0", "0.3"] if new else ["0.3", "1.0"]
 
     def _published_card(self) -> dict[str, Any]:
@@ -153,7 +154,7 @@ def _json(response: httpx.Response) -> Any:
         return None
 
 
-def _read(response: httpx.Response) -> Answer:
+def _read(response: httpx.Response) -> AgentResponse:
     body = _json(response)
     error = body.get("error") if isinstance(body, dict) else None
     said = responses.error_text(error) if error else preview(response.text.strip())
@@ -164,7 +165,7 @@ def _read(response: httpx.Response) -> Answer:
     if response.status_code in (408, 504):
         raise Uncertain(why)
     if not response.is_success:
-        return Answer(State.FAILED, why, code=error.get("code") if isinstance(error, dict) else None)
+        return AgentResponse(State.FAILED, why, code=error.get("code") if isinstance(error, dict) else None)
     if body is None and said.lower() not in {*responses.ACKNOWLEDGEMENTS, "null"}:
-        return Answer(State.FAILED, f"The agent's answer is not JSON: {said}")
+        return AgentResponse(State.FAILED, f"The agent's answer is not JSON: {said}")
     return responses.read(body)

@@ -1,4 +1,4 @@
-"""A worker gives a claimed row to its external agent. If the worker dies first, the lease lapses and another does."""
+"""Gives a claimed row to its external agent. If the worker dies first, the lease lapses and another does it."""
 
 import logging
 import threading
@@ -12,8 +12,8 @@ from django.db import transaction
 from django.db.models.functions import Now
 
 from delegations.executors.external import input_required, reports, tracking
-from delegations.executors.external.client import NO_SUCH_TASK, Agent, NotTaken, Uncertain, send_params
-from delegations.executors.external.responses import Answer, State
+from delegations.executors.external.client import NO_SUCH_TASK, AgentClient, NotTaken, Uncertain, send_params
+from delegations.executors.external.responses import AgentResponse, State
 from delegations.features import budgets
 from delegations.features.a2a.parts import parts_of
 from delegations.ledger import status
@@ -69,18 +69,18 @@ class Dispatcher:
         handover = Handover.objects.update_or_create(delegation_id=self.delegation.id, defaults=fresh)[0]
         message = _message(self.delegation, handover)
         if workspace.delivery_mode == Workspace.DeliveryMode.POLL:
-            self._post(message)
+            self._put_in_inbox(message)
             return
-        agent = Agent(workspace)
+        agent = AgentClient(workspace)
         try:
-            answer = self._push(agent, handover, message)
+            response = self._push(agent, handover, message)
         except NotTaken as refusal:
-            self._put_back(workspace, refusal)
+            self._requeue(workspace, refusal)
             return
-        through_outages(lambda: self._accept(agent, answer), self.stopping)
+        through_outages(lambda: self._accept(agent, response), self.stopping)
 
     @transaction.atomic
-    def _post(self, message: dict[str, Any]) -> None:
+    def _put_in_inbox(self, message: dict[str, Any]) -> None:
         if self._release(awaits_reply=True):
             delegation = self.delegation
             activity.deliver(
@@ -92,23 +92,23 @@ class Dispatcher:
                 request_body={"jsonrpc": "2.0", "method": "message/send", "params": send_params(message, "0.3")},
             )
 
-    def _push(self, agent: Agent, handover: Handover, message: dict[str, Any]) -> Answer:
+    def _push(self, agent: AgentClient, handover: Handover, message: dict[str, Any]) -> AgentResponse:
         if handover.question:
-            return agent.send(input_required.with_the_answer(message, handover), self._check)
+            return agent.send(input_required.answer_message(message, handover), self._check_stop)
         # After a silence the agent may still have the task, and then it is not given the work again.
-        if handover.task_id and (answer := agent.get(handover.task_id)).code != NO_SUCH_TASK:
-            return answer
-        return agent.send(message, self._check)
+        if handover.task_id and (response := agent.get(handover.task_id)).code != NO_SUCH_TASK:
+            return response
+        return agent.send(message, self._check_stop)
 
-    def _accept(self, agent: Agent, answer: Answer) -> None:
-        reports.recover(self.delegation.target_id, workspace_status.UNREACHABLE)
-        if answer.task_id and tracking.goes_on(self.delegation.id, answer):
-            if self._release(task_id=answer.task_id, context_id=answer.context_id, due_at=Now()):
-                tracking.watch_briefly(agent, self.delegation.id, self.lease.number, answer)
-        elif answer.state in (State.WORKING, State.ACKNOWLEDGED):
+    def _accept(self, agent: AgentClient, response: AgentResponse) -> None:
+        reports.clear_trouble(self.delegation.target_id, workspace_status.UNREACHABLE)
+        if response.task_id and tracking.still_working(self.delegation.id, response):
+            if self._release(task_id=response.task_id, context_id=response.context_id, due_at=Now()):
+                tracking.poll_briefly(agent, self.delegation.id, self.lease.number, response)
+        elif response.state in (State.WORKING, State.ACKNOWLEDGED):
             self._release(task_id="", awaits_reply=True)
         else:
-            tracking.conclude(self.delegation.id, self.lease.number, answer)
+            tracking.finish(self.delegation.id, self.lease.number, response)
             self._release()
 
     @transaction.atomic
@@ -123,8 +123,8 @@ class Dispatcher:
             self.handover.update(**known, question=None)
         return goes_on
 
-    def _put_back(self, workspace: Workspace, refusal: NotTaken) -> None:
-        """No fault of this row: it keeps its place, and the whole queue waits for a heartbeat or a growing pause."""
+    def _requeue(self, workspace: Workspace, refusal: NotTaken) -> None:
+        """Put the row back in its place, and have the whole queue wait for a heartbeat or a growing pause."""
         why = secrets.masker(workspace.id)(str(refusal))
         recent = workspace.turns.exclude(ended_at=None).order_by("-started_at").values_list("reason", flat=True)[:8]
         pause = max(2 ** len(list(takewhile(Reason.UNAVAILABLE.__eq__, recent))), refusal.retry_after)
@@ -137,7 +137,7 @@ class Dispatcher:
         if not status.move(self.delegation.id, Status.QUEUED, why, expected=RUNNING, turn=number, ended=ended):
             self._release()
 
-    def _check(self) -> None:
+    def _check_stop(self) -> None:
         stop = Stop(Reason.SHUTDOWN, "its worker was shut down") if self.stopping.is_set() else self.lease.stop
         # A pause or a checkpoint must not cut off an agent that answers only when it has finished.
         if stop and (stop.reason is Reason.SHUTDOWN or not stop.reason.gentle):

@@ -1,4 +1,4 @@
-"""An agent's task that needs more input. The question goes to whoever asked for the work, and the answer comes back."""
+"""Passes the question of an agent's task to whoever asked for the work, and brings the answer back."""
 
 import uuid
 from typing import Any
@@ -7,33 +7,33 @@ from uuid import UUID
 from django.db import transaction
 
 from delegations.executors.external import reports
-from delegations.executors.external.responses import Answer
+from delegations.executors.external.responses import AgentResponse
 from delegations.features.approvals import questions
 from delegations.models import Handover, Question
-from delegations.tools import Caller, people
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.text import preview
 from workspaces.errors import Refused
 
 
-def is_answered(delegation_id: UUID, answer: Answer) -> bool:
-    """A task goes on showing its question until the agent has taken up the answer."""
-    return Question.objects.filter(pk=_question_id(delegation_id, answer)).exclude(closed_at=None).exists()
+def is_answered(delegation_id: UUID, response: AgentResponse) -> bool:
+    """Say whether this question has been closed: a task shows it until the agent has taken up the answer."""
+    return Question.objects.filter(pk=_question_id(delegation_id, response)).exclude(closed_at=None).exists()
 
 
 @transaction.atomic
-def ask(delegation_id: UUID, turn: int, answer: Answer) -> None:
-    text = answer.text.strip() or "It did not say what."
-    if not (answer.task_id and people.has_someone_to_answer(Caller.in_turn(reports.heard(delegation_id, turn)))):
+def ask(delegation_id: UUID, turn: int, response: AgentResponse) -> None:
+    """End the turn to wait for an answer, or fail the work if nobody could give one."""
+    text = response.text.strip() or "It did not say what."
+    if not (response.task_id and questions.can_ask(reports.heartbeat(delegation_id, turn).delegation)):
         reports.end(delegation_id, Ending(reason=Reason.ERROR, detail=f"The agent needs more input: {text}"), turn)
         return
-    question = questions.ask(delegation_id, text, _question_id(delegation_id, answer))
+    question = questions.ask(delegation_id, text, _question_id(delegation_id, response))
     reports.end(delegation_id, Ending(reason=Reason.WAITING, detail=f"waits for an answer to: {preview(text)}"), turn)
-    known = {"task_id": answer.task_id, "context_id": answer.context_id, "question": question}
+    known = {"task_id": response.task_id, "context_id": response.context_id, "question": question}
     Handover.objects.filter(pk=delegation_id).update(**known)
 
 
-def with_the_answer(message: dict[str, Any], handover: Handover) -> dict[str, Any]:
+def answer_message(message: dict[str, Any], handover: Handover) -> dict[str, Any]:
     assert handover.question
     if not handover.question.answer:
         raise Refused(f"Nobody answered the agent's question in time: {handover.question.text}")
@@ -41,5 +41,5 @@ def with_the_answer(message: dict[str, Any], handover: Handover) -> dict[str, An
     return message | ids | {"parts": [{"text": handover.question.answer}]}
 
 
-def _question_id(delegation_id: UUID, answer: Answer) -> UUID:
-    return uuid.uuid5(delegation_id, answer.stamp)
+def _question_id(delegation_id: UUID, response: AgentResponse) -> UUID:
+    return uuid.uuid5(delegation_id, response.stamp)

@@ -1,3 +1,5 @@
+"""What follows, for external agents, from changes in the layers below."""
+
 from datetime import timedelta
 from typing import Any
 from uuid import UUID
@@ -13,7 +15,7 @@ from workspaces.agents import activity
 from workspaces.models import Workspace
 from workspaces.state import signals as workspace_signals
 
-HELD_FOR = timedelta(days=1)  # or until a heartbeat shows room
+BACKOFF = timedelta(days=1)  # or until a heartbeat shows room
 
 
 @receiver(signals.moved)
@@ -27,8 +29,8 @@ def free_the_slot(delegation: Delegation, **_: Any) -> None:
 
 
 @receiver(workspace_signals.heartbeat_received)
-def hold_or_drain(workspace: Workspace, active_tasks: int, **_: Any) -> None:
-    """Slots count the work that came from here. This holds the queue while the agent is full of other work."""
+def back_off_while_full(workspace: Workspace, active_tasks: int, **_: Any) -> None:
+    """Hold back the queue while the agent is full of other work, since slots count only what came from here."""
     row = Workspace.objects.filter(pk=workspace.id)
     full = active_tasks >= workspace.max_concurrent_tasks
     if workspace.backoff_until:
@@ -36,7 +38,7 @@ def hold_or_drain(workspace: Workspace, active_tasks: int, **_: Any) -> None:
             row.update(backoff_until=None)
             wakeups.wake_on_commit(workspace.id)
     elif full and active_tasks > Turn.objects.open().filter(workspace=workspace.id).count():
-        row.update(backoff_until=Now() + HELD_FOR)
+        row.update(backoff_until=Now() + BACKOFF)
 
 
 @receiver(workspace_signals.notified)

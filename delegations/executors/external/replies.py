@@ -63,7 +63,10 @@ def _oldest_awaited(agent: Workspace, source_id: UUID | None) -> UUID | None:
 
 
 def _pass_on(agent: Workspace, to: Workspace, text: str, answered: UUID | None) -> None:
-    """As a message from the recipient itself: a client that replies to everything then talks to nobody."""
+    """Put the reply in the inbox of whoever asked.
+
+    It comes as a message from the recipient itself, so a client that replies to everything talks to nobody.
+    """
     if answered and to.delivery_mode != Workspace.DeliveryMode.POLL:
         return  # it reads the result from the ledger
     data = {"source": "peer_agent", "peer_id": str(agent.id), "peer_name": agent.name, "peer_role": agent.role}

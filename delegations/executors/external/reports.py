@@ -1,4 +1,4 @@
-"""What an external agent says of one delegation, or what the platform finds out by asking it."""
+"""Writes down what an external agent says of one delegation, or what the platform finds out by asking it."""
 
 from collections.abc import Iterable
 from uuid import UUID
@@ -21,15 +21,15 @@ from workspaces.state import status as workspace_status
 
 
 @transaction.atomic
-def heard(delegation_id: UUID, turn: int | None = None) -> Lease:
-    """The agent is at work on it. Returns the turn's right to write, whose `stop` says if it should stop instead.
+def heartbeat(delegation_id: UUID, turn: int | None = None) -> Lease:
+    """Record that the agent is at work, and return the turn's lease, whose `stop` says if it should stop instead.
 
     Without `turn`, the agent is taken to mean the latest.
     """
-    delegation = _handed_over(delegation_id)
+    delegation = _lock_dispatched(delegation_id)
     open_turn = Turn.objects.open().filter(delegation=delegation_id, number=turn or delegation.turns).first()
     if delegation.status not in RUNNING or not open_turn:
-        raise Conflict(_too_late(delegation, turn))
+        raise Conflict(_why_too_late(delegation, turn))
     Delegation.objects.filter(pk=delegation_id).update(last_heartbeat=Now())
     status.move(delegation_id, Status.IN_PROGRESS, "its agent is at work", expected=[Status.DISPATCHED])
     delegation.refresh_from_db(fields=["status", "last_heartbeat"])
@@ -37,10 +37,12 @@ def heard(delegation_id: UUID, turn: int | None = None) -> Lease:
     return Lease(delegation, open_turn.id, stop=stop)
 
 
-def hear(delegation: Delegation, turn: int | None = None, message: str = "") -> tuple[Delegation, Stop | None]:
-    """A heartbeat, perhaps with a note. Returns the row as it stands, and why its agent should stop, if it should."""
+def report_progress(
+    delegation: Delegation, turn: int | None = None, message: str = ""
+) -> tuple[Delegation, Stop | None]:
+    """Take a heartbeat, perhaps with a note. Returns the row, and why its agent should stop, if it should."""
     try:
-        lease = heard(delegation.id, turn)
+        lease = heartbeat(delegation.id, turn)
     except Conflict:
         if not delegation.external:
             raise
@@ -49,27 +51,27 @@ def hear(delegation: Delegation, turn: int | None = None, message: str = "") -> 
         awaited = delegation.status == Status.STUCK and turn in (None, delegation.turns)
         return delegation, None if awaited else why_stop(delegation)
     if message:
-        progress(lease, message)
+        add_note(lease, message)
     return lease.delegation, lease.stop
 
 
 def why_stop(delegation: Delegation) -> Stop:
-    """For an agent that is still at work on a row that `heard` refuses."""
+    """Say why an agent should give up a row that `heartbeat` refuses."""
     if delegation.status in (Status.CANCELLED, Status.FAILED):
         return Stop(Reason.CANCELLED if delegation.status == Status.CANCELLED else Reason.TIMEOUT, delegation.error)
     return lost()
 
 
-def progress(lease: Lease, text: str) -> None:
+def add_note(lease: Lease, text: str) -> None:
     lease.record("DELEGATION_NOTE", "progress", text=secrets.masker(lease.delegation.target_id)(text))
 
 
 def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iterable[File] = ()) -> Delegation:
     """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing."""
     if ending.reason is Reason.OK or ending.reason.gentle:  # first: a workspace is locked before its delegations
-        recover(Delegation.objects.only("target").find(delegation_id).target_id, workspace_status.UNYIELDING)
+        clear_trouble(Delegation.objects.only("target").find(delegation_id).target_id, workspace_status.UNYIELDING)
     with transaction.atomic():
-        delegation = _handed_over(delegation_id)
+        delegation = _lock_dispatched(delegation_id)
         mask = secrets.masker(delegation.target_id)
         ending = ending.model_copy(update={"result": mask(ending.result), "detail": mask(ending.detail)})
         number = turn or delegation.turns
@@ -80,30 +82,30 @@ def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iter
             for file in made:
                 store.attach_artifact(delegation_id, file, str(file.id))
             end_turn(delegation_id, number, ending)
-        elif not _repeats(delegation, number, ending):
-            raise Conflict(_too_late(delegation, turn))
+        elif not _is_repeat(delegation, number, ending):
+            raise Conflict(_why_too_late(delegation, turn))
     return Delegation.objects.find(delegation_id)
 
 
-def recover(workspace_id: UUID, trouble: str) -> None:
+def clear_trouble(workspace_id: UUID, trouble: str) -> None:
     if Workspace.objects.live().filter(pk=workspace_id, runtime_state=trouble).exists():
         workspace_status.report_trouble(workspace_id, trouble, "")
 
 
-def _handed_over(delegation_id: UUID) -> Delegation:
+def _lock_dispatched(delegation_id: UUID) -> Delegation:
     delegation = Delegation.objects.locked().find(delegation_id)
     if not delegation.external:
         raise Conflict("This delegation has not been handed to an external agent.")
     return delegation
 
 
-def _repeats(delegation: Delegation, number: int, ending: Ending) -> bool:
+def _is_repeat(delegation: Delegation, number: int, ending: Ending) -> bool:
     if ending.reason.final:
         return (delegation.outcome, delegation.result) == (ending.reason, ending.result)
     return delegation.turn_set.filter(number=number, reason=ending.reason).exists()
 
 
-def _too_late(delegation: Delegation, turn: int | None) -> str:
+def _why_too_late(delegation: Delegation, turn: int | None) -> str:
     if turn not in (None, delegation.turns):
         return f"This delegation is in turn {delegation.turns}, not {turn}."
     return f"This delegation is {delegation.status}{': ' if delegation.error else '.'}{delegation.error}"

@@ -17,20 +17,20 @@ RECEIPT_KEYS |= {"queue_id", "queue_depth", "delegation_id", "message_id", "mess
 class State(Enum):
     ACKNOWLEDGED = auto()  # the result will come by another way
     WORKING = auto()
-    ASKING = auto()
+    INPUT_REQUIRED = auto()
     COMPLETED = auto()
     FAILED = auto()
 
 
 TASK_STATES = {
     "completed": State.COMPLETED,
-    "input-required": State.ASKING,
+    "input-required": State.INPUT_REQUIRED,
     **dict.fromkeys(("failed", "rejected", "canceled", "cancelled", "auth-required"), State.FAILED),
 }
 
 
 @dataclass(frozen=True)
-class Answer:
+class AgentResponse:
     state: State
     text: str = ""
     task_id: str = ""
@@ -40,15 +40,15 @@ class Answer:
     files: list[dict[str, Any]] = field(default_factory=list)
 
 
-def read(body: Any) -> Answer:
-    """`body` is the JSON of a 2xx answer."""
+def read(body: Any) -> AgentResponse:
+    """Make sense of the JSON of a 2xx response."""
     if not isinstance(body, dict):
         return _plain(body)
     if error := body.get("error"):
         code = error.get("code") if isinstance(error, dict) else None
-        return Answer(State.FAILED, f"The agent answered with an error: {error_text(error)}", code=code)
+        return AgentResponse(State.FAILED, f"The agent answered with an error: {error_text(error)}", code=code)
     if body.get("status") in ("error", "failed"):
-        return Answer(State.FAILED, f"The agent answered with an error: {preview(json.dumps(body), 1000)}")
+        return AgentResponse(State.FAILED, f"The agent answered with an error: {preview(json.dumps(body), 1000)}")
     if "result" in body:
         return read(body["result"])
     if isinstance(inner := body.get("task") or body.get("message"), dict):
@@ -57,9 +57,9 @@ def read(body: Any) -> Answer:
         return _task(body)
     if "parts" in body:
         text, files = text_of(body["parts"]), v03.read_file_parts(body["parts"])
-        return Answer(State.COMPLETED if text.strip() or files else State.ACKNOWLEDGED, text, files=files)
+        return AgentResponse(State.COMPLETED if text.strip() or files else State.ACKNOWLEDGED, text, files=files)
     if body.get("queued") or body.get("status") in ("queued", "accepted", "received") or body.keys() <= RECEIPT_KEYS:
-        return Answer(State.ACKNOWLEDGED)
+        return AgentResponse(State.ACKNOWLEDGED)
     return _plain(body["text"] if body.keys() - RECEIPT_KEYS == {"text"} else body)
 
 
@@ -69,17 +69,16 @@ def error_text(error: Any) -> str:
     return preview(error if isinstance(error, str) else json.dumps(error), 1000)
 
 
-def _plain(value: Any) -> Answer:
+def _plain(value: Any) -> AgentResponse:
     text = value if isinstance(value, str) else "" if value in (None, []) else json.dumps(value, ensure_ascii=False)
-    return Answer(State.COMPLETED, text) if text.strip() else Answer(State.ACKNOWLEDGED)
+    return AgentResponse(State.COMPLETED, text) if text.strip() else AgentResponse(State.ACKNOWLEDGED)
 
 
-def _task(task: dict[str, Any]) -> Answer:
+def _task(task: dict[str, Any]) -> AgentResponse:
     name = v03.state(str(task["status"].get("state")))
     state = TASK_STATES.get(name, State.WORKING)
-    parts = [
-        part for message in objects_in([task["status"].get("message")]) for part in objects_in(message.get("parts"))
-    ]
+    messages = objects_in([task["status"].get("message")])
+    parts = [part for message in messages for part in objects_in(message.get("parts"))]
     text, files = text_of(parts), []
     if state is State.FAILED:
         text = f"The agent's task ended as {name}{': ' if text else '.'}{text}"
@@ -91,4 +90,4 @@ def _task(task: dict[str, Any]) -> Answer:
         text = made or text or text_of(said[-1] if said else [])
         files = v03.read_file_parts([part for pieces in (*artifacts, parts) for part in pieces])
     ids = str(task.get("id") or ""), str(task.get("contextId") or "")
-    return Answer(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), files=files)
+    return AgentResponse(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), files=files)

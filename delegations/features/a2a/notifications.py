@@ -28,7 +28,7 @@ def check(config: dict[str, Any]) -> None:
 
 @transaction.atomic
 def add(delegation_id: UUID, config: dict[str, Any], version: str) -> dict[str, Any]:
-    """`config` has passed `check`. One with the same id is replaced."""
+    """Store a config that has passed `check`. One with the same id is replaced."""
     delegation = Delegation.objects.locked().defer("task", "result").find(delegation_id)
     config = {"id": str(delegation_id), **config, "taskId": str(delegation_id)}
     if delegation.push_configs.exclude(name=config["id"]).count() >= MOST_CONFIGS:
@@ -36,7 +36,7 @@ def add(delegation_id: UUID, config: dict[str, Any], version: str) -> dict[str, 
     stored = {"version": version, "ciphertext": cipher.encrypt(json.dumps(config))}
     row, created = delegation.push_configs.update_or_create(name=config["id"], defaults=stored)
     if created and delegation.final:  # a quick task ends before its client has asked to be told
-        _tell(row, tasks.read(delegation_id))
+        _notify(row, tasks.read(delegation_id))
     # So that no other row's change of status costs a query.
     Delegation.objects.filter(pk=delegation_id).update(options=delegation.options | {"notify": True})
     return config
@@ -51,15 +51,15 @@ def remove(delegation_id: UUID, name: str) -> None:
 
 
 @receiver(signals.moved)
-def tell_at_rest(delegation: Delegation, **_: Any) -> None:
+def notify_at_rest(delegation: Delegation, **_: Any) -> None:
     if delegation.options.get("notify") and (delegation.settled or delegation.status == Status.WAITING):
         task = tasks.read(delegation.id)
         for stored in delegation.push_configs.all() if tasks.at_rest(task) else ():
             with suppress(cipher.Unreadable):  # a lost key must not keep a delegation from ending
-                _tell(stored, task)
+                _notify(stored, task)
 
 
-def _tell(stored: PushConfig, task: dict[str, Any]) -> None:
+def _notify(stored: PushConfig, task: dict[str, Any]) -> None:
     config, body = _read(stored), {"task": task} if stored.version == "1.0" else v03.task(task)
     outbox.enqueue(config["url"], "a2a.task", body, headers=_headers(config), delegation_id=stored.delegation_id)
 

@@ -53,7 +53,7 @@ def request(
     approval.refresh_from_db(fields=["expires_at"])
     if delegation:
         waits.begin(delegation.id, Wait.Kind.PERSON, approval.id, approval.expires_at)
-    _tell("APPROVAL_REQUESTED", approval, preview(approval.reason), expires_at=approval.expires_at)
+    _record_event("APPROVAL_REQUESTED", approval, preview(approval.reason), expires_at=approval.expires_at)
     if parent_id:
         events.record("APPROVAL_ESCALATED", parent_id, approval_id=approval.id, from_workspace_id=workspace_id)
     signals.approval_wanted.send(Approval, approval=approval)
@@ -61,7 +61,7 @@ def request(
 
 
 def decide(approval_id: UUID, *, approved: bool, decided_by: str, note: str = "") -> Approval:
-    """For people alone: no tool calls this, and no route that takes a workspace's token."""
+    """Record a person's decision. No tool calls this, and no route that takes a workspace's token."""
     if not (approval := Approval.objects.filter(pk=approval_id).first()):
         raise NotFound(f"There is no approval {approval_id}.")
     if Approval.objects.filter(pk=approval_id, expires_at__lte=Now()).exists():
@@ -71,8 +71,8 @@ def decide(approval_id: UUID, *, approved: bool, decided_by: str, note: str = ""
     raise NotFound(f"This approval is pending no more: it was {approval.status} by {approval.decided_by}.")
 
 
-def asked_last(approval_id: UUID) -> UUID:
-    """The id under which an approval stands now: what was withdrawn with its work is asked anew by a retry."""
+def current_id(approval_id: UUID) -> UUID:
+    """Return the id under which an approval stands now: what was withdrawn with its work is asked anew by a retry."""
     while Approval.objects.filter(pk=approval_id, decided_by=WITHDRAWN).exists():
         approval_id = uuid.uuid5(approval_id, "again")
     return approval_id
@@ -94,12 +94,12 @@ def _close(approval: Approval, decision: Approval.Status, decided_by: str, note:
     closed = Approval.objects.pending().filter(pk=approval.pk).update(**decided)
     approval.refresh_from_db()
     if closed:
-        _tell(f"APPROVAL_{decision.name}", approval, preview(approval.note), decided_by=approval.decided_by)
+        _record_event(f"APPROVAL_{decision.name}", approval, preview(approval.note), decided_by=approval.decided_by)
         if approval.delegation_id:
             waits.end(approval.delegation_id, approval.id, f"its approval {approval.id} was {decision}")
     return bool(closed)
 
 
-def _tell(name: str, approval: Approval, reason: str, **more: Any) -> None:
+def _record_event(name: str, approval: Approval, reason: str, **more: Any) -> None:
     payload = {"approval_id": approval.id, "action": preview(approval.action), "status": approval.status, **more}
     events.record(name, approval.workspace_id, delegation_id=approval.delegation_id, reason=reason, **payload)

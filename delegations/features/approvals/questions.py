@@ -10,11 +10,19 @@ from django.db import transaction
 from django.db.models.functions import Now
 
 from delegations.ledger import waits
-from delegations.models import Delegation, Question, Wait
+from delegations.models import Delegation, Origin, Question, Wait
 from molecule_runtime.text import clean
 from workspaces.errors import Conflict, Refused
+from workspaces.models import Workspace
 from workspaces.setup import secrets
 from workspaces.state import events
+
+
+def can_ask(delegation: Delegation) -> bool:
+    """Say whether anyone could answer. A schedule cannot, nor can a managed parent while it waits."""
+    if delegation.origin == Origin.SCHEDULE:
+        return False
+    return not delegation.parent_id or Workspace.objects.filter(sent=delegation.id, runtime="external").exists()
 
 
 @transaction.atomic
@@ -35,12 +43,19 @@ def ask(delegation_id: UUID, text: str, question_id: UUID | None = None) -> Ques
     )
     question.refresh_from_db(fields=["expires_at"])
     waits.begin(delegation_id, Wait.Kind.PERSON, question.id, question.expires_at)
-    _tell("DELEGATION_QUESTION", question, text=question.text)
+    _record_event("DELEGATION_QUESTION", question, text=question.text)
     return question
 
 
+def current_id(question_id: UUID, retry_id: UUID) -> UUID:
+    """Return the id under which a retry asks: a new one, if an earlier try was left without an answer."""
+    while Question.objects.filter(pk=question_id, answer="").exclude(delegation=retry_id).exists():
+        question_id = uuid.uuid5(question_id, "again")
+    return question_id
+
+
 def open_question(delegation_id: UUID) -> Question | None:
-    """The oldest that has no answer yet."""
+    """Return the oldest question that has no answer yet."""
     return Question.objects.open().filter(delegation=delegation_id).order_by("created_at").first()
 
 
@@ -63,12 +78,12 @@ def close(question: Question, answer: str = "") -> bool:
     closed = Question.objects.open().filter(pk=question.pk).update(answer=clean(answer), closed_at=Now())
     question.refresh_from_db()
     if closed:
-        _tell("DELEGATION_QUESTION_CLOSED", question, answered=bool(answer))
+        _record_event("DELEGATION_QUESTION_CLOSED", question, answered=bool(answer))
         waits.end(question.delegation_id, question.id, f"its question {'was answered' if answer else 'expired'}")
     return bool(closed)
 
 
-def _tell(name: str, question: Question, **more: Any) -> None:
+def _record_event(name: str, question: Question, **more: Any) -> None:
     parties = Delegation.objects.values("source_id", "target_id").get(pk=question.delegation_id)
     told = {"question_id": question.id, **parties, **more}
     events.record(name, parties["target_id"], delegation_id=question.delegation_id, **told)

@@ -12,25 +12,27 @@ from workspaces.models import Workspace
 
 
 def used_up(delegation: Delegation) -> str:
-    """The limit that leaves no room for another of its steps, as a sentence; or ""."""
-    return refusal(delegation.target_id, delegation.source_id) or _of_tree(delegation)
+    """Name, in a sentence, the limit that leaves no room for another of its steps; "" if there is none."""
+    return refusal(delegation.target_id, delegation.source_id) or _tree_used_up(delegation)
 
 
 def refusal(target_id: UUID, source_id: UUID | None) -> str:
-    """The same for any work that this source might ask of this target now."""
-    return next(filter(None, (_judge(budget, spent_of(budget)) for budget in _periodic(target_id, source_id))), "")
+    """Name the limit that would stop any work that this source asked of this target now; "" if there is none."""
+    return next(
+        filter(None, (_exceeded(budget, spent_of(budget)) for budget in _periodic_budgets(target_id, source_id))), ""
+    )
 
 
 def is_limited(delegation: Delegation) -> bool:
     """Whether any budget applies to it."""
-    return any(_periodic(delegation.target_id, delegation.source_id)) or bool(_tree_budgets(delegation))
+    return any(_periodic_budgets(delegation.target_id, delegation.source_id)) or bool(_tree_budgets(delegation))
 
 
-def _periodic(target_id: UUID, source_id: UUID | None) -> Iterator[Budget]:
+def _periodic_budgets(target_id: UUID, source_id: UUID | None) -> Iterator[Budget]:
     for workspace in Workspace.objects.filter(pk=target_id).only("name", "budget_limit"):
         if workspace.budget_limit is not None:
             yield Budget(workspace=workspace, max_cost=Decimal(workspace.budget_limit) / 100)
-    yield from _between(target_id, source_id).exclude(period=Budget.Period.TREE)
+    yield from _budgets_between(target_id, source_id).exclude(period=Budget.Period.TREE)
 
 
 def _tree_budgets(delegation: Delegation) -> list[Budget]:
@@ -38,25 +40,25 @@ def _tree_budgets(delegation: Delegation) -> list[Budget]:
     root = Delegation.objects.only("source", "target", "options").filter(pk=root_id).first()
     if root is None:  # purged with its workspace
         return []
-    budgets = list(_between(root.target_id, root.source_id).filter(period=Budget.Period.TREE))
+    budgets = list(_budgets_between(root.target_id, root.source_id).filter(period=Budget.Period.TREE))
     if limits := root.options.get("budget"):
         budgets.append(Budget(period=Budget.Period.TREE, **limits))
     return budgets
 
 
-def _of_tree(delegation: Delegation) -> str:
+def _tree_used_up(delegation: Delegation) -> str:
     if not (budgets := _tree_budgets(delegation)):
         return ""
     spent = spent_by_tree(delegation.root_id or delegation.id)
-    return next(filter(None, (_judge(budget, spent) for budget in budgets)), "")
+    return next(filter(None, (_exceeded(budget, spent) for budget in budgets)), "")
 
 
-def _between(target_id: UUID, source_id: UUID | None) -> QuerySet[Budget]:
+def _budgets_between(target_id: UUID, source_id: UUID | None) -> QuerySet[Budget]:
     of_target = Q(workspace=target_id) & (Q(caller=None) | Q(caller=source_id))
     return Budget.objects.filter(of_target | Q(workspace=None, caller=source_id) if source_id else of_target)
 
 
-def _judge(budget: Budget, spent: Spent) -> str:
+def _exceeded(budget: Budget, spent: Spent) -> str:
     measures: list[tuple[str, float | Decimal, float | Decimal | None]] = [
         ("seconds", round(spent.seconds, 3), budget.max_seconds),
         ("tokens", spent.tokens, budget.max_tokens),

@@ -40,19 +40,19 @@ def change(budget_id: UUID, **limits: Any) -> Budget:
 
 
 def set_price(model: str, input_per_million: Decimal, output_per_million: Decimal) -> Price:
-    """It holds for the steps that are stored from now on."""
+    """Set a model's price, for the steps that are stored from now on."""
     rates = {"input_per_million": input_per_million, "output_per_million": output_per_million}
     return Price.objects.update_or_create(model=model, defaults=rates)[0]
 
 
 def warning(budget: Budget) -> str:
-    """A limit on money cannot see the tokens of a model that has no price."""
+    """Name the models that a limit on money cannot see, because they have no price."""
     models = unpriced_models(budget.workspace) if budget.workspace and budget.max_cost is not None else []
     return " ".join(f"The model {model} has no price, so its tokens do not count towards max_cost." for model in models)
 
 
 def unpriced_models(workspace: Workspace) -> list[str]:
-    """Those of its model and its fallback models that have neither the operator's price nor a list price."""
+    """List those of its model and its fallback models that have neither the operator's price nor a list price."""
     fallbacks = workspace.spec.get("runtime_config", {}).get("fallback_models")
     models = [workspace.spec.get("model"), *(fallbacks if isinstance(fallbacks, list) else [])]
     named = [model for model in models if model and isinstance(model, str)]

@@ -10,30 +10,25 @@ from django.db.models import Q
 from delegations.models import Budget, Delegation, Turn
 from workspaces.infrastructure import sql
 
-_OF_TURN = """
-extract(epoch FROM coalesce(t.ended_at, statement_timestamp()) - t.started_at)::float AS seconds,
-t.input_tokens + t.output_tokens AS tokens, t.cost
-"""
-_SUMS = (
-    "coalesce(sum(seconds), 0) AS seconds, coalesce(sum(tokens), 0)::bigint AS tokens, coalesce(sum(cost), 0) AS cost"
-)
-
 # One statement, so that a turn which ends meanwhile is seen on exactly one side.
-_IN_PERIOD = f"""
-SELECT {_SUMS} FROM (
+_IN_PERIOD = """
+SELECT coalesce(sum(seconds), 0) AS seconds, coalesce(sum(tokens), 0)::bigint AS tokens, coalesce(sum(cost), 0) AS cost
+FROM (
     SELECT workspace_id, source_id, seconds, tokens, cost FROM workspaces_spending
     WHERE day >= date_trunc(%(period)s, statement_timestamp() AT TIME ZONE 'UTC')::date
     UNION ALL
-    SELECT t.workspace_id, d.source_id, {_OF_TURN}
+    SELECT t.workspace_id, d.source_id, extract(epoch FROM statement_timestamp() - t.started_at)::float,
+        t.input_tokens + t.output_tokens, t.cost
     FROM delegations_turn t JOIN delegations_delegation d ON d.id = t.delegation_id WHERE t.ended_at IS NULL
 ) spent
 """
 
-_BY_TREE = f"""
-SELECT {_SUMS} FROM (
-    SELECT {_OF_TURN} FROM delegations_turn t JOIN delegations_delegation d ON d.id = t.delegation_id
-    WHERE d.id = %(root_id)s OR d.root_id = %(root_id)s
-) spent
+_BY_TREE = """
+SELECT
+    coalesce(sum(extract(epoch FROM coalesce(t.ended_at, statement_timestamp()) - t.started_at)::float), 0) AS seconds,
+    coalesce(sum(t.input_tokens + t.output_tokens), 0)::bigint AS tokens, coalesce(sum(t.cost), 0) AS cost
+FROM delegations_turn t JOIN delegations_delegation d ON d.id = t.delegation_id
+WHERE d.id = %(root_id)s OR d.root_id = %(root_id)s
 """
 
 
@@ -44,7 +39,7 @@ class Spent(NamedTuple):
 
 
 def spent_of(budget: Budget) -> Spent:
-    """In its present period, running turns included. The budget need not be a stored one."""
+    """Sum what was spent in a budget's present period, running turns included. It need not be a stored budget."""
     scope = {"workspace_id": budget.workspace_id, "source_id": budget.caller_id}
     where = " AND ".join(f"{column} = %({column})s" for column, value in scope.items() if value)
     return Spent._make(sql.execute(f"{_IN_PERIOD} WHERE {where}", {**scope, "period": str(budget.period)})[0])
@@ -64,7 +59,7 @@ class Bill(NamedTuple):
 
 
 def bill_of(delegation: Delegation) -> Bill:
-    """Reads its turns, so prefetch `turn_set` for many."""
+    """Add up a delegation's turns. For many delegations, prefetch `turn_set`."""
     if not (delegation.input_tokens or delegation.output_tokens):
         return Bill()
     turns = list(delegation.turn_set.all())
@@ -78,7 +73,7 @@ def bill_of(delegation: Delegation) -> Bill:
 
 
 def unpriced_in_tree(root_id: UUID) -> list[str]:
-    """The models whose steps the cost of this tree leaves out."""
+    """List the models whose steps the cost of this tree leaves out."""
     tree = Delegation.objects.filter(Q(pk=root_id) | Q(root_id=root_id))
     turns = Turn.objects.filter(delegation__in=tree).exclude(unpriced_model="")
     return sorted(turns.values_list("unpriced_model", flat=True).distinct())

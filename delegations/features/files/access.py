@@ -9,7 +9,7 @@ from delegations.models import Delegation, File
 
 
 def visible_to(workspace_id: UUID | None) -> QuerySet[File]:
-    """What it uploaded, and the files of the delegations that it may see. None is the admin."""
+    """Return what a workspace uploaded, and the files of the delegations that it may see. None is the admin."""
     if workspace_id is None:
         return File.objects.all()
     return File.objects.filter(
@@ -18,7 +18,7 @@ def visible_to(workspace_id: UUID | None) -> QuerySet[File]:
 
 
 def in_scope_of(delegation: Delegation) -> QuerySet[File]:
-    """What a turn may open: the files of its conversation, and of the children that it has made in it."""
+    """Return what a turn may open: the files of its conversation, and of the children that it has made in it."""
     conversation = Delegation.objects.in_conversation_of(delegation)
     return File.objects.filter(
         Q(attachments__delegation__in=conversation) | Q(attachments__delegation__parent__in=conversation)

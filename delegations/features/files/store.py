@@ -26,7 +26,10 @@ UNKNOWN_TYPE = "application/octet-stream"
 
 
 def stage(name: str, content: IO[Any], media_type: str = "", uploader_id: UUID | None = None) -> File:
-    """Call it outside a transaction: the row comes first, so that bytes left by a crash are found and pruned."""
+    """Store a file that no delegation has yet.
+
+    Call it outside a transaction: the row comes first, so that bytes left by a crash are found and pruned.
+    """
     size = content.seek(0, 2)
     content.seek(0)
     name = re.sub(r"[\x00-\x1f\x7f]", "", re.split(r"[/\\]", clean(name))[-1]).strip(" .")[-255:] or "file"
@@ -40,8 +43,8 @@ def stage(name: str, content: IO[Any], media_type: str = "", uploader_id: UUID |
     return file
 
 
-def option(file_ids: Sequence[UUID | str], within: QuerySet[File]) -> dict[str, Any]:
-    """The part of `options` that makes `ledger.submit` attach these files."""
+def as_options(file_ids: Sequence[UUID | str], within: QuerySet[File]) -> dict[str, Any]:
+    """Return the part of `options` that makes `ledger.submit` attach these files."""
     if len(file_ids) > MOST_ATTACHMENTS:
         raise Refused(f"A task may have at most {MOST_ATTACHMENTS} files.")
     refs = [find(file_id, within).ref.model_dump() for file_id in dict.fromkeys(map(str, file_ids))]

@@ -27,6 +27,6 @@ def briefing(workspace_id: UUID) -> str:
 
 
 def _line(member: Workspace) -> str:
-    """As JSON, so that what a member says of itself stays on its line. A status would spoil the prompt's caching."""
+    """Describe a member as JSON, so that its own words stay on its line. A status would spoil prompt caching."""
     about = {"name": member.name, "role": member.role, "skills": directory.skills(member)}
     return "- " + json.dumps({key: value for key, value in about.items() if value}, ensure_ascii=False)

@@ -19,7 +19,7 @@ from workspaces.state import tree
 LONGEST_DEADLINE_S = 366 * 24 * 3600
 WHO_MAY_TALK = "A workspace may talk only to its siblings, its ancestors and its descendants."
 
-_LINE = """
+_ANCESTORS = """
 WITH RECURSIVE line AS (
     SELECT parent_id, source_id, target_id, depth, options FROM delegations_delegation WHERE id = %(id)s
     UNION ALL
@@ -34,7 +34,7 @@ FROM line JOIN workspaces_workspace w ON w.id = target_id ORDER BY depth
 def delegate(
     source_id: UUID | None, target_id: UUID, task: str, *, parent_id: UUID | None = None, **terms: Any
 ) -> tuple[Delegation, bool]:
-    """`ledger.submit`, after the checks that an agent's request needs. A source of None is a person.
+    """Submit work to the ledger, after the checks that an agent's request needs. A source of None is a person.
 
     `parent_id` is the delegation that the source is working on. The child joins its tree, and unless `terms` say
     otherwise takes its priority and the rest of its time.
@@ -49,7 +49,7 @@ def delegate(
         parent = Delegation.objects.locked().defer("task", "result").filter(pk=parent_id, target=source_id).first()
         if parent is None:
             raise NotFound(f"parent_id: {parent_id} is not a delegation that was given to the caller.")
-        if repeated := _repeated(source_id, target_id, terms):
+        if repeated := _find_repeat(source_id, target_id, terms):
             return repeated, False
         options = terms.get("options") or {}
         if parent.options.get("dry_run"):
@@ -63,7 +63,7 @@ def delegate(
 
 
 def visible_to(workspace_id: UUID | None) -> DelegationQuerySet:
-    """What it was given, and what it asked of those that it may talk to as the tree stands now. None is the admin."""
+    """Return what a workspace was given, and what it asked of those that it may still talk to. None is the admin."""
     if workspace_id is None:
         return Delegation.objects.all()
     asked = Q(source=workspace_id, target__in=tree.in_reach(workspace_id))
@@ -88,8 +88,8 @@ def parse_delegation_id(value: Any, field: str) -> UUID | None:
         raise Refused(f"{field} must be the id of a delegation.") from None
 
 
-def _repeated(source_id: UUID | None, target_id: UUID, terms: Mapping[str, Any]) -> Delegation | None:
-    """A request that was accepted once is not judged again: its own child may be what filled the tree."""
+def _find_repeat(source_id: UUID | None, target_id: UUID, terms: Mapping[str, Any]) -> Delegation | None:
+    """Find the same request, if it was accepted before. It is not checked again: it may be what filled the tree."""
     same = Delegation.objects.filter(source=source_id, target=target_id)
     if key := terms.get("idempotency_key"):
         return same.filter(idempotency_key=key).first()
@@ -97,12 +97,12 @@ def _repeated(source_id: UUID | None, target_id: UUID, terms: Mapping[str, Any])
 
 
 def _refuse_a_cycle(parent: Delegation, target_id: UUID, skill: str | None) -> None:
-    line = sql.execute(_LINE, {"id": parent.id})
+    ancestors = sql.execute(_ANCESTORS, {"id": parent.id})
     if skill and target_id == parent.target_id:
-        if any(row.target_id == target_id and row.skill == skill for row in line):
+        if any(row.target_id == target_id and row.skill == skill for row in ancestors):
             raise Conflict(f"That would be a cycle: this task is already part of a run of the skill {skill}.")
-    elif any(target_id in (row.source_id, row.target_id) for row in line):
-        path = " -> ".join(dict.fromkeys(row.name for row in line))
+    elif any(target_id in (row.source_id, row.target_id) for row in ancestors):
+        path = " -> ".join(dict.fromkeys(row.name for row in ancestors))
         raise Conflict(
             f"That would be a cycle: this task came by way of that workspace ({path}). "
             "Do it yourself, ask another, or say in your answer what is missing."

@@ -20,7 +20,7 @@ from workspaces.state import tree
 MOST_NAMED = 30
 MOST_SKILLS = 20
 
-_STANDING = """
+_POSITION = """
 SELECT revision, parent_id IS NOT NULL AS has_parent, EXISTS (
     SELECT FROM workspaces_workspace c WHERE c.parent_id = w.id AND c.status <> 'removed'
         AND (c.registration_open_until IS NULL OR c.registration_open_until <= statement_timestamp())
@@ -30,7 +30,7 @@ FROM workspaces_workspace w WHERE id = %(id)s AND status <> 'removed'
 
 
 @dataclass(frozen=True)
-class Standing:
+class TeamPosition:
     """All that decides which tools a workspace gets. Every turn asks, so it is one small statement."""
 
     has_peers: bool
@@ -39,7 +39,7 @@ class Standing:
 
     @classmethod
     def of(cls, workspace_id: UUID) -> Self:
-        for row in sql.execute(_STANDING, {"id": workspace_id}):
+        for row in sql.execute(_POSITION, {"id": workspace_id}):
             coordinator, palette = _configured(workspace_id, row.revision)
             return cls(row.has_parent or row.has_members, row.has_members and coordinator, palette)
         raise NotFound(f"There is no workspace {workspace_id}.")
@@ -56,7 +56,7 @@ def _configured(workspace_id: UUID, revision: int) -> tuple[bool, list[PaletteEn
 
 
 def find(workspace_id: UUID, wanted: str) -> UUID:
-    """Another workspace that it may talk to, by id or by name. Of several of one name, its own member is meant."""
+    """Find another workspace that it may talk to, by id or by name. Of several of one name, its member is meant."""
     workspace, wanted = Workspace.objects.find(workspace_id), wanted.strip()
     named = Q(name__iexact=wanted)
     with suppress(ValueError):
@@ -82,7 +82,7 @@ def describe(peer: Workspace, seen_from: Workspace) -> dict[str, Any]:
 
 
 def skills(workspace: Workspace) -> list[str]:
-    """From its card, which for an external agent is any JSON that it chose to send."""
+    """List the skills on its card, which for an external agent is any JSON that it chose to send."""
     card = configuration.card(workspace, "")
     listed = card.get("skills") if isinstance(card, dict) else None
     lines = [_line(skill) for skill in listed[:MOST_SKILLS]] if isinstance(listed, list) else []

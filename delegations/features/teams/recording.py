@@ -15,7 +15,7 @@ RECORDED = "recorded"
 
 @transaction.atomic
 def record(source_id: UUID, target_id: UUID, task: str, delegation_id: UUID, parent_id: UUID | None = None) -> None:
-    """Nothing is sent, and it takes no slot. If no update comes, it fails at its deadline."""
+    """Enter a delegation without sending it. It takes no slot, and if no update comes it fails at its deadline."""
     terms = {"delegation_id": delegation_id, "options": {RECORDED: True}}
     if delegate(source_id, target_id, task, parent_id=parent_id, **terms)[1]:
         status.move(delegation_id, Status.DISPATCHED, "its caller has sent it directly")

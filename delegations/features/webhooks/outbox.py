@@ -46,7 +46,7 @@ class Claimed(NamedTuple):
     host: str
 
 
-_on_their_way: dict[Future[None], Claimed] = {}
+_in_flight: dict[Future[None], Claimed] = {}
 
 
 def secret() -> str:
@@ -57,7 +57,7 @@ def secret() -> str:
 def enqueue(
     url: str, kind: str, body: Any, *, headers: Mapping[str, str] | None = None, delegation_id: UUID | None = None
 ) -> None:
-    """Call it in the transaction of what the message tells. `body` is sent as JSON."""
+    """Queue a message, with `body` as JSON. Call it in the transaction of what the message tells."""
     Webhook.objects.create(
         url=url,
         type=kind,
@@ -69,28 +69,28 @@ def enqueue(
 
 @one_at_a_time
 def send_due() -> None:
-    """No message waits for another's answer. Those that are on their way when a pass ends are left to the next."""
+    """Send what is due, side by side. Messages that are in flight when a pass ends are left to the next."""
     until = time.monotonic() + LONGEST_PASS_S
     while time.monotonic() < until:
-        for sent in [sent for sent in _on_their_way if sent.done()]:
-            _record(_on_their_way[sent].webhook, sent.exception())
-            del _on_their_way[sent]
+        for sent in [sent for sent in _in_flight if sent.done()]:
+            _record(_in_flight[sent].webhook, sent.exception())
+            del _in_flight[sent]
         due = _claim()
-        _on_their_way.update({background.start(_send(claimed.webhook)): claimed for claimed in due})
-        if not _on_their_way:
+        _in_flight.update({background.start(_send(claimed.webhook)): claimed for claimed in due})
+        if not _in_flight:
             return
         if not due:
             if not connection.in_atomic_block:
                 connection.close()
-            wait(_on_their_way, LOOK_EVERY_S, FIRST_COMPLETED)
+            wait(_in_flight, LOOK_EVERY_S, FIRST_COMPLETED)
 
 
 @transaction.atomic
 def _claim() -> list[Claimed]:
-    """The oldest due messages whose receivers have room."""
-    urls = Counter(claimed.webhook.url for claimed in _on_their_way.values())
-    hosts = Counter(claimed.host for claimed in _on_their_way.values())
-    to_one_host = TO_ONE_HOST if len(_on_their_way) < CROWDED else 1
+    """Claim the oldest due messages whose receivers have room."""
+    urls = Counter(claimed.webhook.url for claimed in _in_flight.values())
+    hosts = Counter(claimed.host for claimed in _in_flight.values())
+    to_one_host = TO_ONE_HOST if len(_in_flight) < CROWDED else 1
     due = (
         Webhook.objects.filter(due_at__lte=Now())
         .annotate(host=HOST)

@@ -37,7 +37,7 @@ def on_move(delegation: Delegation, reason: str, **_: Any) -> None:
 
 @receiver(signals.incident_alarmed)
 def on_incident(incident: Incident, **_: Any) -> None:
-    """One alert, however much work it holds up. It names the first of that."""
+    """Send one alert for an incident, however much work it holds up. It names the first of that work."""
     stuck = Delegation.objects.held().filter(incident_id=incident.id).only("target").order_by("queued_at").first()
     details = {"incident_id": incident.id, "since": incident.since}
     if stuck:

@@ -32,7 +32,7 @@ def shout() -> str:
 
 def with_file(name="notes.txt"):
     file = store.stage(name, io.BytesIO(b"private"))
-    return file, store.option([file.id], File.objects.all())
+    return file, store.as_options([file.id], File.objects.all())
 
 
 def test_tools_open_attachments_and_add_artifacts_once_while_the_model_sees_ids(platform, make_agent, effects, model):

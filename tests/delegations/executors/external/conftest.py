@@ -7,7 +7,7 @@ from tests.delegations.executors.external.kit import FakeAgent
 @pytest.fixture(autouse=True)
 def _loopback_and_no_pauses(settings, monkeypatch):
     settings.ALLOWED_NETWORKS = ["127.0.0.0/8"]
-    monkeypatch.setattr(tracking, "FIRST_LOOKS_S", ())
+    monkeypatch.setattr(tracking, "FIRST_POLLS_S", ())
 
 
 @pytest.fixture

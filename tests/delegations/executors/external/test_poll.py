@@ -176,12 +176,12 @@ def test_a_polling_agent_hears_of_the_ceiling_and_is_degraded_until_it_yields(ag
     beat(agent, capabilities={"session": True})
     delegation = given(agent)
     ledger.request_stop(delegation.id, Reason.CEILING, "it has run too long")
-    tracking.attend(delegation.id)
+    tracking.check_on(delegation.id)
     assert report(own, delegation, "heartbeat").json()["stop"]["reason"] == "ceiling"
     assert now(agent).status == "online"
 
     Event.objects.update(created_at=AN_HOUR_AGO)
-    tracking.attend(delegation.id)
+    tracking.check_on(delegation.id)
     assert now(agent).status == "degraded"
     report(own, delegation, "result", status="yielded")
     drain(agent)

@@ -40,7 +40,7 @@ def again(delegation):
 
 
 def look(delegation):
-    tracking.attend(delegation.id)
+    tracking.check_on(delegation.id)
     return now(delegation)
 
 
