@@ -81,15 +81,19 @@ def _messages(role: str, blocks: list[Block]) -> Iterator[Message]:
 def _signature(thinking: str, body: dict[str, Any], at: int) -> str:
     """The newest models sign all that came before a block too, but for thinking and cache marks."""
     if body["model"].startswith(BINDING):
-        thinking += json.dumps(_bare([body.get("system"), body.get("tools"), body["messages"][:at]]), sort_keys=True)
+        thinking += json.dumps(
+            _signed_content([body.get("system"), body.get("tools"), body["messages"][:at]]), sort_keys=True
+        )
     return hashlib.sha256(thinking.encode(errors="surrogatepass")).hexdigest()
 
 
-def _bare(value: Any) -> Any:
+def _signed_content(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _bare(item) for key, item in value.items() if key != "cache_control"}
+        return {key: _signed_content(item) for key, item in value.items() if key != "cache_control"}
     if isinstance(value, list):
-        return [_bare(item) for item in value if not (isinstance(item, dict) and item.get("type") == "thinking")]
+        return [
+            _signed_content(item) for item in value if not (isinstance(item, dict) and item.get("type") == "thinking")
+        ]
     return value
 
 

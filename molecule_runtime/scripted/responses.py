@@ -111,23 +111,14 @@ def overflow(tokens: int, window: int) -> Refused:
 
 
 def error_event(message: str, code: str | None) -> str:
-    response = _envelope("failed", "") | {
-        "status": "failed",
-        "error": {"code": code or "server_error", "message": message},
-    }
+    failure = {"code": code or "server_error", "message": message}
+    response = _envelope("failed", "") | {"status": "failed", "error": failure}
     return event({"type": "response.failed", "response": response, "sequence_number": 0}, "response.failed")
 
 
 def _envelope(response_id: str, model: str) -> Item:
-    settings = {"parallel_tool_calls": True, "tool_choice": "auto", "tools": []}
-    return {
-        "id": f"resp_{response_id}",
-        "object": "response",
-        "created_at": 1,
-        "model": model,
-        "output": [],
-        **settings,
-    }
+    head = {"id": f"resp_{response_id}", "object": "response", "created_at": 1, "model": model, "output": []}
+    return head | {"parallel_tool_calls": True, "tool_choice": "auto", "tools": []}
 
 
 def response_body(answer: Answer) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class ScriptedModel:
             await connection.respond(404, messages.error(404, f"Nothing is served at {path}.", None))
             return
         try:
-            asked = self._admit(wire, headers, body)
+            asked = self._read_request(wire, headers, body)
             say, fault = self._look_up(asked)
         except Refused as refused:
             self.refusals.append(str(refused))
@@ -110,7 +110,7 @@ class ScriptedModel:
         await asyncio.sleep(say.delay)
         await _send_answer(connection, wire, _answer(asked, say, len(body) // 4), fault)
 
-    def _admit(self, wire: Wire, headers: dict[str, str], body: bytes) -> Asked:
+    def _read_request(self, wire: Wire, headers: dict[str, str], body: bytes) -> Asked:
         if self.key and self.key not in (headers.get("x-api-key"), headers.get("authorization", "")[len("Bearer ") :]):
             raise Refused("Incorrect API key provided.", 401)
         try:

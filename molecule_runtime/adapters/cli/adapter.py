@@ -14,7 +14,7 @@ from pydantic import Field
 
 from molecule_runtime import runtime_wedge
 from molecule_runtime.adapters.base import Adapter
-from molecule_runtime.adapters.cli.dialects import Dialect
+from molecule_runtime.adapters.cli.dialects.base import Dialect
 from molecule_runtime.adapters.cli.gateway import loopback
 from molecule_runtime.adapters.cli.gateway.handler import Gateway, StartOver
 from molecule_runtime.adapters.cli.gateway.history import HistoryInserter
@@ -79,12 +79,12 @@ class CliAdapter(Adapter):
     async def _attempt(self, healer: Healer, calls: ToolCalls, tries: int) -> None:
         """Start the program once. If the model's server refuses the conversation, mend that for the next start."""
         run, endpoint = healer.run, healer.client.endpoint
-        await calls.catch_up()
+        await calls.finish_open_calls()
         await run.check()
         system = await run.system_prompt()
         prompt = await healer.prompt(system)
         try:
-            async with aclosing(Upstream(endpoint, self.dialects[endpoint.protocol].wire, os.environ)) as upstream:
+            async with aclosing(Upstream(endpoint, self.dialects[endpoint.protocol], os.environ)) as upstream:
                 await self._start(healer, upstream, prompt, calls, tries)
         except StartOver:
             pass
@@ -117,17 +117,19 @@ class CliAdapter(Adapter):
                 )
                 await self._supervise(run, launch, gateway, options.start_timeout_seconds or self.start_timeout_seconds)
 
-    async def _supervise(self, run: Run, launch: Launch, gateway: Gateway, patience: float) -> None:
+    async def _supervise(self, run: Run, launch: Launch, gateway: Gateway, start_timeout: float) -> None:
         driving = asyncio.create_task(self.drive(launch))
         try:
-            run.critic.allow("start", patience + 5)
-            signs: list[asyncio.Future[Any]] = [driving, gateway.broken, gateway.asked]
-            started, _ = await asyncio.wait(signs, timeout=patience, return_when=asyncio.FIRST_COMPLETED)
+            run.critic.allow("start", start_timeout + 5)
+            events: list[asyncio.Future[Any]] = [driving, gateway.broken, gateway.asked]
+            started, _ = await asyncio.wait(events, timeout=start_timeout, return_when=asyncio.FIRST_COMPLETED)
             run.critic.settle("start")
             if not started:
-                runtime_wedge.mark_wedged(reason := f"{self.title} did not get through its start in {patience:g}s.")
+                runtime_wedge.mark_wedged(
+                    reason := f"{self.title} did not get through its start in {start_timeout:g}s."
+                )
                 raise Failure(reason)
-            await asyncio.wait(signs[:2], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait(events[:2], return_when=asyncio.FIRST_COMPLETED)
         finally:
             driving.cancel()
             await asyncio.wait([driving])

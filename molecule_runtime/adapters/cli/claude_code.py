@@ -7,7 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 from molecule_runtime.adapters.cli.adapter import CliAdapter
-from molecule_runtime.adapters.cli.dialects import Messages
+from molecule_runtime.adapters.cli.dialects.messages import Messages
 from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
 from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, TOKEN, Launch
 from molecule_runtime.adapters.program import Program

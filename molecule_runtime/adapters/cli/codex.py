@@ -4,7 +4,7 @@ import json
 from contextlib import suppress
 
 from molecule_runtime.adapters.cli.adapter import CliAdapter
-from molecule_runtime.adapters.cli.dialects import Responses
+from molecule_runtime.adapters.cli.dialects.responses import Responses
 from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
 from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, TOKEN, Launch
 from molecule_runtime.kernel import Failure

@@ -12,7 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from molecule_runtime.adapters.cli.adapter import CliAdapter
-from molecule_runtime.adapters.cli.dialects import ChatCompletions, Messages, Responses
+from molecule_runtime.adapters.cli.dialects.chat_completions import ChatCompletions
+from molecule_runtime.adapters.cli.dialects.messages import Messages
+from molecule_runtime.adapters.cli.dialects.responses import Responses
 from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
 from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, Launch
 from molecule_runtime.kernel import Failure

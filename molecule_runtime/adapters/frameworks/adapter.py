@@ -113,7 +113,7 @@ async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: in
     async with AsyncExitStack() as opened:
         while True:
             run.calls.forget_stopped()
-            steps = await Steps.of(run, endpoint, tries)
+            steps = Steps(run, await run.tools(), await run.system_prompt(), endpoint, tries)
             try:
                 return await steps.drive(answer(steps))
             except (Passing, Mendable, Rejected) as fault:

@@ -51,11 +51,8 @@ class Entrypoint:
     def _asked(self, function: Callable[..., Any], offers: Mapping[str, Any]) -> list[str]:
         parameters = inspect.signature(function).parameters.values()
         for parameter in parameters:
-            optional = parameter.default is not parameter.empty or parameter.kind in (
-                parameter.VAR_POSITIONAL,
-                parameter.VAR_KEYWORD,
-            )
-            if parameter.name not in offers and not optional:
+            variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+            if parameter.name not in offers and parameter.default is parameter.empty and not variadic:
                 raise Misdeployed(
                     f"The entrypoint {self.name} takes {parameter.name}; it may take {', '.join(offers)}."
                 )

@@ -1,12 +1,14 @@
 """The conversation, in the two forms that frameworks take."""
 
+import json
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.transcript import Entry, Nudge, Reply, State, Summary
 from molecule_runtime.models.healing import omissions
-from molecule_runtime.models.request.conversation import NO_TEXT, Conversation, UserMessage
+from molecule_runtime.models.request.conversation import NO_TEXT, Conversation, UserMessage, chat_call
 
 START_OVER = "start_over"  # in a `State`
 
@@ -47,14 +49,7 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
         elif not message.reply.calls:
             rendered.append({"role": "assistant", "content": message.reply.text or NO_TEXT})
         else:
-            calls = [
-                {
-                    "id": c.id,
-                    "type": "function",
-                    "function": {"name": c.name, "arguments": c.arguments if c.parsed else "{}"},
-                }
-                for c in message.reply.calls
-            ]
+            calls = [chat_call(call, call.id) for call in message.reply.calls]
             rendered.append({"role": "assistant", "content": message.reply.text, "tool_calls": calls})
             rendered += [
                 {"role": "tool", "tool_call_id": r.id, "name": r.name, "content": r.content} for r in message.results
@@ -71,3 +66,10 @@ def as_text(run: Run) -> str:
         if message["role"] == "user" or (message["role"], following["role"]) == ("assistant", "user")
     ]
     return "\n\n".join(["The conversation so far:", *lines, "Now:", task["content"]] if lines else [task["content"]])
+
+
+def task_object(run: Run) -> dict[str, Any] | None:
+    """Parse a task that is a JSON object, and return None for any other."""
+    with suppress(ValueError, RecursionError):
+        return parsed if isinstance(parsed := json.loads(run.task), dict) else None
+    return None

@@ -4,7 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-from molecule_runtime.adapters.frameworks.steps import active
+from molecule_runtime.adapters.frameworks.loops import on_a_thread, on_this_loop
+from molecule_runtime.adapters.frameworks.steps import Steps, active
 
 Hook = Callable[..., Any]
 
@@ -17,6 +18,23 @@ def hook(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook], 
         def choose(original: Hook, /, *args: Any, **kwargs: Any) -> Any:
             steps = active.get()
             return replacement(steps, original, *args, **kwargs) if steps else original(*args, **kwargs)
+
+        return replacement
+
+    return install
+
+
+def hook_pair(owner: Any, sync_name: str, async_name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
+    """Hook a method and its async twin with one coroutine, which runs on the kernel's loop and awaits `original`."""
+
+    def install(replacement: Hook) -> Hook:
+        @hook(owner, sync_name, overrides=overrides)
+        def blocking(steps: Steps, original: Hook, *args: Any, **kwargs: Any) -> Any:
+            return steps.block_on(replacement(steps, on_a_thread(original), *args, **kwargs))
+
+        @hook(owner, async_name, overrides=overrides)
+        async def awaited(steps: Steps, original: Hook, *args: Any, **kwargs: Any) -> Any:
+            return await steps.on_kernel_loop(replacement(steps, on_this_loop(original), *args, **kwargs))
 
         return replacement
 

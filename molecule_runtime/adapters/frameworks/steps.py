@@ -11,7 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.loops import framework_loop, run_on
@@ -20,11 +20,13 @@ from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, open_calls
 from molecule_runtime.models import providers
-from molecule_runtime.models.calling.retrying import TRIES, retrying
+from molecule_runtime.models.calling.retrying import retrying
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.response.faults import Passing, explain
 
 T = TypeVar("T")
+Offers = dict[str, Callable[[], Any]]
+UNLIMITED = 1_000_000  # for a framework's own limit on steps, since the critic counts them
 HANDLED = "No tool ran for this call: the framework dealt with it."
 
 active: ContextVar["Steps | None"] = ContextVar("active", default=None)
@@ -56,14 +58,18 @@ class Steps:
         self._inner_fault: Failure | None = None  # the fault that stopped an agent inside a tool
         self._ended = False
 
-    @classmethod
-    async def of(cls, run: Run, endpoint: Endpoint | None, tries: int = TRIES) -> Self:
-        return cls(run, await run.tools(), await run.system_prompt(), endpoint, tries)
+    def offers(self, client_for: Callable[[Endpoint], Any], tool_for: Callable[[Tool], Any]) -> Offers:
+        """Return what an agent may be built from, by name. Each is made only when it is asked for."""
 
-    def take_model(self) -> Endpoint:
-        """Where the workspace's model is, for the framework to make its client."""
-        self.model_taken = True
-        return self._endpoint or providers.endpoint(self.run.model, os.environ)
+        def model() -> Any:
+            self.model_taken = True
+            return client_for(self._endpoint or providers.endpoint(self.run.model, os.environ))
+
+        return {
+            "model": model,
+            "tools": lambda: list(map(tool_for, self.tools.values())),
+            "system_prompt": lambda: self.system_prompt or None,
+        }
 
     async def drive(self, work: Coroutine[Any, Any, str]) -> str:
         """Run the framework to its answer. A stop counts even if the framework wrapped or swallowed it."""

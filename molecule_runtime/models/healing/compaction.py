@@ -42,9 +42,9 @@ async def compact(
             "An earlier summary, which yours replaces": cut(conversation.summary, room // 2 if room_tokens else room),
             "The conversation": text,
         }
-        told = UserMessage("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
+        request = UserMessage("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
         try:
-            reply = await _summary(run, ask, Prompt(INSTRUCTIONS, [told]))
+            reply = await _summary(run, ask, Prompt(INSTRUCTIONS, [request]))
         except Rejected:
             if (room := room // 2) < SMALLEST:
                 raise

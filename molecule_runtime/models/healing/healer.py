@@ -30,9 +30,9 @@ class Healer:
         """Without `writes_requests`, the runtime takes only the conversation's texts, and orders them itself."""
         self.run, self.client, self.writes_requests = run, client, writes_requests
         self.images, self.window = Images(run), Window(run.spec, client.endpoint)
-        self._start_afresh()
+        self._reset()
 
-    def _start_afresh(self) -> None:
+    def _reset(self) -> None:
         self.remedies = Remedies(self.run, self.client, self._summarise_on_trial, guess=self.writes_requests)
         self._unsummarised: Conversation | None = None
         self._failures = 0
@@ -40,7 +40,7 @@ class Healer:
 
     async def ask(self, system: str, tools: Sequence[Tool], tries: int) -> Reply:
         """The model's next reply, not yet stored."""
-        self._start_afresh()
+        self._reset()
         while True:
             prompt = await self.prompt(system, tools)
             try:
@@ -59,7 +59,7 @@ class Healer:
             entries, left_out = omissions.apply(self.run.conversation, self.client.endpoint.model, self.remedies.trial)
             self.conversation = conversation = Conversation(entries)
             messages = omissions.alternating(conversation.messages) if left_out.alternate else conversation.messages
-            attached = [file for told in messages if isinstance(told, UserMessage) for file in told.files]
+            attached = [file for message in messages if isinstance(message, UserMessage) for file in message.files]
             files = [file for file in attached if file.id not in left_out.images]
             await self.images.load(files)
             images = {file.id: self.images.shown[file.id] for file in files if file.id in self.images.shown}
@@ -82,7 +82,7 @@ class Healer:
             pass  # the task itself is refused, or even the smallest request for a summary
         if self._unsummarised:
             await withdraw(self.run, self._unsummarised)
-        self._start_afresh()
+        self._reset()
         if isinstance(fault, PersistentFault):
             await self.run.save_state({SUSPECTED: fault.status})
             fault.passing.retry_after = max(fault.passing.retry_after, A_MINUTE_S)
@@ -94,14 +94,14 @@ class Healer:
         """A 403 is the work's own fault if the server takes another request: no new key would mend that."""
         if not (isinstance(fault, Forbidden) and fault.status == 403):
             return fault
-        if await Probes(self.run, self.client, fault.status).takes_bare(prompt):
+        if await Probes(self.run, self.client, fault.status).takes_empty(prompt):
             return Rejected(str(fault).partition(" Check the secret")[0], fault.status)
         return fault
 
     async def accepted(self) -> None:
         """The server has taken the request."""
         await self.remedies.record()
-        self._start_afresh()
+        self._reset()
 
     async def _send(self, prompt: Prompt) -> Reply:
         """One try, whose passing fault becomes a refusal once the request has shown itself to be the cause."""
@@ -116,7 +116,7 @@ class Healer:
             self._failures += 1
             if self._failures != SUSPECT_AFTER or not self.remedies.may_cause(prompt, fault):
                 raise
-            if not await Probes(self.run, self.client, fault.status).takes_bare(prompt):
+            if not await Probes(self.run, self.client, fault.status).takes_empty(prompt):
                 raise
             self._persistent_status = fault.status
         return await self._send(prompt)

@@ -17,14 +17,8 @@ from molecule_runtime.models.response import stop_reasons
 from molecule_runtime.text import cut
 
 KEY = "omissions"  # in a `State` of the model that they are for
-THINKING = {
-    "parts",
-    "blocks",
-    "reasoning",
-    "reasoning_content",
-    "reasoning_details",
-    "extra_content",
-}  # in `Reply.native`
+# The keys of `Reply.native` that hold thinking.
+THINKING = {"parts", "blocks", "reasoning", "reasoning_content", "reasoning_details", "extra_content"}
 LEFT_OUT = "[This text is left out, because the model's server refused it.]"
 NO_RESULT = "[The call has finished: do not repeat it. Its result is left out, because the server refused it.]"
 
@@ -60,8 +54,8 @@ def apply(entries: Sequence[Entry], model: str, trial: Omissions) -> tuple[list[
             seen[position] = entry.model_copy(update={"native": native})
     if found.texts or found.images:
         task = max(position for position, entry in enumerate(seen) if isinstance(entry, Input))
-        whole = found.model_copy(update={"texts": {}})
-        seen = [_without(entry, whole if position == task else found) for position, entry in enumerate(seen)]
+        with_all_texts = found.model_copy(update={"texts": {}})
+        seen = [_without(entry, with_all_texts if position == task else found) for position, entry in enumerate(seen)]
     return seen, found
 
 

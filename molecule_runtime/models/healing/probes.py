@@ -30,7 +30,7 @@ class Probes:
     client: Client
     status: int  # with which the large request was refused
 
-    async def takes_bare(self, prompt: Prompt) -> bool:
+    async def takes_empty(self, prompt: Prompt) -> bool:
         """Whether the server takes the system prompt, the tools and the options, with no conversation."""
         return await self._takes(replace(prompt, messages=[UserMessage(QUESTION)]))
 
@@ -38,7 +38,7 @@ class Probes:
         """Empty if it refuses even the plainest tool, since then no one tool is to blame."""
 
         async def takes(tools: Sequence[Tool]) -> bool:
-            return await self.takes_bare(replace(prompt, tools=tools))
+            return await self.takes_empty(replace(prompt, tools=tools))
 
         if not prompt.tools:
             return []

@@ -35,7 +35,7 @@ class Remedies:
         self.why = ""  # the server's words
         self._done: list[str] = []
         self._untried: list[list[str]] | None = None
-        self._takes_bare = self._sent_again = False
+        self._takes_empty = self._sent_again = False
 
     async def record(self) -> None:
         """Store the omissions that are on trial, and say what was done."""
@@ -54,16 +54,16 @@ class Remedies:
         if isinstance(fault, Overflow):
             return await self._shrink(probes, prompt)
         if fault.status == 429:
-            return self._outlasted_a_minute(429) and await self._shrink(probes, prompt)
+            return self._met_in_earlier_turn(429) and await self._shrink(probes, prompt)
         if isinstance(fault, Rejected) and self._guess_again(prompt):
             return True
-        self._takes_bare = self._takes_bare or await probes.takes_bare(prompt)
-        if not self._takes_bare:  # then the conversation is not the cause, and must not be touched
+        self._takes_empty = self._takes_empty or await probes.takes_empty(prompt)
+        if not self._takes_empty:  # then the conversation is not the cause, and must not be touched
             return isinstance(fault, Rejected) and await self._leave_out_tools(probes, prompt)
         if refused := await probes.refused_images(prompt.images):
             return self._leave_out_images(refused)
         if isinstance(fault, PersistentFault):  # it may yet be an outage, which must not cost a text
-            lasting = prompt.tokens > SMALL and self._outlasted_a_minute(fault.status)
+            lasting = prompt.tokens > SMALL and self._met_in_earlier_turn(fault.status)
             return lasting and await self._shrink(probes, prompt)
         if fault.status == 404:
             return False
@@ -86,13 +86,13 @@ class Remedies:
         earlier = dict.fromkeys(set(map(digest, omissions.refused_before(self.run.conversation))) - known, 0)
         if earlier:
             self.why = self.why or "The model refused to answer, as it had earlier in this conversation."
-        return bool(earlier) and self._found(Omissions(texts=earlier), _of_texts(earlier))
+        return bool(earlier) and self._keep(Omissions(texts=earlier), _describe_texts(earlier))
 
     @property
     def _texts_left_out(self) -> dict[str, int]:
         return omissions.apply(self.run.conversation, self.model, self.trial)[1].texts
 
-    def _outlasted_a_minute(self, status: int) -> bool:
+    def _met_in_earlier_turn(self, status: int) -> bool:
         """Whether an earlier turn met the same at this step. A busy minute, or a short outage, is over by now."""
         since = omissions.since_accepted(self.run.entries, self.model)
         return any(isinstance(entry, State) and entry.data.get(SUSPECTED) == status for entry in since)
@@ -120,7 +120,7 @@ class Remedies:
             return self._leave_out_images(refused)
         try:
             if await self._summarise():
-                return self._found(Omissions(), "summarised the older part")
+                return self._keep(Omissions(), "summarised the older part")
         except Rejected as fault:
             return probes.status != 429 and await self._leave_out_texts(probes, self.run.conversation, fault)
         return bool(prompt.images) and self._leave_out_images(list(prompt.images))
@@ -128,11 +128,11 @@ class Remedies:
     async def _leave_out_tools(self, probes: Probes, prompt: Prompt) -> bool:
         tools = await probes.refused_tools(prompt)
         names = ", ".join(tool.name for tool in tools)
-        return bool(tools) and self._found(Omissions(tools=list(map(digest, tools))), f"left out the tools {names}")
+        return bool(tools) and self._keep(Omissions(tools=list(map(digest, tools))), f"left out the tools {names}")
 
     def _leave_out_images(self, ids: list[str]) -> bool:
         names = ", ".join(file.name for file in self.run.files if file.id in ids)
-        return self._found(Omissions(images=ids), f"left out the images {names}")
+        return self._keep(Omissions(images=ids), f"left out the images {names}")
 
     async def _leave_out_texts(self, probes: Probes, entries: Sequence[Entry], fault: Fault) -> bool:
         known = self._texts_left_out
@@ -141,9 +141,9 @@ class Remedies:
         if self.run.task in refused:
             raise fault  # there is nothing to do without the task
         lengths = {digest(text): await probes.longest_taken(text) for text in refused}
-        return bool(refused) and self._found(Omissions(texts=lengths), _of_texts(lengths))
+        return bool(refused) and self._keep(Omissions(texts=lengths), _describe_texts(lengths))
 
-    def _found(self, more: Omissions, done: str) -> bool:
+    def _keep(self, more: Omissions, done: str) -> bool:
         """Keep a remedy. The guesses before it did not help, and are made again if they must be."""
         self.trial = self.trial.model_copy(update=dict.fromkeys(GUESSES, False)) | more
         self._untried = None
@@ -151,7 +151,7 @@ class Remedies:
         return True
 
 
-def _of_texts(lengths: dict[str, int]) -> str:
+def _describe_texts(lengths: dict[str, int]) -> str:
     shortened = sum(map(bool, lengths.values()))
     counts = {"left out": len(lengths) - shortened, "shortened": shortened}
     return " and ".join(f"{verb} {n} earlier text{'s' * (n > 1)}" for verb, n in counts.items() if n)

@@ -13,7 +13,7 @@ from pydantic_ai.messages import ModelResponse, PartDeltaEvent, PartStartEvent, 
 from pydantic_ai.models import ModelRequestParameters, StreamedResponse
 from pydantic_ai.tools import ToolDefinition
 
-from molecule_runtime.kernel.ending import Mendable, describe
+from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models.library import connections, messages
 from molecule_runtime.models.library.sdks import Sdk
@@ -21,7 +21,7 @@ from molecule_runtime.models.library.settings import settings_for
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.request.prompt import Prompt
 from molecule_runtime.models.response import stop_reasons
-from molecule_runtime.models.response.faults import BadCall, Fault, Passing, Rejected, explain
+from molecule_runtime.models.response.faults import BadCall, Fault, Rejected, explain, unreadable
 
 # The library knows more of the providers' words for these. That a reply has finished is not left to it.
 CUT_SHORT = ("length", "content_filter")
@@ -90,9 +90,10 @@ class LibraryClient:
             opened(stream)
             async for event in stream:
                 match event:
-                    case PartStartEvent(part=TextPart(content=text)):
-                        output(text)
-                    case PartDeltaEvent(delta=TextPartDelta(content_delta=text)):
+                    case (
+                        PartStartEvent(part=TextPart(content=text))
+                        | PartDeltaEvent(delta=TextPartDelta(content_delta=text))
+                    ):
                         output(text)
                     case _:
                         output("")
@@ -103,7 +104,7 @@ class LibraryClient:
             return found
         if isinstance(error, UserError):
             return Rejected(f"The model {self.endpoint.name} cannot be sent this request: {error}")
-        return Passing(f"The reply of the model {self.endpoint.name} could not be read: {describe(error)}")
+        return unreadable(error, self.endpoint)
 
 
 def _notice(endpoint: Endpoint, deprecation: Any) -> str:

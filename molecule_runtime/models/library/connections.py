@@ -19,7 +19,7 @@ from pydantic_ai.providers.openai import OpenAIProvider
 from molecule_runtime.models import providers
 from molecule_runtime.models.calling.http import CONNECT_TIMEOUT_S, http_arguments, sdk_arguments
 from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk
-from molecule_runtime.models.library.settings import TOOL_FIELDS, uncommon
+from molecule_runtime.models.library.settings import TOOL_FIELDS, provider_fields
 from molecule_runtime.models.providers import Endpoint, Protocol
 
 NO_LIMIT_S = 86_400  # for an SDK that must have a limit on silence, which is the critic's to judge
@@ -58,7 +58,7 @@ def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], 
     if endpoint.provider in ("google", "mistral"):
         timeout = openai.Timeout(NO_LIMIT_S, connect=CONNECT_TIMEOUT_S)
         http = _WithFields(timeout=timeout, **http_arguments(endpoint, env))
-        http.fields = uncommon(fields)
+        http.fields = provider_fields(fields)
         opened.push_async_callback(http.aclose)
         maker: Any = infer_provider_class(endpoint.provider)
         provider = maker(api_key=endpoint.api_key, base_url=endpoint.base_url, http_client=http)
@@ -74,13 +74,10 @@ def _profile(endpoint: Endpoint) -> Any:
     if endpoint.vendor in PROFILED:
         with suppress(UserError, ValueError):  # it does not know this name, which the server may
             known = infer_provider_class(endpoint.vendor).model_profile(endpoint.name)
+    profile = {**(known or {}), **PROFILE}
     if endpoint.protocol is Protocol.RESPONSES:  # nothing is stored, so reasoning must come back with each reply
-        return {
-            **(known or {}),
-            **PROFILE,
-            "openai_supports_encrypted_reasoning_content": providers.may_reason(endpoint.name),
-        }
-    return {**(known or {}), **PROFILE}
+        profile["openai_supports_encrypted_reasoning_content"] = providers.may_reason(endpoint.name)
+    return profile
 
 
 def _bedrock(endpoint: Endpoint, env: Mapping[str, str], opened: AsyncExitStack) -> Model:

@@ -28,7 +28,7 @@ from pydantic_core import to_jsonable_python
 
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
 from molecule_runtime.models.providers import Endpoint, Protocol
-from molecule_runtime.models.request.conversation import NO_TEXT, UserMessage, wire_id
+from molecule_runtime.models.request.conversation import NO_TEXT, UserMessage, result_text, wire_id
 from molecule_runtime.models.request.prompt import Prompt
 
 Part = dict[str, Any]
@@ -38,19 +38,19 @@ OPAQUE = ("id", "signature", "provider_name", "provider_details")
 def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMessage]:
     """`system` is the library's name for the provider."""
     history: list[ModelMessage] = []
-    told: list[ModelRequestPart] = [SystemPromptPart(prompt.system)] if prompt.system.strip() else []
+    pending: list[ModelRequestPart] = [SystemPromptPart(prompt.system)] if prompt.system.strip() else []
     for message in prompt.messages:
         if isinstance(message, UserMessage):
             images = [
                 BinaryContent(base64.b64decode(data), media_type=kind) for kind, data in prompt.images_of(message)
             ]
-            told.append(UserPromptPart([message.text, *images] if images else message.text))
+            pending.append(UserPromptPart([message.text, *images] if images else message.text))
         else:
-            history += [ModelRequest(told)] if told else []
+            history += [ModelRequest(pending)] if pending else []
             parts = list(_parts(message.reply, endpoint, system))
             history.append(ModelResponse(parts, provider_name=system, model_name=endpoint.name))
-            told = [_returned(result, endpoint) for result in message.results]
-    return [*history, ModelRequest(told)] if told else history
+            pending = [_returned(result, endpoint) for result in message.results]
+    return [*history, ModelRequest(pending)] if pending else history
 
 
 def reply_of(response: ModelResponse, made: Reply) -> Reply:
@@ -100,7 +100,7 @@ def _checksum(parts: list[Part]) -> int:
 
 
 def _parts(reply: Reply, endpoint: Endpoint, system: str) -> Iterator[ModelResponsePart]:
-    stored = _given_back(reply, system) if reply.model == endpoint.model else []
+    stored = _stored_parts(reply, system) if reply.model == endpoint.model else []
     layout = stored or [{"kind": "text"}, *({"kind": "tool-call"} for _ in reply.calls)]
     calls = iter(reply.calls)
     for part in layout:
@@ -117,7 +117,7 @@ def _parts(reply: Reply, endpoint: Endpoint, system: str) -> Iterator[ModelRespo
         yield TextPart(NO_TEXT)
 
 
-def _given_back(reply: Reply, system: str) -> list[Part]:
+def _stored_parts(reply: Reply, system: str) -> list[Part]:
     """The stored parts. Masking a secret in signed thinking voids it, and a provider takes a reply with none at all."""
     native = reply.native
     if "parts" in native:
@@ -146,8 +146,8 @@ def _from_block(block: Part, thinking: Part) -> Part:
 
 
 def _returned(result: Result, endpoint: Endpoint) -> ToolReturnPart:
-    call_id, content = wire_id(result.id, endpoint.vendor), result.content
-    if endpoint.protocol in (Protocol.CHAT, Protocol.RESPONSES):  # which cannot mark a result as an error
-        return ToolReturnPart(result.name, f"Error: {content}" if result.status == "error" else content, call_id)
-    content = content if content.strip() else NO_TEXT
+    call_id = wire_id(result.id, endpoint.vendor)
+    if endpoint.protocol in (Protocol.CHAT, Protocol.RESPONSES):
+        return ToolReturnPart(result.name, result_text(result), call_id)
+    content = result.content if result.content.strip() else NO_TEXT
     return ToolReturnPart(result.name, content, call_id, outcome="success" if result.status == "ok" else "failed")

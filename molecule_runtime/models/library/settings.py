@@ -19,10 +19,8 @@ def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool
     settings: dict[str, Any] = {"extra_body": fields} if fields else {}
     if endpoint.protocol is Protocol.MESSAGES:
         budget = (fields.get("thinking") or {}).get("budget_tokens", 0)
-        settings |= {
-            "max_tokens": ANTHROPIC_MAX_TOKENS + budget,
-            **{f"anthropic_cache_{what}": True for what in CACHED},
-        }
+        settings["max_tokens"] = ANTHROPIC_MAX_TOKENS + budget
+        settings |= {f"anthropic_cache_{what}": True for what in CACHED}
         if fields.keys() & {"temperature", "top_p", "top_k"}:  # the newer version of the API has none of these
             settings["extra_headers"] = {"anthropic-version": "2023-06-01"}
     elif endpoint.protocol is Protocol.RESPONSES:
@@ -31,9 +29,11 @@ def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool
         settings = {name: fields[name] for name in COMMON_FIELDS if name in fields}
         if endpoint.provider == "bedrock":
             settings |= {f"bedrock_cache_{what}": True for what in CACHED}
-            settings |= {"bedrock_additional_model_requests_fields": uncommon(fields)} if uncommon(fields) else {}
+            settings |= (
+                {"bedrock_additional_model_requests_fields": provider_fields(fields)} if provider_fields(fields) else {}
+            )
     return cast(ModelSettings, settings)
 
 
-def uncommon(fields: dict[str, Any]) -> dict[str, Any]:
+def provider_fields(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if name not in COMMON_FIELDS}

@@ -19,6 +19,10 @@ class Image(NamedTuple):
     media_type: str
     base64: str
 
+    @property
+    def url(self) -> str:
+        return f"data:{self.media_type};base64,{self.base64}"
+
 
 class Images:
     """Any other file, and an image that no provider would take, reaches the model by its id alone."""

@@ -20,8 +20,8 @@ class Prompt:
     tools: Sequence[Tool] = ()
     images: Mapping[str, Image] = field(default_factory=dict)
 
-    def images_of(self, told: UserMessage) -> list[Image]:
-        return [self.images[file.id] for file in told.files if file.id in self.images]
+    def images_of(self, message: UserMessage) -> list[Image]:
+        return [self.images[file.id] for file in message.files if file.id in self.images]
 
     @property
     def tokens(self) -> int:

@@ -94,7 +94,7 @@ class BadCall(Rejected):
 def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str], category: str = "") -> Fault:
     """The fault in a server's answer. `status` is 200 for an error that came inside a reply."""
     error = _error_in(body)
-    said = _words(error)
+    said = _message_of(error)
     signs = f"{category} {error.get('code')} {error.get('type')} {said} {error.get('details', '')}"
     if status < 400:
         message = f"The model {endpoint.name} sent an error in place of its reply: {said}"
@@ -134,6 +134,10 @@ def explain(error: BaseException, endpoint: Endpoint) -> Failure | None:
         if LOST_CONNECTION & {kind.__name__ for kind in type(link).__mro__}:
             return Passing(f"The connection to the model {endpoint.name} failed: {describe(link.__cause__ or link)}")
     return None
+
+
+def unreadable(error: BaseException, endpoint: Endpoint) -> Passing:
+    return Passing(f"The reply of the model {endpoint.name} could not be read: {describe(error)}")
 
 
 def is_of_an_sdk(error: BaseException) -> bool:
@@ -182,7 +186,7 @@ def _error_in(body: Any) -> dict[str, Any]:
     return inner if isinstance(inner, dict) else {"message": inner, **body}
 
 
-def _words(error: dict[str, Any]) -> str:
+def _message_of(error: dict[str, Any]) -> str:
     said = str(error.get("message") or error)
     if isinstance(metadata := error.get("metadata"), dict) and metadata.get("raw"):  # OpenRouter wraps its provider's
         said += f": {_error_in(metadata['raw']).get('message') or metadata['raw']}"

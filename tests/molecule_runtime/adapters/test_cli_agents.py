@@ -7,7 +7,7 @@ import pytest
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.cli.adapter import CliAdapter
-from molecule_runtime.adapters.cli.dialects import ChatCompletions
+from molecule_runtime.adapters.cli.dialects.chat_completions import ChatCompletions
 from molecule_runtime.adapters.cli.gateway import loopback
 from molecule_runtime.agent import Agent
 from molecule_runtime.kernel import Reason

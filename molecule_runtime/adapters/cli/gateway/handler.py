@@ -3,9 +3,10 @@
 import asyncio
 import json
 from collections.abc import Callable
+from functools import partial
 from itertools import takewhile
 
-from molecule_runtime.adapters.cli.dialects import Json
+from molecule_runtime.adapters.cli.dialects.base import Json
 from molecule_runtime.adapters.cli.gateway.history import HistoryInserter
 from molecule_runtime.adapters.cli.gateway.loopback import Post, Response, error
 from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
@@ -45,7 +46,7 @@ class Gateway:
         try:
             if post.path == MCP_PATH:
                 return await self.calls.mcp(post.body)
-            if not post.path.endswith(self.dialect.wire.PATH):
+            if not post.path.endswith(self.dialect.path):
                 return error(404, f"Nothing is served at {post.path}.")
             if not self.asked.done():
                 self.asked.set_result(None)
@@ -60,17 +61,17 @@ class Gateway:
         run, body = self.run, post.body
         headers = {name: value for name, value in post.headers.items() if name.startswith(OWN_HEADERS)}
         latest = takewhile(lambda item: not self.dialect.from_model(item), reversed(body[self.dialect.conversation]))
-        outcomes = [outcome for item in reversed(list(latest)) for outcome in self.dialect.outcomes(item)]
+        results = [each for item in reversed(list(latest)) for each in self.dialect.tool_results(item)]
         if not body.get("stream"):
             return error(400, "Only streamed requests are served here.")
-        if self.calls.awaited and not outcomes and body.get("tools") != self._tools:
+        if self.calls.awaited and not results and body.get("tools") != self._tools:
             return await self._ask_for_a_tool(post, headers)
         self._tools = body.get("tools")
-        await self.calls.record(outcomes)
+        await self.calls.record(results)
         if nudge := await run.before_step():
-            self.history.nudge(body, nudge)
+            self.history.add_nudge(body, nudge)
         try:
-            reply, events = await self._send(self._completed(body), headers, run.output)
+            reply, events = await self._send(self._full_request(body), headers, run.output)
         except BadCall as bad:
             reply, events = stop_reasons.bad_call(Reply(), str(bad)), []
         except Overflow:
@@ -90,11 +91,11 @@ class Gateway:
         await self.calls.expect(reply, stored)
         return Response(200, self.dialect.stream(events), "text/event-stream")
 
-    def _completed(self, body: Json) -> Json:
+    def _full_request(self, body: Json) -> Json:
         """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
         field = self.dialect.conversation
-        items = [self.run.journal.mask(item) if self.dialect.outcomes(item) else item for item in body[field]]
-        body = self.history.into(
+        items = [self.run.journal.mask(item) if self.dialect.tool_results(item) else item for item in body[field]]
+        body = self.history.insert_into(
             self.dialect.amended(body) | request_fields(self.run.spec, self.upstream.endpoint) | {field: items}
         )
         room = self.healer.window.stated and self.healer.window.room  # not a known one: an image is large only as JSON
@@ -114,5 +115,5 @@ class Gateway:
     async def _send(
         self, body: Json, headers: dict[str, str], output: Callable[[str], None]
     ) -> tuple[Reply, list[Json]]:
-        upstream = self.upstream
-        return await retrying(self.run, upstream.endpoint, lambda: upstream.send(body, headers, output), self.tries)
+        send = partial(self.upstream.send, body, headers, output)
+        return await retrying(self.run, self.upstream.endpoint, send, self.tries)

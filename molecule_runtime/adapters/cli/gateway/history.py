@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from molecule_runtime.adapters.cli.dialects import Dialect, Json
+from molecule_runtime.adapters.cli.dialects.base import Dialect, Json
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models.request.conversation import AssistantMessage, Conversation, Message, UserMessage
 from molecule_runtime.models.request.prompt import Prompt
@@ -34,13 +34,13 @@ class HistoryInserter:
         self.inserts: defaultdict[int, list[Json]] = defaultdict(list)
         self.inserts[0] = self._items([*images, *messages[task + 1 :]])
 
-    def nudge(self, body: Json, text: str) -> None:
+    def add_nudge(self, body: Json, text: str) -> None:
         place = sum(map(self.dialect.from_model, body[self.dialect.conversation]))
         self.inserts[place] += self._items([UserMessage(text)])
 
-    def into(self, body: Json) -> Json:
+    def insert_into(self, body: Json) -> Json:
         if self.prompt.system.strip():
-            body = self.dialect.instruct(body, self.prompt.system)
+            body = self.dialect.add_system_prompt(body, self.prompt.system)
         items: list[Json] = []
         place = 0
         for item in body[self.dialect.conversation]:
@@ -54,7 +54,7 @@ class HistoryInserter:
         return body | {self.dialect.conversation: items}
 
     def _items(self, messages: Sequence[Message]) -> list[Json]:
-        return list(self.dialect.wire.items(replace(self.prompt, messages=messages), self.model))
+        return list(self.dialect.items(replace(self.prompt, messages=messages), self.model))
 
 
 def _append(items: list[Json], more: list[Json]) -> None:

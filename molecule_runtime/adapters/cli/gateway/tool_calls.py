@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Mapping, Sequence
 
-from molecule_runtime.adapters.cli.dialects import Json, ToolResult
+from molecule_runtime.adapters.cli.dialects.base import Json, ToolResult
 from molecule_runtime.adapters.cli.gateway.loopback import Response
 from molecule_runtime.kernel import Run, Stop
 from molecule_runtime.kernel.execution.calls import LONGEST_RESULT
@@ -27,12 +27,11 @@ class ToolCalls:
         self.tools = {_alias(name): tool for name, tool in tools.items()}
         self.ours: list[Call] = []
         self.unclaimed: list[Call] = []
-        self.awaited: list[
-            tuple[str, Call]
-        ] = []  # with the id that the program knows, which the journal may have replaced
+        # With the id that the program knows, which the journal may have replaced.
+        self.awaited: list[tuple[str, Call]] = []
         self.began = 0.0
 
-    async def catch_up(self) -> None:
+    async def finish_open_calls(self) -> None:
         """Give a result to every call that an earlier start of the program left without one."""
         run = self.run
         own = {call.id for entry in run.entries if isinstance(entry, Reply) for call in _own(entry)}
@@ -64,18 +63,18 @@ class ToolCalls:
             await self.run.journal.add(Started(id=call.id, name=call.name))
             self.run.calls.invoking.add(call.id)  # a gentle stop waits for it
 
-    async def record(self, outcomes: Sequence[ToolResult]) -> None:
+    async def record(self, results: Sequence[ToolResult]) -> None:
         """Store what the program reports of the calls that did not come to us."""
-        by_id = {outcome.call_id: outcome for outcome in outcomes}
-        in_order = outcomes if len(outcomes) == len(self.awaited) else None  # OpenClaw rewrites ids
+        by_id = {each.call_id: each for each in results}
+        in_order = results if len(results) == len(self.awaited) else None  # OpenClaw rewrites ids
         for n, (known_id, call) in enumerate(self.awaited):
             if call.id in self.run.calls.tasks:
                 continue
             result = unknown_result(call)
-            if outcome := by_id.get(known_id) or (in_order[n] if in_order else None):
-                status = "error" if outcome.failed else "ok"
+            if reported := by_id.get(known_id) or (in_order[n] if in_order else None):
+                status = "error" if reported.failed else "ok"
                 seconds = time.monotonic() - self.began
-                result = result.model_copy(update={"content": outcome.text, "status": status, "seconds": seconds})
+                result = result.model_copy(update={"content": reported.text, "status": status, "seconds": seconds})
             await self.run.journal.add(result)
         self.forget()
 

@@ -3,24 +3,21 @@
 import importlib
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import aclosing
-from types import ModuleType
-from typing import Any
 
-from molecule_runtime.kernel.ending import describe
+from molecule_runtime.adapters.cli.dialects.base import Dialect, Json
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models.calling.http import sdk_arguments
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.response import stop_reasons
-from molecule_runtime.models.response.faults import Passing, explain, fault
-
-Json = dict[str, Any]
+from molecule_runtime.models.response.faults import explain, fault, unreadable
 
 
 class Upstream:
-    def __init__(self, endpoint: Endpoint, wire: ModuleType, env: Mapping[str, str]) -> None:
-        self.endpoint, self.wire = endpoint, wire
-        self.module = importlib.import_module(wire.SDK)
-        self.sdk = getattr(self.module, wire.CLIENT)(**sdk_arguments(self.module, endpoint, env))
+    def __init__(self, endpoint: Endpoint, dialect: Dialect, env: Mapping[str, str]) -> None:
+        self.endpoint, self.dialect = endpoint, dialect
+        module, client = dialect.sdk
+        self.module = importlib.import_module(module)
+        self.sdk = getattr(self.module, client)(**sdk_arguments(self.module, endpoint, env))
 
     async def aclose(self) -> None:
         await self.sdk.close()
@@ -29,7 +26,7 @@ class Upstream:
         self, body: Json, headers: Mapping[str, str], output: Callable[[str], None]
     ) -> tuple[Reply, list[Json]]:
         """The reply as `stops` judges it, and the events that it came in. Raises a `Fault`."""
-        reader, seen = self.wire.Reader(), []
+        reader, seen = self.dialect.reader(), []
         async with aclosing(self._events(body, headers)) as events:
             async for event in events:
                 seen.append(event)
@@ -39,7 +36,7 @@ class Upstream:
     async def _events(self, body: Json, headers: Mapping[str, str]) -> AsyncGenerator[Json]:
         try:
             stream = await self.sdk.post(
-                self.wire.PATH,
+                self.dialect.path,
                 body=body,
                 options={"headers": headers},
                 cast_to=object,
@@ -52,5 +49,4 @@ class Upstream:
                         raise fault(self.endpoint, 200, event.get("response", event), {})
                     yield event
         except Exception as error:
-            unread = Passing(f"The reply of the model {self.endpoint.name} could not be read: {describe(error)}")
-            raise explain(error, self.endpoint) or unread from None
+            raise explain(error, self.endpoint) or unreadable(error, self.endpoint) from None

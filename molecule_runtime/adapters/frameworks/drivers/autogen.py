@@ -31,7 +31,7 @@ from molecule_runtime.adapters.frameworks import history, replies
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.loops import framework_loop, run_on
 from molecule_runtime.adapters.frameworks.patching import around, hook
-from molecule_runtime.adapters.frameworks.steps import Steps, active, as_json
+from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps, active, as_json
 from molecule_runtime.kernel import Failure, Stop
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Usage
@@ -39,7 +39,6 @@ from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.text import cut
 
 T = TypeVar("T")
-UNLIMITED = 1_000_000  # the critic counts steps
 LONGEST_OUTPUT = 15_000  # characters, so that even escaped as JSON the kernel does not cut it
 # AutoGen refuses a model that it has never heard of, unless it is told this.
 ABILITIES = dict.fromkeys(("vision", "function_calling", "json_output", "structured_output"), True)
@@ -47,11 +46,7 @@ _reasons: ContextVar[list[str]] = ContextVar("reasons")
 
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
-    offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: _client(steps.take_model()),
-        "tools": lambda: [PlatformTool(tool) for tool in steps.tools.values()],
-        "system_prompt": lambda: steps.system_prompt or None,
-    }
+    offers = steps.offers(_client, PlatformTool)
     if entrypoint:
         subject = await entrypoint.build((ChatAgent, Team), offers, stateful=True)
     else:
@@ -132,7 +127,7 @@ def _note_reason(original: Any, reason: str | None) -> Any:
 
 @hook(ChatCompletionClient, "create", overrides=True)
 async def _create(steps: Steps, original: Any, client: Any, messages: Sequence[Any], **kwargs: Any) -> CreateResult:
-    return await _ask(steps, client, messages, lambda nudged: original(client, nudged, **kwargs))
+    return await _call_model(steps, client, messages, lambda nudged: original(client, nudged, **kwargs))
 
 
 @hook(ChatCompletionClient, "create_stream", overrides=True)
@@ -145,10 +140,10 @@ async def _stream(
             steps.output(piece if isinstance(piece, str) else "")
         return piece
 
-    yield await _ask(steps, client, messages, create)
+    yield await _call_model(steps, client, messages, create)
 
 
-async def _ask(
+async def _call_model(
     steps: Steps, client: Any, messages: Sequence[Any], create: Callable[[list[Any]], Coroutine[Any, Any, Any]]
 ) -> CreateResult:
     async def ask(nudge: str) -> Reply:
@@ -182,7 +177,7 @@ def _name(client: Any) -> str:
 @hook(AssistantAgent, "_execute_tool_call")
 async def _execute(steps: Steps, original: Any, *, tool_call: Any, workbench: Any, **kwargs: Any) -> tuple[Any, Any]:
     call = Call(**vars(tool_call))
-    tool = next((t for bench in workbench for t in getattr(bench, "_tools", None) or () if t.name == call.name), None)
+    tool = next((t for each in workbench for t in getattr(each, "_tools", None) or () if t.name == call.name), None)
 
     async def invoke(_: str) -> str:
         _, done = await run_on(framework_loop(), original(tool_call=tool_call, workbench=workbench, **kwargs))

@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import json
 import logging
 import os
 from collections.abc import Callable, Iterator
@@ -27,19 +26,19 @@ from pydantic import BaseModel
 from molecule_runtime.adapters.frameworks import history, replies
 from molecule_runtime.adapters.frameworks.drivers import crewai_gemini
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.loops import on_a_thread, on_this_loop
-from molecule_runtime.adapters.frameworks.patching import around, hook
-from molecule_runtime.adapters.frameworks.steps import Steps, as_json
+from molecule_runtime.adapters.frameworks.patching import around, hook, hook_pair
+from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps, as_json
 from molecule_runtime.kernel import Failure, Stop
 from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Reply, Result, Usage
 from molecule_runtime.models import catalogue, providers
 from molecule_runtime.models.fallback import reachable
-from molecule_runtime.models.providers import Protocol
+from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.models.request.options import Options
+from molecule_runtime.spec import AgentSpec
 from molecule_runtime.tools.threads import on_own_thread
 
-UNLIMITED = 1_000_000  # the critic counts steps
 _spent: ContextVar[list[Usage]] = ContextVar("spent")
 _reasons: ContextVar[list[str]] = ContextVar("reasons")
 
@@ -51,14 +50,8 @@ logging.getLogger("crewai.llms.base_llm").setLevel(logging.ERROR)  # it warns at
 
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
-    offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: _model(steps),
-        "tools": lambda: [
-            PlatformTool(name=tool.name, description=tool.description, args_schema=_schema(tool.parameters))
-            for tool in steps.tools.values()
-        ],
-        "system_prompt": lambda: steps.system_prompt,
-    }
+    offers = steps.offers(functools.partial(_client, steps.run.spec), _tool)
+    offers["system_prompt"] = lambda: steps.system_prompt  # CrewAI takes no None
     if entrypoint:
         subject = await entrypoint.build((Crew, Agent), offers, stateful=True)
     else:
@@ -76,8 +69,7 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     return str((await on_own_thread(lambda: subject.kickoff(_inputs(steps, subject)))).raw)
 
 
-def _model(steps: Steps) -> Any:
-    endpoint = steps.take_model()
+def _client(spec: AgentSpec, endpoint: Endpoint) -> Any:
     if endpoint.provider == "mistral":
         endpoint = reachable(endpoint, [Protocol.CHAT])
     providers.require_sdk(endpoint)
@@ -92,8 +84,12 @@ def _model(steps: Steps) -> Any:
     }
     if (client := clients.get(endpoint.protocol) or clients.get(endpoint.provider)) is None:
         raise Mendable(f"CrewAI cannot call {endpoint.model}. Make its LLM for it in an entrypoint.")
-    window = Options.of(steps.run.spec).context_window or catalogue.window(endpoint.model, endpoint.vendor)
+    window = Options.of(spec).context_window or catalogue.window(endpoint.model, endpoint.vendor)
     return LLM(model=endpoint.name, context_window_size=window, **client)
+
+
+def _tool(tool: Tool) -> Any:
+    return PlatformTool(name=tool.name, description=tool.description, args_schema=_schema(tool.parameters))
 
 
 def _schema(parameters: dict[str, Any]) -> Any:
@@ -105,9 +101,7 @@ def _schema(parameters: dict[str, Any]) -> Any:
 
 def _inputs(steps: Steps, crew: Any) -> dict[str, Any]:
     """The task fills `{task}`, and a JSON object fills its keys. A crew with no placeholder is told it first."""
-    inputs = {"task": history.as_text(steps.run)}
-    with suppress(ValueError, RecursionError):
-        inputs |= given if isinstance(given := json.loads(steps.run.task), dict) else {}
+    inputs = {"task": history.as_text(steps.run)} | (history.task_object(steps.run) or {})
     missing = sorted(crew.fetch_inputs() - set(inputs))
     if len(missing) == 1 and "task" not in crew.fetch_inputs() and len(inputs) == 1:
         return {missing[0]: inputs["task"]}
@@ -125,24 +119,13 @@ class PlatformTool(BaseTool):
         raise RuntimeError(f"{self.name} works only when an agent calls it, within the turn that it was given to.")
 
 
-@hook(BaseLLM, "call", overrides=True)
-def _call(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    with _aborting():
-        return steps.block_on(_ask(steps, on_a_thread(original), *args, **kwargs))
-
-
-@hook(BaseLLM, "acall", overrides=True)
-async def _acall(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    with _aborting():
-        return await steps.on_kernel_loop(_ask(steps, on_this_loop(original), *args, **kwargs))
-
-
-async def _ask(
+@hook_pair(BaseLLM, "call", "acall", overrides=True)
+async def _call_model(
     steps: Steps, original: Any, llm: Any, messages: Any, tools: Any = None, *args: Any, **kwargs: Any
 ) -> Any:
     said = [{"role": "user", "content": messages}] if isinstance(messages, str) else messages
     names = {sanitize_tool_name(name): name for name in steps.tools}
-    tools = tools and [_offer(steps, names, tool) for tool in tools]
+    tools = tools and [_with_our_schema(steps, names, tool) for tool in tools]
 
     async def ask(nudge: str) -> Reply:
         spent: list[Usage] = []
@@ -157,13 +140,14 @@ async def _ask(
 
     task, agent, shape = (kwargs.get(name) for name in ("from_task", "from_agent", "response_model"))
     lane = as_json([getattr(task, "key", ""), getattr(agent, "key", ""), getattr(shape, "__name__", "")])
-    reply = await steps.call_model(lane, [message.get("content") for message in said], ask)
+    with _aborting():
+        reply = await steps.call_model(lane, [message.get("content") for message in said], ask)
     if reply.calls:
         return [{"id": c.id, "type": "function", "function": c.model_dump(exclude={"id"})} for c in reply.calls]
     return shape.model_validate_json(reply.text) if shape and reply.native.get("shaped") else reply.text
 
 
-def _offer(steps: Steps, names: dict[str, str], offered: dict[str, Any]) -> dict[str, Any]:
+def _with_our_schema(steps: Steps, names: dict[str, str], offered: dict[str, Any]) -> dict[str, Any]:
     """CrewAI's strict schemas would make every optional argument of our tools required."""
     function = offered.get("function", {})
     tool = steps.tools.get(names.get(function.get("name"), ""))
@@ -176,12 +160,12 @@ def _reply(said: Any, names: dict[str, str]) -> Reply:
     if isinstance(said, BaseModel):
         return Reply(text=said.model_dump_json(by_alias=True), native={"shaped": True})
     if isinstance(said, list) and is_tool_call_list(said):
-        calls = [call.model_copy(update={"name": names.get(call.name, call.name)}) for call in map(_read, said)]
+        calls = [call.model_copy(update={"name": names.get(call.name, call.name)}) for call in map(_read_call, said)]
         return Reply(calls=calls, native=crewai_gemini.signatures_of(said))
     return Reply(text=str(said or ""))
 
 
-def _read(tool_call: Any) -> Call:
+def _read_call(tool_call: Any) -> Call:
     call_id, name, arguments = extract_tool_call_info(tool_call)
     return Call(id=call_id, name=name, arguments=arguments if isinstance(arguments, str) else as_json(arguments))
 
@@ -209,7 +193,7 @@ def _note_reason(original: Any, *args: Any, **kwargs: Any) -> None:
 
 
 @around(OpenAICompletion, "_convert_tools_for_interference")
-def _keep_lax(original: Any, llm: Any, tools: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _keep_non_strict(original: Any, llm: Any, tools: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [tool if tool.get("function", {}).get("strict") is False else original(llm, [tool])[0] for tool in tools]
 
 
@@ -223,7 +207,7 @@ def _check_error(steps: Steps, original: Any, agent: Any, error: Exception, task
 
 @hook(AgentExecutor, "_execute_single_native_tool_call")
 def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict[str, Any]:
-    call = _read(tool_call)
+    call = _read_call(tool_call)
     tool = executor._tool_name_mapping.get(call.name)
     live: list[dict[str, Any]] = []
 
@@ -234,7 +218,7 @@ def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict
         return live[0]["result"]
 
     try:
-        result = _use(steps, tool, call, invoke)
+        result = _call_tool(steps, tool, call, invoke)
     except HookAborted as aborted:  # raised, it would keep the reply's other calls from starting; the next step stops
         result = Result(id=call.id, name=call.name, content=aborted.reason, status="error")
     if live:
@@ -252,13 +236,14 @@ def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict
 @hook(CrewStructuredTool, "invoke")
 def _invoke(steps: Steps, original: Any, tool: Any, input: Any, *args: Any, **kwargs: Any) -> str:
     """The way of a model that asks for tools in plain text."""
-    call = Call(
-        id="", name=sanitize_tool_name(tool.name), arguments=input if isinstance(input, str) else as_json(input)
-    )
-    return _use(steps, tool._original_tool, call, functools.partial(original, tool, input, *args, **kwargs)).content
+    arguments = input if isinstance(input, str) else as_json(input)
+    call = Call(id="", name=sanitize_tool_name(tool.name), arguments=arguments)
+    return _call_tool(
+        steps, tool._original_tool, call, functools.partial(original, tool, input, *args, **kwargs)
+    ).content
 
 
-def _use(steps: Steps, tool: Any, call: Call, invoke: Callable[[], Any]) -> Result:
+def _call_tool(steps: Steps, tool: Any, call: Call, invoke: Callable[[], Any]) -> Result:
     with _aborting():
         if isinstance(tool, PlatformTool):
             return steps.block_on(steps.call_tool(call.model_copy(update={"name": tool.name})))

@@ -1,8 +1,6 @@
 """Drives a LangGraph graph: LangChain's standard agent, or the user's own."""
 
-import json
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from langchain.agents import create_agent
@@ -18,19 +16,13 @@ from molecule_runtime.adapters.frameworks.drivers.langgraph import hooks, models
 from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import JournalSaver
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Steps
+from molecule_runtime.kernel.tool import Tool
 
 ANSWER_KEYS = ("structured_response", "answer", "output", "result")
 
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable[..., Any] = create_agent) -> str:
-    offers: dict[str, Callable[[], Any]] = {
-        "model": lambda: models.client_for(steps.take_model()),
-        "tools": lambda: [
-            hooks.PlatformTool(name=tool.name, description=tool.description, args_schema=tool.parameters)
-            for tool in steps.tools.values()
-        ],
-        "system_prompt": lambda: steps.system_prompt or None,
-    }
+    offers = steps.offers(models.client_for, _tool)
     hooks.saver.set(saver := JournalSaver(steps))
     if entrypoint:
         graph = await entrypoint.build((Pregel, StateGraph), offers, stateful=False)
@@ -47,10 +39,12 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None, standard: Callable
     return "\n\n".join(_text(question.value) for question in questions) or _answer(state)
 
 
+def _tool(tool: Tool) -> Any:
+    return hooks.PlatformTool(name=tool.name, description=tool.description, args_schema=tool.parameters)
+
+
 def _input(steps: Steps, graph: Any, saver: JournalSaver) -> Any:
-    given: Any = steps.run.task
-    with suppress(ValueError, RecursionError):
-        given = parsed if isinstance(parsed := json.loads(given), dict) else given
+    given = steps.run.task if (parsed := history.task_object(steps.run)) is None else parsed
     if saver.interrupted:
         return Command(resume=given)
     if (builder := getattr(graph, "builder", None)) is None:  # a function of the functional API

@@ -18,8 +18,8 @@ from pydantic_core import to_jsonable_python
 from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.drivers.langgraph import models
 from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import JournalSaver
-from molecule_runtime.adapters.frameworks.loops import Awaited, on_a_thread, on_this_loop
-from molecule_runtime.adapters.frameworks.patching import hook
+from molecule_runtime.adapters.frameworks.loops import Awaited
+from molecule_runtime.adapters.frameworks.patching import hook, hook_pair
 from molecule_runtime.adapters.frameworks.steps import Steps, as_json
 from molecule_runtime.kernel import Stop
 from molecule_runtime.kernel.transcript import Call, Reply, Result
@@ -34,16 +34,6 @@ class PlatformTool(BaseTool):
         raise ToolException(f"{self.name} works only within the turn that it was given to.")
 
 
-@hook(BaseChatModel, "_generate_with_cache")
-def _generate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
-    return steps.block_on(_ask(steps, on_a_thread(original), *args, **kwargs))
-
-
-@hook(BaseChatModel, "_agenerate_with_cache")
-async def _agenerate(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> ChatResult:
-    return await steps.on_kernel_loop(_ask(steps, on_this_loop(original), *args, **kwargs))
-
-
 @hook(BaseChatModel, "stream")
 def _stream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
     """In one piece, as LangChain streams a model that cannot: no part of a reply is acted on before it is stored."""
@@ -53,16 +43,6 @@ def _stream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) 
 @hook(BaseChatModel, "astream")
 async def _astream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) -> AsyncIterator[Any]:
     yield await model.ainvoke(*args, **kwargs)
-
-
-@hook(BaseTool, "run")
-def _run(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    return steps.block_on(_use(steps, on_a_thread(original), *args, **kwargs))
-
-
-@hook(BaseTool, "arun")
-async def _arun(steps: Steps, original: Any, *args: Any, **kwargs: Any) -> Any:
-    return await steps.on_kernel_loop(_use(steps, on_this_loop(original), *args, **kwargs))
 
 
 @hook(ToolNode, "_validate_tool_call")
@@ -85,7 +65,8 @@ async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: An
         raise GraphBubbleUp(str(stop)) from None
 
 
-async def _ask(steps: Steps, original: Awaited, model: Any, messages: list[Any], **kwargs: Any) -> ChatResult:
+@hook_pair(BaseChatModel, "_generate_with_cache", "_agenerate_with_cache")
+async def _call_model(steps: Steps, original: Awaited, model: Any, messages: list[Any], **kwargs: Any) -> ChatResult:
     live: list[ChatResult] = []
 
     async def generate(nudge: str) -> Reply:
@@ -116,7 +97,8 @@ def _reply(message: Any, model: dict[str, Any]) -> Reply:
     )
 
 
-async def _use(steps: Steps, original: Awaited, tool: Any, tool_input: Any, *args: Any, **kwargs: Any) -> Any:
+@hook_pair(BaseTool, "run", "arun")
+async def _call_tool(steps: Steps, original: Awaited, tool: Any, tool_input: Any, *args: Any, **kwargs: Any) -> Any:
     asked_id = kwargs.get("tool_call_id")
     arguments = tool._filter_injected_args(tool_input) if isinstance(tool_input, dict) else {"input": tool_input}
     call = Call(id=asked_id or "", name=tool.name, arguments=as_json(arguments))
