@@ -24,7 +24,10 @@ class Capabilities:
 
 
 class Adapter(ABC):
-    """Importing an adapter's module must not import its framework: the platform reads it, and only runners run it."""
+    """Runs the turns of one runtime.
+
+    Its module must not import its framework: the platform reads the module, and only runners run it.
+    """
 
     capabilities: ClassVar[Capabilities] = Capabilities()
     requires: ClassVar[tuple[str, ...]] = ()  # top-level modules without which a worker does not serve this runtime
@@ -39,14 +42,14 @@ class Adapter(ABC):
 
     @classmethod
     def install_command(cls, runtime: str) -> str:
-        """What to run where a worker is to serve this runtime."""
+        """Return the command that lets a worker serve this runtime."""
         points = entry_points(group="molecule.adapters", name=runtime)
         package = next((point.dist.name for point in points if point.dist), "molecule-platform")
         return f"pip install '{package}[{runtime}]'"
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-        """What would make every turn fail, each as a sentence that names the cause."""
+        """List what would make every turn fail, each as a sentence that names the cause."""
         return []
 
     @classmethod  # noqa: B027
@@ -59,7 +62,7 @@ class Adapter(ABC):
 
 
 def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
-    """From the configuration folder, or else from what is installed."""
+    """Import a module from the configuration folder, or else from what is installed."""
     if spec.config_path and spec.config_path not in sys.path:
         sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
         sys.path.insert(0, spec.config_path)

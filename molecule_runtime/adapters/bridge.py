@@ -86,7 +86,7 @@ class Bridge(Adapter):
 
 
 def _context(run: Run) -> RequestContext:
-    """The conversation so far is the history of the A2A task."""
+    """Make the executor's request, with the conversation so far as the history of its A2A task."""
     ids = {"task_id": run.request.id, "context_id": run.request.context_id or run.request.id}
     history = [
         new_text_message(entry.text, role=Role.ROLE_USER if isinstance(entry, Input) else Role.ROLE_AGENT, **ids)
@@ -104,7 +104,7 @@ def _context(run: Run) -> RequestContext:
 
 
 class _Events(EventQueue):
-    """Every event counts as progress."""
+    """Collects an executor's events into its answer. Every event counts as progress."""
 
     def __init__(self, run: Run) -> None:
         self.run = run

@@ -1,4 +1,4 @@
-"""Our own loop: call the model, run its tool calls, and again, until it answers."""
+"""Runs our own loop: call the model, run its tool calls, and again, until it answers."""
 
 import os
 from collections.abc import Mapping

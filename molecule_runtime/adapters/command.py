@@ -1,4 +1,4 @@
-"""Any program as an agent: the task on stdin, the answer on stdout."""
+"""Runs any program as an agent: the task on stdin, the answer on stdout."""
 
 import asyncio
 import codecs
@@ -26,7 +26,7 @@ class CommandAdapter(Adapter):
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-        """Whether the program exists is left to the turn: only the worker's machine can tell."""
+        """Check that a command is set. Whether its program exists only the worker's machine can tell."""
         try:
             _argv(spec)
         except Failure as failure:

@@ -29,7 +29,7 @@ async def start(
     cwd: str | os.PathLike[str] | None = None,
     on_stderr: Callable[[], None] = lambda: None,
 ) -> AsyncIterator["Program"]:
-    """Leaving the block ends the program and its descendants.
+    """Start a program, and end it and its descendants when the block is left.
 
     It stays in our process group, so that whoever kills the runner kills it too.
     """
@@ -56,12 +56,12 @@ class Program(asyncio.SubprocessProtocol):
 
     @property
     def stderr(self) -> str:
-        """The end of it. A line that was cut is left out, since half a secret would not be masked."""
+        """The end of its stderr. A line that was cut is left out, since half a secret would not be masked."""
         text = self._stderr[-STDERR_KEPT:].decode(errors="replace").strip()
         return text.split("\n" if "\n" in text else " ", 1)[-1] if len(self._stderr) > STDERR_KEPT else text
 
     def write(self, text: str, *, close: bool = False) -> None:
-        """Never blocks, and does not mind a program that has stopped reading."""
+        """Write to its stdin. This never blocks, and does not mind a program that has stopped reading."""
         stdin = cast(asyncio.WriteTransport, self.transport.get_pipe_transport(0))
         if not stdin.is_closing():
             stdin.write(text.encode(errors="replace"))
@@ -76,7 +76,7 @@ class Program(asyncio.SubprocessProtocol):
             raise Failure(f"{self.name} wrote a line of more than {LONGEST_LINE:,} bytes.") from None
 
     async def wait(self) -> int:
-        """The exit status. Read `stdout` to its end first."""
+        """Wait for the exit, and return its status. Read `stdout` to its end first."""
         await self._closed.wait()
         return self.transport.get_returncode() or 0
 
@@ -87,7 +87,7 @@ class Program(asyncio.SubprocessProtocol):
             raise Failure(f"{self.name} {how}" + (f": {self.stderr}" if self.stderr else "."))
 
     def end(self) -> asyncio.Task[None]:
-        """Ask, wait, kill."""
+        """End the program and its descendants: ask, wait, kill."""
         self._ending = self._ending or asyncio.create_task(self._end())
         return self._ending
 
@@ -107,7 +107,7 @@ class Program(asyncio.SubprocessProtocol):
         self.transport.close()
 
     def _processes(self, known: set[psutil.Process]) -> set[psutil.Process]:
-        """The live ones among the program, `known`, our own relatives that carry the mark, and their descendants."""
+        """Find the live ones among the program, `known`, our relatives that carry the mark, and their descendants."""
         processes, group = set(), os.getpgrp()
         pids = {child.pid for child in psutil.Process().children(recursive=True)}
         for pid in psutil.pids():

@@ -30,7 +30,7 @@ OURS = {
 
 @functools.cache
 def known() -> dict[str, str]:
-    """Every runtime that has an adapter, whether or not its framework is installed."""
+    """Map every runtime to its adapter's import path, whether or not its framework is installed."""
     return {point.name: point.value for point in entry_points(group="molecule.adapters")} | OURS
 
 
@@ -47,7 +47,7 @@ def adapter_for(runtime: str) -> type[Adapter]:
 
 
 def installed() -> list[str]:
-    """The runtimes that this environment can run. One broken package does not take the others with it."""
+    """List the runtimes that this environment can run. One broken package does not take the others with it."""
     runtimes = []
     for runtime in known():
         try:
@@ -58,7 +58,7 @@ def installed() -> list[str]:
 
 
 def install_command(runtime: str) -> str:
-    """What to run where a worker is to serve this runtime."""
+    """Return the command that lets a worker serve this runtime."""
     try:
         return adapter_for(runtime).install_command(runtime)
     except Failure:
@@ -66,7 +66,7 @@ def install_command(runtime: str) -> str:
 
 
 def capabilities(spec: AgentSpec) -> Capabilities:
-    """As far as they can be known without running agent code."""
+    """Return an agent's capabilities, as far as they can be known without running agent code."""
     if spec.runtime_config.adapter_module:
         return Capabilities(ceiling_seconds=0)  # if it cannot resume, a ceiling would throw its work away
     try:
@@ -76,12 +76,12 @@ def capabilities(spec: AgentSpec) -> Capabilities:
 
 
 def adapter_module(spec: AgentSpec, env: Mapping[str, str]) -> str:
-    """The module that decides what runs, in place of `runtime`; "" for none."""
+    """Name the module that decides what runs in place of `runtime`, or return "" if there is none."""
     return spec.runtime_config.adapter_module or env.get("ADAPTER_MODULE", "")
 
 
 def load(spec: AgentSpec) -> Adapter:
-    """For runners only: an adapter module is agent code."""
+    """Make an agent's adapter. Only runners may call this, since an adapter module is agent code."""
     if not (name := adapter_module(spec, os.environ)):
         return adapter_for(spec.runtime)(spec)
     found = getattr(import_agent_code(name, spec), "Adapter", None)

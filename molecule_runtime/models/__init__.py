@@ -1,5 +1,5 @@
-"""Calls models. `Client` is the port, and `library` its one implementation, which only runners import.
+"""Calls models. `session` is the way in, `calling.client` the port, and `library` its one implementation.
 
 Around a call, from the outside in: `fallback` picks the model, `healing` mends a request that its server refuses, and
-`retrying` rides out what passes. `faults` and `stops` judge what came back, for every runtime.
+`calling.retrying` tries again after a passing fault. `request` is what is sent, and `response` reads what came back.
 """

@@ -1,4 +1,4 @@
-"""What genai-prices knows of a model: its prices and its window. It is read offline, and loaded on first use."""
+"""Looks up a model's prices and window in genai-prices, which is read offline and loaded on first use."""
 
 import functools
 from decimal import Decimal
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def cost(model: str, usage: Usage, vendor: str = "") -> Decimal | None:
-    """The list price of one call, in US dollars. None for a model that has none."""
+    """Return the list price of one call in US dollars, or None for a model that has none."""
     if (found := _find(model, vendor)) is None:
         return None
     import genai_prices
@@ -30,7 +30,7 @@ def cost(model: str, usage: Usage, vendor: str = "") -> Decimal | None:
 
 
 def window(model: str, vendor: str = "") -> int | None:
-    """In tokens."""
+    """Return a model's context window in tokens, if it is known."""
     found = _find(model, vendor)
     return found[1].context_window if found else None
 

@@ -20,7 +20,7 @@ COOLDOWN_S = 30  # before a model that failed is tried again
 
 
 class Fallback:
-    """The models of one turn: its own, and then `fallback_models`."""
+    """Tries the models of one turn in order: its own, and then `fallback_models`."""
 
     def __init__(self, run: Run, env: Mapping[str, str], protocols: Collection[Protocol] = tuple(Protocol)) -> None:
         self.run, self.env, self.protocols = run, env, protocols
@@ -30,7 +30,7 @@ class Fallback:
         self._called: dict[str, Endpoint] = {}
 
     async def call(self, attempt: Attempt[T]) -> T:
-        """What the first model gives that meets no passing or mendable fault. If all do, the turn ends."""
+        """Return the result of the first model that meets no passing or mendable fault. If all do, the turn ends."""
         models = sorted(self.models, key=lambda model: self._cooldown_until.get(model, 0) > time.monotonic())
         faults: dict[str, Failure] = {}
         for model, following in zip(models, [*models[1:], ""], strict=True):
@@ -51,7 +51,7 @@ class Fallback:
         raise _combined([faults[model] for model in self.models], cause_of(called))
 
     async def _attempt(self, attempt: Attempt[T], model: str, tries: int) -> T:
-        """On one model, and over the other of OpenAI's two protocols if the first is the wrong one."""
+        """Try one model, and again over the other of OpenAI's two protocols if the first is the wrong one."""
         endpoint = self._called[model] = self._switched.get(model) or self._endpoint(model)
         try:
             return await attempt(endpoint, tries)
@@ -79,14 +79,14 @@ class Fallback:
 
 
 def _may_lack_responses(endpoint: Endpoint, fault: Fault) -> bool:
-    """A gateway may serve OpenAI's newest models over chat completions alone, and can say so in any way."""
+    """Tell whether this may be a gateway that serves only chat completions, which it can say in any way."""
     by_name = endpoint.protocol is Protocol.RESPONSES and not endpoint.forced
     elsewhere = endpoint.base_url != providers.PROVIDERS["openai"].address
     return by_name and elsewhere and fault.status in (400, 403, 404, 405, 422, 500, 501)
 
 
 def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str = "This runtime") -> Endpoint:
-    """The endpoint over one of the protocols that a runtime speaks."""
+    """Return the endpoint over one of the protocols that a runtime speaks, or raise `Mendable`."""
     if found := endpoint.for_protocols(protocols):
         return found
     wanted = dict.fromkeys("anthropic:NAME" if each is Protocol.MESSAGES else "openai:NAME" for each in protocols)
@@ -94,7 +94,7 @@ def reachable(endpoint: Endpoint, protocols: Collection[Protocol], runtime: str 
 
 
 def _combined(faults: list[Failure], cause: Cause | None) -> Failure:
-    """The work waits for as long as any of its models may come back by itself."""
+    """Make one fault of all the models' faults. It is a passing one if any of them may come back by itself."""
     detail = " ".join(dict.fromkeys(map(str, faults)))
     waits = [fault.retry_after for fault in faults if isinstance(fault, Passing)]
     combined = Passing(detail, retry_after=min(waits)) if waits else Mendable(detail)

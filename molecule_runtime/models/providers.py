@@ -1,4 +1,4 @@
-"""What `provider:name` means: which protocol, at which address, with which key."""
+"""Resolves `provider:name` to a protocol, an address and a key."""
 
 import functools
 import importlib.util
@@ -101,7 +101,7 @@ class Endpoint:
         return {"model": self.model, "vendor": "" if self.vendor == self.provider else self.vendor}
 
     def for_protocols(self, protocols: Collection[Protocol]) -> Self | None:
-        """The same model, for a client that speaks only these. None if it cannot reach it."""
+        """Return the same model for a client that speaks only these protocols, or None if that cannot reach it."""
         if self.protocol in protocols:
             return self
         if not self.forced and (other := self.switched()).protocol in protocols:
@@ -111,7 +111,7 @@ class Endpoint:
         return None
 
     def switched(self) -> Self:
-        """Over the other of OpenAI's two protocols, for good."""
+        """Return the same model, fixed to the other of OpenAI's two protocols."""
         other = Protocol.RESPONSES if self.protocol is Protocol.CHAT else Protocol.CHAT
         return replace(self, protocol=other, forced=True)
 
@@ -122,7 +122,7 @@ def provider_of(model: str) -> str:
 
 
 def endpoint(model: str, env: Mapping[str, str]) -> Endpoint:
-    """Where a model is called with these secrets. Raises `Mendable` when it cannot be."""
+    """Find where a model is called with these secrets. Raises `Mendable` when it cannot be."""
     if not model:
         raise Mendable("No model is set: set `model` to provider:name.")
     prefix, _, name = model.strip().partition(":")
@@ -143,12 +143,12 @@ def endpoint(model: str, env: Mapping[str, str]) -> Endpoint:
 
 
 def may_reason(name: str) -> bool:
-    """Whether to ask a model for its reasoning over Responses. An unknown name, such as a deployment's, may."""
+    """Tell whether to ask a model for its reasoning over Responses. An unknown name, such as a deployment's, may."""
     return not name.startswith(("gpt-3", "gpt-4", "chatgpt")) and "-chat" not in name
 
 
 def secret_names(provider: str) -> list[str]:
-    """The secrets that give a provider's key and address."""
+    """List the secrets that give a provider's key and address."""
     known = PROVIDERS.get(provider)
     aws = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_REGION", "AWS_DEFAULT_REGION"]
     return [*known.key_names, known.address_name, *(aws if provider == "bedrock" else [])] if known else []
@@ -224,7 +224,7 @@ def _in_library(prefix: str) -> bool:
 
 @functools.cache
 def _library_providers() -> set[str]:
-    """Read from the names of its modules, since the platform does not import it."""
+    """List the model library's providers by the names of its modules, since the platform does not import it."""
     spec = importlib.util.find_spec("pydantic_ai")
     folders = [str(Path(folder, "providers")) for folder in (spec and spec.submodule_search_locations) or ()]
     return {module.name for module in pkgutil.iter_modules(folders) if not module.name.startswith("_")}

@@ -1,4 +1,4 @@
-"""The models of one turn, with a connection to each that has been needed."""
+"""Calls the models of one turn, and keeps a connection to each that has been needed."""
 
 from collections.abc import Awaitable, Callable, Collection, Mapping
 from typing import Any, TypeVar
@@ -22,12 +22,12 @@ class Session:
         self._healers: dict[Endpoint, Healer] = {}
 
     async def reply(self) -> Reply:
-        """The next reply in the run's conversation, not yet stored."""
+        """Get the next reply in the run's conversation, without storing it."""
         system, tools = await self.run.system_prompt(), list((await self.run.tools()).values())
         return await self.call(lambda healer, tries: healer.ask(system, tools, tries))
 
     async def call(self, attempt: Callable[[Healer, int], Awaitable[T]]) -> T:
-        """As `Fallback.call`, with the model's healer in place of its endpoint."""
+        """Do as `Fallback.call` does, with the model's healer in place of its endpoint."""
 
         async def connected(endpoint: Endpoint, tries: int) -> T:
             if endpoint not in self._healers:
@@ -45,7 +45,7 @@ class Session:
 
 
 def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str]) -> Client:
-    """`fields` are added to each request."""
+    """Make the client for a model. `fields` are added to each of its requests."""
     providers.require_sdk(endpoint)
     from molecule_runtime.models.library import LibraryClient  # only runners may import the library
 

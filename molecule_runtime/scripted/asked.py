@@ -63,12 +63,12 @@ class Asked:
 
     @property
     def _exchange(self) -> list[Message]:
-        """A reply without tool calls is an answer, so what follows it is a new task."""
+        """The messages of the present task: those after the last reply without tool calls, which is an answer."""
         answers = [n for n, message in enumerate(self.messages) if message.role == "assistant" and not message.calls]
         return self.messages[max(answers, default=-1) + 1 :]
 
     def check(self) -> None:
-        """Every call must be followed at once by exactly one result."""
+        """Raise `Refused` unless every call is followed at once by exactly one result."""
         if not self.messages:
             raise Refused("messages: at least one message is required")
         seen: set[str] = set()

@@ -10,7 +10,7 @@ class Connection:
         self.reader, self.writer = reader, writer
 
     async def request(self) -> tuple[str, dict[str, str], bytes]:
-        """The next request's path, headers and body."""
+        """Read the next request's path, headers and body."""
         first, *lines = (await self.reader.readuntil(b"\r\n\r\n")).decode("latin-1").strip().split("\r\n")
         headers = {name.lower(): value.strip() for name, _, value in (line.partition(":") for line in lines)}
         body = await self.reader.readexactly(int(headers.get("content-length", 0)))

@@ -79,7 +79,7 @@ def _messages(role: str, blocks: list[Block]) -> Iterator[Message]:
 
 
 def _signature(thinking: str, body: dict[str, Any], at: int) -> str:
-    """The newest models sign all that came before a block too, but for thinking and cache marks."""
+    """Sign thinking. The newest models sign all that came before it too, but for thinking and cache marks."""
     if body["model"].startswith(BINDING):
         thinking += json.dumps(
             _signed_content([body.get("system"), body.get("tools"), body["messages"][:at]]), sort_keys=True

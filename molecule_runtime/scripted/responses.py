@@ -180,7 +180,7 @@ def stream(answer: Answer) -> Iterator[str]:
 
 
 def _item_events(item: Item) -> Iterator[tuple[str, Item]]:
-    """The events between an item's start and its end."""
+    """Yield the events between an item's start and its end."""
     if item["type"] == "function_call":
         yield from (("function_call_arguments.delta", {"delta": piece}) for piece in pieces(item["arguments"]))
         yield "function_call_arguments.done", {"name": item["name"], "arguments": item["arguments"]}

@@ -13,7 +13,7 @@ from molecule_runtime.scripted.asked import Asked
 
 
 def call(name: str, /, **arguments: Any) -> Call:
-    """A tool call, to which the server gives an id. For a fixed id or malformed arguments, make the `Call` yourself."""
+    """Make a tool call, to which the server gives an id. For a fixed id or malformed arguments, make the `Call`."""
     return Call(id="", name=name, arguments=json.dumps(arguments))
 
 

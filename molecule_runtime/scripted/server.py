@@ -40,7 +40,7 @@ WIRES: list[Wire] = [chat_completions, messages, responses]
 
 
 class ScriptedModel:
-    """`script` serves every model name that `scripts` lacks. Both may be changed while the server runs."""
+    """Serves `scripts` by model name, and `script` to any other. Both may be changed while the server runs."""
 
     def __init__(
         self,
@@ -154,7 +154,7 @@ def _answer(asked: Asked, say: Say, request_tokens: int) -> Answer:
 
 
 def _offered(name: str, asked: Asked) -> str:
-    """A script names a tool plainly, while an MCP client puts its server's name first."""
+    """Find the offered tool that a script means: it names a tool plainly, while an MCP client adds a prefix."""
     return name if name in asked.tools else next((tool for tool in asked.tools if tool.endswith(f"__{name}")), name)
 
 

@@ -51,7 +51,7 @@ class CliAdapter(Adapter):
 
     @abstractmethod
     def command(self) -> list[str]:
-        """The program that was installed for this runtime."""
+        """Return the command line of the program that was installed for this runtime."""
 
     @abstractmethod
     async def drive(self, launch: Launch) -> None:
@@ -118,6 +118,7 @@ class CliAdapter(Adapter):
                 await self._supervise(run, launch, gateway, options.start_timeout_seconds or self.start_timeout_seconds)
 
     async def _supervise(self, run: Run, launch: Launch, gateway: Gateway, start_timeout: float) -> None:
+        """Wait until the program ends or the gateway breaks, and raise unless the model has answered."""
         driving = asyncio.create_task(self.drive(launch))
         try:
             run.critic.allow("start", start_timeout + 5)

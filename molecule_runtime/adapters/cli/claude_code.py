@@ -1,4 +1,4 @@
-"""Claude Code, through its SDK, and the program that comes in the SDK's wheel."""
+"""Runs Claude Code through its SDK, with the program that comes in the SDK's wheel."""
 
 import json
 from collections.abc import AsyncIterator
@@ -78,7 +78,10 @@ class ClaudeCodeAdapter(CliAdapter):
 
 
 class Transport:
-    """In place of the SDK's own, which hands on our whole environment and leaves the program's children running."""
+    """Connects the SDK to a `Program`.
+
+    The SDK's own transport hands on our whole environment, and leaves the program's children running.
+    """
 
     def __init__(self, program: Program) -> None:
         self.program = program

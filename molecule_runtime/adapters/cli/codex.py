@@ -1,4 +1,4 @@
-"""Codex, through `codex exec`."""
+"""Runs Codex through `codex exec`."""
 
 import json
 from contextlib import suppress

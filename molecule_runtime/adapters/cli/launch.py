@@ -36,7 +36,7 @@ class Launch:
         return self.url + MCP_PATH
 
     def start(self, args: Sequence[str], env: Mapping[str, str]) -> AbstractAsyncContextManager[program.Program]:
-        """The program gets the workspace's secrets, except the model's: its only way to a model is the gateway."""
+        """Start the program with the workspace's secrets, but not the model's: its only way there is the gateway."""
         withheld = {
             name for each in ("openai", "anthropic", self.endpoint.provider) for name in providers.secret_names(each)
         }

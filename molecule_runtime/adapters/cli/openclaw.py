@@ -1,4 +1,4 @@
-"""OpenClaw, through `openclaw agent exec`. It comes from npm, and needs a newer Node than most machines have."""
+"""Runs OpenClaw through `openclaw agent exec`. It comes from npm, and needs a newer Node than most machines have."""
 
 import json
 import os
@@ -77,7 +77,7 @@ def _node() -> str | None:
 
 
 def _programs(name: str, own_folder: str) -> Iterator[str]:
-    """In this Python environment, and then on PATH."""
+    """Find the programs of this name, first in this Python environment and then on PATH."""
     folders = [str(Path(sys.prefix, own_folder)), *os.get_exec_path()]
     return filter(None, (shutil.which(name, path=folder) for folder in folders))
 

@@ -1,4 +1,4 @@
-"""Adapters for the Python agent frameworks. Each has a driver, which imports its framework: only runners load it."""
+"""Holds the adapters of the frameworks, which differ only in the driver that they load."""
 
 import importlib
 import os
@@ -108,7 +108,10 @@ class AutoGenAdapter(FrameworkAdapter):
 
 
 async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: int) -> str:
-    """Goes on from the steps that other models have made."""
+    """Run a framework on one model, and again when a conversation that its server refused has been healed.
+
+    It goes on from the steps that other models have made.
+    """
     healer = None
     async with AsyncExitStack() as opened:
         while True:
@@ -134,11 +137,11 @@ async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: in
 
 
 def _is_first_call(run: Run) -> bool:
-    """Later in a task the messages are the framework's, and cannot be changed from here."""
+    """Tell whether no step has been made. After that the messages are the framework's, and cannot be changed here."""
     return not any(isinstance(entry, Reply | Started) for entry in run.entries)
 
 
 def _has_finished_nodes(run: Run) -> bool:
-    """Of a user's own graph, whose first node only takes the input."""
+    """Tell whether a user's own graph has finished any node but its first, which only takes the input."""
     nodes = sum(isinstance(entry, State) and entry.step for entry in history.since_start(run.entries))
     return bool(run.spec.runtime_config.entrypoint) and nodes > 1

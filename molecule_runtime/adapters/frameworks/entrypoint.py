@@ -1,4 +1,4 @@
-"""The user's own graph, crew or agent: `runtime_config.entrypoint`."""
+"""Loads the user's own graph, crew or agent, which `runtime_config.entrypoint` names."""
 
 import functools
 import inspect
@@ -18,7 +18,7 @@ class Entrypoint:
         self._used: Any = None
 
     async def build(self, kinds: tuple[type, ...], offers: Mapping[str, Callable[[], Any]], *, stateful: bool) -> Any:
-        """The object named, or what the function named returns when it is given the offers that it asks for.
+        """Return the object named, or what the function named makes of the offers that it asks for.
 
         A stateful object serves one turn, so for the next its module is run afresh.
         """

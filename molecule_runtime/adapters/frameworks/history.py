@@ -1,4 +1,4 @@
-"""The conversation, in the two forms that frameworks take."""
+"""Writes the conversation in the forms that frameworks take."""
 
 import json
 from collections.abc import Sequence
@@ -24,14 +24,14 @@ def since_start(entries: Sequence[Entry]) -> Sequence[Entry]:
 
 
 def is_summarised(entries: Sequence[Entry]) -> bool:
-    """Whether these entries hold a summary that was not withdrawn."""
+    """Tell whether these entries hold a summary that was not withdrawn."""
     return next((not entry.restores for entry in reversed(entries) if isinstance(entry, Summary)), False)
 
 
 def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str, Any]]:
-    """As OpenAI's chat messages, ending with the task. `history` is an end of the run's, if not all is wanted.
+    """Write the conversation as OpenAI's chat messages, ending with the task.
 
-    What sub-agents said inside tools is left out.
+    `history` is an end of the run's, if not all is wanted. What sub-agents said inside tools is left out.
     """
     entries, _ = omissions.apply(run.conversation, run.model, omissions.Omissions())
     task = len(run.history)
@@ -58,7 +58,7 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
 
 
 def as_text(run: Run) -> str:
-    """As one text, for a crew or a team: what was asked and what was finally answered, then the task."""
+    """Write one text for a crew or a team: what was asked and what was finally answered, then the task."""
     *earlier, task = said = messages(run)
     lines = [
         f"{message['role'].title()}: {message['content']}"

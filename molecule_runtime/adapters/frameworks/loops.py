@@ -1,4 +1,4 @@
-"""Frameworks run on an event loop of their own, so that a node that blocks holds up neither the kernel nor itself."""
+"""Runs frameworks on an event loop of their own, so that a node that blocks does not hold up the kernel."""
 
 import asyncio
 import functools
@@ -15,7 +15,7 @@ Awaited = Callable[..., Awaitable[Any]]
 
 @functools.cache
 def framework_loop() -> asyncio.AbstractEventLoop:
-    """One for the process, because frameworks keep their connections from one turn to the next."""
+    """Return the process's one such loop: frameworks keep their connections from one turn to the next."""
     loop = asyncio.new_event_loop()
 
     def serve() -> None:
@@ -33,11 +33,11 @@ async def run_on(loop: asyncio.AbstractEventLoop, work: Coroutine[Any, Any, T]) 
 
 
 def on_this_loop(function: Callable[..., Coroutine[Any, Any, Any]]) -> Awaited:
-    """Lets the kernel's loop await an async function, which runs on the loop that is running now."""
+    """Wrap an async function for the kernel's loop to await, while it runs on the loop that is running now."""
     loop = asyncio.get_running_loop()
     return lambda *args, **kwargs: run_on(loop, function(*args, **kwargs))
 
 
 def on_a_thread(function: Callable[..., Any]) -> Awaited:
-    """Lets the kernel's loop await a function that blocks."""
+    """Wrap a function that blocks for the kernel's loop to await."""
     return lambda *args, **kwargs: on_own_thread(functools.partial(function, *args, **kwargs))

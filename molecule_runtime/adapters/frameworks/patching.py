@@ -11,7 +11,7 @@ Hook = Callable[..., Any]
 
 
 def hook(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
-    """Within a turn, and outside its model calls, the method becomes `hook(steps, original, *args, **kwargs)`."""
+    """Replace a method with `hook(steps, original, *args, **kwargs)`, within a turn and outside its model calls."""
 
     def install(replacement: Hook) -> Hook:
         @around(owner, name, overrides=overrides)
@@ -42,7 +42,7 @@ def hook_pair(owner: Any, sync_name: str, async_name: str, *, overrides: bool = 
 
 
 def around(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook], Hook]:
-    """The method becomes `hook(original, *args, **kwargs)`; with `overrides`, in subclasses, later ones too."""
+    """Replace a method with `hook(original, *args, **kwargs)`; with `overrides`, in subclasses, later ones too."""
 
     def install(replacement: Hook) -> Hook:
         def wrap(cls: type) -> None:

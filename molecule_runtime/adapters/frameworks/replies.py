@@ -1,4 +1,4 @@
-"""Holds a framework's model calls to the rule of `stops`: only a reply that has finished is acted on."""
+"""Holds a framework's model calls to the rule of `stop_reasons`: only a reply that has finished is acted on."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,10 @@ CUT_OFF = "cut_off"  # there too
 
 
 def check_stop(reply: Reply) -> Reply:
-    """Raises `Passing` for a reply to ask for again. A text that was cut off stands, for code that asks for little."""
+    """Return the reply as it is to be stored, or raise its fault: `Passing` for one to ask for again.
+
+    A text that was cut off stands, since the user's code may ask for only a few tokens.
+    """
     if (
         reason := reply.native.get(REASON)
     ) is None or reason in stop_reasons.CALLING:  # a call may be structured output
@@ -30,7 +33,7 @@ def check_stop(reply: Reply) -> Reply:
 
 
 def check_answer(answer: str, entries: Sequence[Entry]) -> None:
-    """Raise unless the framework's answer is a whole one."""
+    """Raise `Failure` if the framework's answer is empty or was cut off."""
     if not answer.strip():
         raise Failure("The agent ended without an answer.")
     last = next((entry for entry in reversed(entries) if isinstance(entry, Reply)), None)

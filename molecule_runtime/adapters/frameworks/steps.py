@@ -34,8 +34,9 @@ _within: ContextVar[str] = ContextVar("within", default="")  # the call of an ow
 
 
 class Steps:
-    """`ask`, `use` and `use_own` belong on the kernel's loop: reach them through `hop` or `wait`.
+    """Makes durable steps of a framework's calls in one turn.
 
+    The `call_` methods belong on the kernel's loop: reach them through `on_kernel_loop` or `block_on`.
     A lane names one strand of the framework's work (a node, a task, an agent), the same in every turn.
     """
 
@@ -99,14 +100,14 @@ class Steps:
 
     @property
     def model_failed(self) -> bool:
-        """Whether the latest model call of the agent that asks did."""
+        """Whether the latest model call of the agent that asks has failed."""
         return _within.get() in self._model_errors
 
     def output(self, text: str) -> None:
         self.loop.call_soon_threadsafe(self.run.output, text)
 
     async def call_model(self, lane: str, prompt: object, model: Callable[[str], Awaitable[Reply]]) -> Reply:
-        """The reply that an earlier turn got at this point, or else that of `model(nudge)`, stored."""
+        """Return the reply that an earlier turn got at this point, or else store and return that of `model(nudge)`."""
         lane = digest(_within.get(), lane)
         place: dict[str, Any] = {"lane": lane, "prompt": digest(prompt), "within": _within.get()}
         if reply := self._recall(lane, place["prompt"]):
@@ -170,7 +171,7 @@ class Steps:
             return (await self.run.call_tools([call], {call.name: Tool(call.name, "", {}, refuse)}, halt=False))[0]
 
     async def _finished_reply(self, model: Callable[[str], Awaitable[Reply]], nudge: str) -> Reply:
-        """Ask again for a reply that is broken. The framework's client retries an error by itself."""
+        """Call the model, and again for a reply that is broken. The framework's client retries an error by itself."""
 
         async def ask() -> Reply:
             reply = await model(nudge)
@@ -198,7 +199,10 @@ class Steps:
         return explain(error, self._called) if (error := self._model_errors.get(within)) else None
 
     def _recall(self, lane: str, prompt: str) -> Reply | None:
-        """A prompt may hold the time of day, so order decides when none is equal, except among calls that raced."""
+        """Take the recorded reply to this prompt.
+
+        A prompt may hold the time of day, so order decides when none is equal, except among calls that raced.
+        """
         recorded = self._recorded[lane]
         for position, reply in enumerate(recorded):
             if reply.native["prompt"] == prompt:
@@ -206,7 +210,7 @@ class Steps:
         return recorded.pop(0) if recorded and not recorded[0].native.get("raced") else None
 
     def _identify(self, call: Call, lane: str) -> Call:
-        """A call that code made, and no model, gets an id from its place. One that is retried gets a new id."""
+        """Give an id to a call that code made, from its place, and a new id to one that is retried."""
         call_id = call.id
         if not call_id:
             place = digest(self.run.task, _within.get(), lane, call.name, call.arguments)
@@ -218,6 +222,7 @@ class Steps:
 
     @contextmanager
     def _noting_stops(self, call: Call | None = None) -> Iterator[None]:
+        """Remember a `Stop`, which the framework may swallow, and raise it again at its next step."""
         if self._ended:  # a thread that the framework left behind
             raise Stop(Reason.CANCELLED)
         asked_for = call and call.id in self.run.journal.calls  # the rest of a fan-out starts though one call waits
@@ -235,5 +240,5 @@ def digest(*values: object) -> str:
 
 
 def as_json(value: object) -> str:
-    """Never by `repr`, which may hold an address in memory."""
+    """Write a value as JSON, never by `repr`, which may hold an address in memory."""
     return json.dumps(value, default=lambda other: type(other).__name__, skipkeys=True)

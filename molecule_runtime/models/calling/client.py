@@ -15,7 +15,7 @@ class Client(Protocol):
     notice: str  # that its provider has retired the model, or will; "" otherwise
 
     async def ask(self, prompt: Prompt, output: Callable[[str], None]) -> Reply:
-        """Make one request, and give the reply as `stops` judges it. Raises a `Fault`.
+        """Make one request, and return the reply, checked by `check_stop`. Raises a `Fault`.
 
         `output` is given each piece of the reply's text, and "" for any other sign of life.
         """

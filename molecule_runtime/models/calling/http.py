@@ -1,4 +1,4 @@
-"""The HTTP client through which a model is called."""
+"""Sets up the HTTP client through which a model is called."""
 
 import functools
 import ssl
@@ -15,7 +15,7 @@ CONNECT_TIMEOUT_S = 10  # the only timeout: silence after that is for the critic
 
 @functools.cache
 def tls_context(ca_file: str) -> ssl.SSLContext:
-    """Trusts that authority, or else the usual ones. Cached, since loading them outlasts the rest of a turn."""
+    """Make a context that trusts that authority, or else the usual ones. Loading them outlasts the rest of a turn."""
     import certifi
 
     context = ssl.create_default_context(cafile=ca_file or None)
@@ -25,7 +25,7 @@ def tls_context(ca_file: str) -> ssl.SSLContext:
 
 
 def http_arguments(endpoint: Endpoint, env: Mapping[str, str]) -> dict[str, Any]:
-    """For an `AsyncClient` of httpx, in whichever version an SDK wants it."""
+    """Return the arguments for an `AsyncClient` of httpx, in whichever version an SDK wants it."""
 
     async def expect_stream(response: Any) -> None:
         media_type = response.headers.get("content-type", "").partition(";")[0]
@@ -41,7 +41,7 @@ def http_arguments(endpoint: Endpoint, env: Mapping[str, str]) -> dict[str, Any]
 
 
 def sdk_arguments(sdk: ModuleType, endpoint: Endpoint, env: Mapping[str, str]) -> dict[str, Any]:
-    """For the client of the module `openai` or `anthropic`."""
+    """Return the arguments for the client of the module `openai` or `anthropic`."""
     return {
         "api_key": endpoint.api_key,
         "base_url": endpoint.base_url,

@@ -1,4 +1,4 @@
-"""Rides out the passing faults of one model."""
+"""Tries a model again after its passing faults."""
 
 import random
 from collections.abc import Awaitable, Callable
@@ -16,7 +16,7 @@ LONGEST_WAIT_S = 15  # for a longer one the turn ends, which frees its slot
 
 
 async def retrying(run: Run, endpoint: Endpoint, call: Callable[[], Awaitable[T]], tries: int = TRIES) -> T:
-    """Raises the last `Passing` when the tries are used up, or the server asks for a long wait."""
+    """Call until it works. Raises the last `Passing` when the tries are used up, or the server asks for a long wait."""
     tried = 0
     while True:
         tried += 1

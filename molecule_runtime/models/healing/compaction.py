@@ -22,7 +22,7 @@ INSTRUCTIONS = (
 async def compact(
     run: Run, ask: Callable[[Prompt], Awaitable[Reply]], conversation: Conversation, room_tokens: int | None
 ) -> bool:
-    """Store one more summary. False when there is nothing left to summarise.
+    """Store one more summary, and return False if there is nothing left to summarise.
 
     No request is larger than `room_tokens`. Raises `Rejected` if even the smallest is refused.
     """
@@ -78,7 +78,7 @@ async def _summary(run: Run, ask: Callable[[Prompt], Awaitable[Reply]], prompt: 
 
 
 def _oldest(groups: list[MessageGroup], room: int) -> list[MessageGroup]:
-    """As many as fit, and at least one."""
+    """Return as many of the oldest groups as fit, and at least one."""
     for count, group in enumerate(groups):
         if (room := room - len(str(group))) < 0:
             return groups[: max(count, 1)]

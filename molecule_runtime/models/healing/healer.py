@@ -24,7 +24,7 @@ A_MINUTE_S = 60
 
 
 class Healer:
-    """`ask` is a whole step. A runtime that sends its own requests uses `prompt`, `heal` and `accepted`."""
+    """Makes a whole step with `ask`. A runtime that sends its own requests uses `prompt`, `heal` and `accepted`."""
 
     def __init__(self, run: Run, client: Client, *, writes_requests: bool = True) -> None:
         """Without `writes_requests`, the runtime takes only the conversation's texts, and orders them itself."""
@@ -39,7 +39,7 @@ class Healer:
         self._persistent_status = 0
 
     async def ask(self, system: str, tools: Sequence[Tool], tries: int) -> Reply:
-        """The model's next reply, not yet stored."""
+        """Get the model's next reply, without storing it."""
         self._reset()
         while True:
             prompt = await self.prompt(system, tools)
@@ -54,7 +54,7 @@ class Healer:
             await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
 
     async def prompt(self, system: str, tools: Sequence[Tool] = ()) -> Prompt:
-        """The conversation as the server is thought to take it, summarised until it fits the window."""
+        """Build the conversation as the server is thought to take it, summarised until it fits the window."""
         while True:
             entries, left_out = omissions.apply(self.run.conversation, self.client.endpoint.model, self.remedies.trial)
             self.conversation = conversation = Conversation(entries)
@@ -91,7 +91,7 @@ class Healer:
         raise Overflow(f"{TOO_LONG} {fault}") if isinstance(fault, Overflow) else await self.reclassify(fault, prompt)
 
     async def reclassify(self, fault: Fault, prompt: Prompt) -> Fault:
-        """A 403 is the work's own fault if the server takes another request: no new key would mend that."""
+        """Make a 403 the work's own fault if the server takes another request: no new key would mend that."""
         if not (isinstance(fault, Forbidden) and fault.status == 403):
             return fault
         if await Probes(self.run, self.client, fault.status).takes_empty(prompt):
@@ -99,12 +99,12 @@ class Healer:
         return fault
 
     async def accepted(self) -> None:
-        """The server has taken the request."""
+        """Record the remedies on trial, now that the server has taken the request."""
         await self.remedies.record()
         self._reset()
 
     async def _send(self, prompt: Prompt) -> Reply:
-        """One try, whose passing fault becomes a refusal once the request has shown itself to be the cause."""
+        """Make one try. Its passing fault becomes a refusal once the request has shown itself to be the cause."""
         try:
             return await self.client.ask(prompt, self.run.output)
         except Passing as fault:

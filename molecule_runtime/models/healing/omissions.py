@@ -1,4 +1,4 @@
-"""What a model's server will not take, and so is left out of its requests. The transcript keeps all of it.
+"""Leaves out of a model's requests what its server will not take. The transcript keeps all of it.
 
 An omission that has helped is recorded, so it holds for later turns and messages to the same model.
 """
@@ -41,7 +41,7 @@ class Omissions(BaseModel):
 
 
 def apply(entries: Sequence[Entry], model: str, trial: Omissions) -> tuple[list[Entry], Omissions]:
-    """The entries as this model is to see them, and all omissions in force: those recorded, and those on trial."""
+    """Return the entries as this model is to see them, and all omissions in force: recorded, and on trial."""
     found, thinking_from = Omissions(), 0
     for position, entry in enumerate(entries):
         if isinstance(entry, State) and KEY in entry.data and entry.model == model:
@@ -60,7 +60,7 @@ def apply(entries: Sequence[Entry], model: str, trial: Omissions) -> tuple[list[
 
 
 def texts_of(entries: Sequence[Entry]) -> Iterator[str]:
-    """Each text that can be left out."""
+    """Yield each text that can be left out."""
     for entry in entries:
         if isinstance(entry, Input | Reply | Summary):
             yield entry.text
@@ -71,13 +71,13 @@ def texts_of(entries: Sequence[Entry]) -> Iterator[str]:
 
 
 def since_accepted(entries: Sequence[Entry], model: str) -> Sequence[Entry]:
-    """What this model's server has never been seen to take: its last reply, and all after it."""
+    """Return what this model's server has never been seen to take: its last reply, and all after it."""
     taken = [n for n, entry in enumerate(entries) if isinstance(entry, Reply) and entry.model == model]
     return entries[max(taken, default=0) :]
 
 
 def refused_before(entries: Sequence[Entry]) -> Iterator[str]:
-    """The messages and results to which a model has answered with a refusal."""
+    """Yield the messages and results to which a model has answered with a refusal."""
     latest: list[Entry] = []
     for entry in entries:
         if isinstance(entry, Reply):
@@ -88,7 +88,7 @@ def refused_before(entries: Sequence[Entry]) -> Iterator[str]:
 
 
 def alternating(messages: Sequence[Message]) -> list[Message]:
-    """For a template in which the user and the assistant must take turns, and only the assistant may follow a tool."""
+    """Join and pad messages for a template in which the roles take turns, and only the assistant may follow a tool."""
     turns: list[Message] = []
     for message in messages:
         last = turns[-1] if turns else None

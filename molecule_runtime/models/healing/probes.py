@@ -24,18 +24,18 @@ SHORTEST_CUT = 2000  # characters; a text that is refused at this length is refu
 
 @dataclass
 class Probes:
-    """Their replies are thrown away, and their tokens counted."""
+    """Sends probes. Their replies are thrown away, and their tokens counted."""
 
     run: Run
     client: Client
     status: int  # with which the large request was refused
 
     async def takes_empty(self, prompt: Prompt) -> bool:
-        """Whether the server takes the system prompt, the tools and the options, with no conversation."""
+        """Tell whether the server takes the system prompt, the tools and the options, with no conversation."""
         return await self._takes(replace(prompt, messages=[UserMessage(QUESTION)]))
 
     async def refused_tools(self, prompt: Prompt) -> list[Tool]:
-        """Empty if it refuses even the plainest tool, since then no one tool is to blame."""
+        """Find the tools that the server refuses: none if it refuses even the plainest, since no one is to blame."""
 
         async def takes(tools: Sequence[Tool]) -> bool:
             return await self.takes_empty(replace(prompt, tools=tools))
@@ -58,7 +58,7 @@ class Probes:
         return await _refused(texts, self._takes_texts)
 
     async def longest_taken(self, text: str) -> int:
-        """To how many characters a refused text must be cut; 0 if that does not help."""
+        """Find to how many characters a refused text must be cut; 0 if that does not help."""
         length = len(text) // 2
         while length >= SHORTEST_CUT and not await self._takes_texts([cut(text, length)]):
             length //= 2
@@ -84,7 +84,7 @@ class Probes:
 
 
 async def _refused(items: Sequence[T], takes: Callable[[Sequence[T]], Awaitable[bool]]) -> list[T]:
-    """Those that are refused each on its own, found by halving."""
+    """Find, by halving, the items that are refused each on its own."""
     if not items or await takes(items):
         return []
     if (half := len(items) // 2) == 0:

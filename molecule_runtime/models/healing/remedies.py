@@ -26,7 +26,7 @@ class PersistentFault(Rejected):
 
 
 class Remedies:
-    """Those of one step, from its first refusal until a request is taken or none is left."""
+    """Holds the remedies of one step, from its first refusal until a request is taken or none is left."""
 
     def __init__(self, run: Run, client: Client, summarise: Callable[[], Awaitable[bool]], *, guess: bool) -> None:
         self.run, self.client, self.model = run, client, client.endpoint.model
@@ -46,7 +46,7 @@ class Remedies:
         self.trial, self._done = Omissions(), []
 
     async def try_next(self, fault: Fault, prompt: Prompt) -> bool:
-        """Put one more remedy on trial. False, or `Rejected`, when none is left."""
+        """Put one more remedy on trial. Returns False, or raises `Rejected`, when none is left."""
         self.why = self.why or str(fault)
         if isinstance(fault, Denied) and not isinstance(fault, Forbidden):
             return False
@@ -75,7 +75,7 @@ class Remedies:
         return isinstance(fault, Rejected) and await self._shrink(probes, prompt)
 
     def may_cause(self, prompt: Prompt, fault: Passing) -> bool:
-        """Whether some remedy could cure a fault that looks passing."""
+        """Tell whether some remedy could cure a fault that looks passing."""
         if fault.status == 429:
             return "token" in str(fault).lower() and not fault.within_limit
         return fault.status == 500 and bool(prompt.images or self._guesses(prompt) or prompt.tokens > SMALL)
@@ -93,12 +93,12 @@ class Remedies:
         return omissions.apply(self.run.conversation, self.model, self.trial)[1].texts
 
     def _met_in_earlier_turn(self, status: int) -> bool:
-        """Whether an earlier turn met the same at this step. A busy minute, or a short outage, is over by now."""
+        """Tell whether an earlier turn met this status at this step. A busy minute or a short outage is over by now."""
         since = omissions.since_accepted(self.run.entries, self.model)
         return any(isinstance(entry, State) and entry.data.get(SUSPECTED) == status for entry in since)
 
     def _guesses(self, prompt: Prompt) -> list[str]:
-        """The remedies that lose next to nothing, and that would change this request."""
+        """List the remedies that lose next to nothing, and that would change this request."""
         replies = [message.reply for message in prompt.messages if isinstance(message, AssistantMessage)]
         changes = {
             "alternate": omissions.alternating(prompt.messages) != prompt.messages,
@@ -107,7 +107,7 @@ class Remedies:
         return [name for name, changed in changes.items() if changed and self._guess]
 
     def _guess_again(self, prompt: Prompt) -> bool:
-        """Try each of those alone, and then both."""
+        """Put the next guess on trial: each alone, and then both."""
         if self._untried is None:
             names = self._guesses(prompt)
             self._untried = [[name] for name in names] + ([names] if len(names) > 1 else [])

@@ -34,7 +34,7 @@ class Window:
         return min(filter(None, (window, self.token_limit)), default=None)
 
     def needs_summary(self, prompt: Prompt, task: UserMessage) -> bool:
-        """Asked before each request, since Ollama drops the start of a long conversation without a word."""
+        """Tell whether a prompt outgrows the window. Ollama would drop its start without a word."""
         if (tokens := prompt.tokens) < SMALL and not self.stated:
             return False
         if not (room := self.room) or tokens <= room:

@@ -1,4 +1,4 @@
-"""The model layer of Pydantic AI, as a `Client`. Nothing else imports it.
+"""Makes a `Client` of the model layer of Pydantic AI, which nothing else imports.
 
 Beside CrewAI only an old release of it installs, so this uses nothing that 2.31 lacks.
 """

@@ -42,7 +42,7 @@ def preload() -> None:
 
 
 def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], opened: AsyncExitStack) -> Model:
-    """What has to be closed afterwards is put on `opened`."""
+    """Make the library's model, and put what has to be closed afterwards on `opened`."""
     if endpoint.protocol is Protocol.MESSAGES:
         claude = anthropic.AsyncAnthropic(**sdk_arguments(anthropic, endpoint, env))
         opened.push_async_callback(claude.close)

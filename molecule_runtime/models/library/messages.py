@@ -36,7 +36,7 @@ OPAQUE = ("id", "signature", "provider_name", "provider_details")
 
 
 def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMessage]:
-    """`system` is the library's name for the provider."""
+    """Write a prompt as the library's messages. `system` is the library's name for the provider."""
     history: list[ModelMessage] = []
     pending: list[ModelRequestPart] = [SystemPromptPart(prompt.system)] if prompt.system.strip() else []
     for message in prompt.messages:
@@ -54,7 +54,7 @@ def history_of(prompt: Prompt, endpoint: Endpoint, system: str) -> list[ModelMes
 
 
 def reply_of(response: ModelResponse, made: Reply) -> Reply:
-    """`made` says which model made it."""
+    """Fill in `made`, which says which model made it, from the library's response."""
     texts = [part.content for part in response.parts if isinstance(part, TextPart)]
     calls = [part for part in response.parts if isinstance(part, ToolCallPart)]
     kinds = (TextPart, ThinkingPart, ToolCallPart)
@@ -118,7 +118,7 @@ def _parts(reply: Reply, endpoint: Endpoint, system: str) -> Iterator[ModelRespo
 
 
 def _stored_parts(reply: Reply, system: str) -> list[Part]:
-    """The stored parts. Masking a secret in signed thinking voids it, and a provider takes a reply with none at all."""
+    """Return a reply's stored parts, or none if masking a secret has voided its signed thinking."""
     native = reply.native
     if "parts" in native:
         return list(native["parts"]) if native.get("checksum") == _checksum(native["parts"]) else []

@@ -1,4 +1,4 @@
-"""OpenAI's client for each of its protocols, evening out between the library and a server that is not OpenAI's."""
+"""Holds OpenAI's client for each of its protocols, adapted to servers that are not OpenAI's."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ class Sdk(openai.AsyncOpenAI):
         raise NotImplementedError
 
     def finish(self, reply: Reply) -> tuple[Reply, str]:
-        """The reply with what the library missed of it, and why it stopped."""
+        """Return the reply with what the library missed of it, and why it stopped."""
         raise NotImplementedError
 
 
@@ -47,7 +47,7 @@ class ChatSdk(Sdk):
         return reply.model_copy(update={"usage": self._chunks.usage, "native": native}), self._chunks.stop
 
     async def _create(self, *, extra_headers: Any, extra_body: Any, timeout: Any, **fields: Any) -> Any:
-        """By the client's plain `post`: its typed method walks and copies the whole conversation at every step."""
+        """Send by the client's plain `post`: its typed method walks and copies the whole conversation at every step."""
         body = {name: value for name, value in fields.items() if not isinstance(value, openai.Omit | openai.NotGiven)}
         for message in body["messages"]:
             if calls := message.get("tool_calls"):

@@ -13,7 +13,7 @@ COMMON_FIELDS = ("max_tokens", "temperature", "top_p")  # Gemini and Bedrock hav
 
 
 def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool) -> ModelSettings:
-    """`fields` go into the request as they are."""
+    """Make the settings with which `fields` go into the request as they are."""
     left_out = ("tools",) if with_tools else TOOL_FIELDS
     fields = {name: value for name, value in fields.items() if name not in left_out}
     settings: dict[str, Any] = {"extra_body": fields} if fields else {}

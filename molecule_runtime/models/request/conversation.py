@@ -24,8 +24,6 @@ NO_TEXT = "(empty)"  # providers refuse an empty message
 
 @dataclass
 class UserMessage:
-    """Something said to the model."""
-
     text: str
     files: Sequence[FileRef] = ()
 
@@ -88,7 +86,7 @@ class Conversation:
 
 
 def wire_id(call_id: str, vendor: str = "") -> str:
-    """An id that the provider takes, whichever one made it."""
+    """Return a call id that the provider takes, whichever provider made it."""
     if re.fullmatch(r"[a-zA-Z0-9]{9}" if vendor == "mistral" else r"[a-zA-Z0-9_-]{1,40}", call_id):
         return call_id
     digest = hashlib.sha256(call_id.encode()).hexdigest()

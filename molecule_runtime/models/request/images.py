@@ -1,4 +1,4 @@
-"""Attached images, read once for a turn."""
+"""Reads attached images, once for a turn."""
 
 import base64
 import logging
@@ -25,7 +25,7 @@ class Image(NamedTuple):
 
 
 class Images:
-    """Any other file, and an image that no provider would take, reaches the model by its id alone."""
+    """Holds the images that a model is shown. Any other file, and an image that no provider takes, is only named."""
 
     def __init__(self, run: Run) -> None:
         self.run = run

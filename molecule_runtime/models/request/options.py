@@ -26,7 +26,7 @@ class Options(BaseModel):
 
     @classmethod
     def problems(cls, spec: AgentSpec, env: Mapping[str, str], check: Callable[[Endpoint], object]) -> list[str]:
-        """For `Adapter.preflight`: what is wrong with these keys, or with any model that the agent calls.
+        """List, for `Adapter.preflight`, what is wrong with these keys or with any model that the agent calls.
 
         `check` raises `Failure` for a model that the runtime cannot call.
         """
@@ -46,7 +46,7 @@ class Options(BaseModel):
 
 
 def request_fields(spec: AgentSpec, endpoint: Endpoint) -> dict[str, Any]:
-    """`model_options` for a request to this model. To another provider than the agent's they would mean nothing."""
+    """Return `model_options` for a request to this model. Another provider than the agent's gets none."""
     if providers.provider_of(spec.model) not in ("", endpoint.provider):
         return {}
     fields = Options.of(spec).model_options
@@ -55,7 +55,7 @@ def request_fields(spec: AgentSpec, endpoint: Endpoint) -> dict[str, Any]:
 
 
 def needs_chat(spec: AgentSpec, endpoint: Endpoint) -> bool:
-    """Whether `model_options` holds a field that Responses does not have."""
+    """Tell whether `model_options` holds a field that Responses does not have."""
     fields = request_fields(spec, replace(endpoint, protocol=Protocol.CHAT))
     return any(name in fields for name in ONLY_IN_CHAT)
 
@@ -65,7 +65,7 @@ def reply_limit(fields: Mapping[str, Any]) -> int | None:
 
 
 def _for_responses(chat: dict[str, Any]) -> dict[str, Any]:
-    """Options that were written for chat completions, under the names that Responses gives them."""
+    """Give options that were written for chat completions the names that Responses has for them."""
     fields = {
         name: value for name, value in chat.items() if name not in (*REPLY_LIMITS, *ONLY_IN_CHAT, "stream_options")
     }
@@ -84,7 +84,7 @@ def _for_responses(chat: dict[str, Any]) -> dict[str, Any]:
 
 
 def _flat(value: Any) -> Any:
-    """Responses has {"type": T, …} where chat completions has {"type": T, T: {…}}."""
+    """Turn {"type": T, T: {…}} of chat completions into {"type": T, …} of Responses."""
     if isinstance(value, dict) and isinstance(inner := value.get(value.get("type")), dict):
         return {"type": value["type"], **inner}
     return value

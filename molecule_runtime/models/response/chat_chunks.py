@@ -64,7 +64,7 @@ class ChunkNormalizer:
         return piece | {"index": place, "function": function}
 
     def _place(self, call: Json) -> int:
-        """Some servers give every call the same index, or none, and tell them apart by id alone."""
+        """Find which call a piece belongs to. Some servers give all the same index, or none, and differ in id alone."""
         index, call_id = call.get("index"), call.get("id") or ""
         place = self._place_by_index.get(index)
         if place is None or call_id not in ("", self._call_ids[place]):
@@ -73,7 +73,7 @@ class ChunkNormalizer:
         return place
 
     def _add_detail(self, detail: Json) -> None:
-        """A text comes in pieces, with its signature last."""
+        """Add a piece of reasoning to the text that it continues. Its signature comes last."""
         last = self._details[-1] if self._details else {}
         same = all(last.get(key) == detail.get(key) for key in ("type", "index"))
         if not (last and same) or "data" in detail or last.get("signature"):
@@ -85,7 +85,7 @@ class ChunkNormalizer:
 
 
 def restore_reasoning(message: Json, native: Json) -> None:
-    """Put `ChunkNormalizer.reasoning` into the assistant's message that it came with."""
+    """Put `ChunkNormalizer.reasoning` back into the assistant's message that it came with."""
     if "reasoning_details" in native:
         message["reasoning_details"] = native["reasoning_details"]
     for place, call in enumerate(message["tool_calls"]):

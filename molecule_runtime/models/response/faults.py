@@ -92,7 +92,7 @@ class BadCall(Rejected):
 
 
 def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str], category: str = "") -> Fault:
-    """The fault in a server's answer. `status` is 200 for an error that came inside a reply."""
+    """Make the fault that a server's answer stands for. `status` is 200 for an error that came inside a reply."""
     error = _error_in(body)
     said = _message_of(error)
     signs = f"{category} {error.get('code')} {error.get('type')} {said} {error.get('details', '')}"
@@ -123,7 +123,7 @@ def fault(endpoint: Endpoint, status: int, body: Any, headers: Mapping[str, str]
 
 
 def explain(error: BaseException, endpoint: Endpoint) -> Failure | None:
-    """The fault behind an exception of a provider's client, of the model library or of a framework. None if unknown."""
+    """Find the fault behind an exception of a provider's client, the model library or a framework, or return None."""
     chain = list(causes(error))
     if ours := next((link for link in chain if isinstance(link, Failure)), None):
         return ours
@@ -145,7 +145,7 @@ def is_of_an_sdk(error: BaseException) -> bool:
 
 
 def cause_of(faults: Mapping[Endpoint, Failure]) -> Cause | None:
-    """What all the work has in common that would meet these faults: an address, and perhaps a key or a model."""
+    """Name what all the work has in common that would meet these faults: an address, and perhaps a key or a model."""
     if not faults or not all(getattr(fault, "shared", True) for fault in faults.values()):
         return None
     parts = []
@@ -158,7 +158,7 @@ def cause_of(faults: Mapping[Endpoint, Failure]) -> Cause | None:
 
 
 def _answer_in(error: Any) -> tuple[int, Any, Mapping[str, str]] | None:
-    """The status, body and headers that an exception carries."""
+    """Return the status, body and headers that an exception carries."""
     if not any(kind.__module__.partition(".")[0] in CLIENTS for kind in type(error).__mro__):
         return None
     response, body = getattr(error, "response", None), getattr(error, "body", None)
@@ -207,7 +207,7 @@ def _wants_responses(endpoint: Endpoint, status: int, signs: str) -> bool:
 
 
 def _exceeds_limit(said: str) -> bool | None:
-    """Whether one request asks for more tokens than a whole minute allows. None if the server does not say."""
+    """Tell whether one request asks for more tokens than a minute allows. None means that the server does not say."""
     limit, asked = (re.search(rf"\b{word}\b:? (\d[\d,]*)", said, re.I) for word in ("limit", "requested"))
     if limit and asked:
         return int(asked[1].replace(",", "")) > int(limit[1].replace(",", ""))

@@ -1,4 +1,4 @@
-"""Judges a reply by why it stopped. Only a reason that is listed as finished makes an answer, or lets calls run."""
+"""Checks why a reply stopped. Only a reason that is listed as finished makes an answer, or lets calls run."""
 
 from collections.abc import Sequence
 from itertools import takewhile
@@ -29,7 +29,7 @@ CONTINUATIONS = 3  # in a row
 
 
 def check_stop(reply: Reply, reason: str) -> Reply:
-    """The reply as it is to be stored. Raises `Passing` for one that is broken, and must be asked for again."""
+    """Return the reply as it is to be stored. Raises `Passing` for one that is broken, and must be asked for again."""
     known = reason.lower()
     if ": " in known:  # as Gemini has it over chat completions, such as "content_filter: OTHER"
         known = next((word for word in known.split(": ") if word in REFUSAL | BAD_CALL), known)
@@ -58,18 +58,18 @@ def check_stop(reply: Reply, reason: str) -> Reply:
 
 
 def bad_call(reply: Reply, said: str) -> Reply:
-    """A reply that shows the model what its server said of its call."""
+    """Make a reply that shows the model what its server said of its call."""
     go_on = f"Your tool call was not valid, so it did not run. The server said: {said}\nCorrect it, and go on."
     return _stopped(reply, stop=UNFINISHED, go_on=go_on, why=said)
 
 
 def follow_up(reply: Reply) -> str:
-    """What the model is told after this reply, if it has to do it again or continue it."""
+    """Return what the model is told after this reply, if it has to do it again or continue it."""
     return str(reply.native.get("go_on") or GO_ON.get(reply.native.get("stop", ""), ""))
 
 
 def answer_in(entries: Sequence[Entry]) -> str | None:
-    """The model's answer, or None while it has more to do. Raises when there will be none."""
+    """Return the model's answer, or None while it has more to do. Raises when there will be none."""
     replies = [entry for entry in reversed(entries) if isinstance(entry, Reply)]
     if not replies or replies[0].calls:
         return None

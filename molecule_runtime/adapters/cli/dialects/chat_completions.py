@@ -57,7 +57,7 @@ class ChatCompletions(Dialect):
         return "".join(f"data: {data}\n\n" for data in [*map(json.dumps, events), "[DONE]"])
 
     def add_system_prompt(self, body: Json, prompt: str) -> Json:
-        """Joined to the program's own, since many local models take one system message only."""
+        """Join the prompt to the program's own, since many local models take one system message only."""
         system, *rest = body["messages"]
         return body | {"messages": [system | {"content": f"{text_of(system['content'])}\n\n{prompt}"}, *rest]}
 

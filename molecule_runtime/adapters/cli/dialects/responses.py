@@ -62,7 +62,7 @@ class Responses(Dialect):
     conversation = "input"
 
     def amended(self, body: Json) -> Json:
-        """OpenClaw sends reasoning back without having asked for its content, which is not stored."""
+        """Ask for the content of reasoning, which is not stored: OpenClaw sends it back without having asked."""
         included = dict.fromkeys([*(body.get("include") or ()), "reasoning.encrypted_content"])
         return body | {"include": list(included)} if may_reason(body["model"]) else body
 
@@ -70,7 +70,7 @@ class Responses(Dialect):
         return super().from_model(item) or item.get("type", "").endswith(("_call", "reasoning"))
 
     def stream(self, events: Sequence[Json]) -> str:
-        """UserMessage no token counts, Codex never compacts the conversation by itself; it has no switch for that."""
+        """Write the events without token counts, so that Codex never compacts by itself; it has no switch for that."""
         return super().stream(
             [e | {"response": e["response"] | {"usage": None}} if "response" in e else e for e in events]
         )

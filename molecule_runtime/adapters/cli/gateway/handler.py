@@ -1,4 +1,4 @@
-"""Stands between one start of a program and its model. No reply reaches the program before it is in the journal."""
+"""Answers the requests of one start of a program. No reply reaches the program before it is in the journal."""
 
 import asyncio
 import json
@@ -26,7 +26,7 @@ OWN_HEADERS = ("anthropic-beta", "openai-beta", "originator", "user-agent", "x-a
 
 
 class StartOver(Exception):
-    """The program must not see this reply, and is started again from the journal."""
+    """Has the program started again from the journal, because it must not see this reply."""
 
 
 class Gateway:
@@ -92,7 +92,7 @@ class Gateway:
         return Response(200, self.dialect.stream(events), "text/event-stream")
 
     def _full_request(self, body: Json) -> Json:
-        """Results are masked as in the journal, so that no secret that a tool prints reaches the model."""
+        """Add the history and the options to a request, and mask its results so that no secret reaches the model."""
         field = self.dialect.conversation
         items = [self.run.journal.mask(item) if self.dialect.tool_results(item) else item for item in body[field]]
         body = self.history.insert_into(
@@ -104,7 +104,7 @@ class Gateway:
         return body
 
     async def _ask_for_a_tool(self, post: Post, headers: dict[str, str]) -> Response:
-        """One of the program's own tools asks a model, as to read a web page."""
+        """Pass on a model call that one of the program's own tools makes, as to read a web page. It is no step."""
         try:
             reply, events = await self._send(post.body, headers, lambda _: self.run.output())
         except Rejected as rejected:

@@ -1,4 +1,4 @@
-"""A program always starts a new session, and knows only the task. This puts the rest into its requests."""
+"""Puts the system prompt and the conversation into the requests of a program, which itself knows only the task."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -58,6 +58,6 @@ class HistoryInserter:
 
 
 def _append(items: list[Json], more: list[Json]) -> None:
-    """Ahead of a closing system message, which Anthropic takes only right before a reply."""
+    """Add items ahead of a closing system message, which Anthropic takes only right before a reply."""
     at = len(items) - (items[-1].get("role") == "system")
     items[at:at] = more

@@ -32,7 +32,7 @@ Handler = Callable[[Post], Awaitable[Response]]
 
 @asynccontextmanager
 async def serve(handle: Handler) -> AsyncIterator[Address]:
-    """Leaving the block cancels the requests under way."""
+    """Serve `handle` on a free port. Leaving the block cancels the requests under way."""
     token = secrets.token_urlsafe()
     tasks: set[asyncio.Task[None]] = set()
 
@@ -51,7 +51,7 @@ async def serve(handle: Handler) -> AsyncIterator[Address]:
 
 
 def error(status: int, message: str) -> Response:
-    """In a form that the clients of both providers read."""
+    """Make an error response in a form that the clients of both providers read."""
     return Response(
         status, json.dumps({"type": "error", "error": {"type": "invalid_request_error", "message": message}})
     )

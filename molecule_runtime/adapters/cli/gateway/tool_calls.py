@@ -1,4 +1,4 @@
-"""Both kinds of tool call: ours, which a program makes over MCP, and its own, which we can only record."""
+"""Runs the calls of our tools, which a program makes over MCP, and records the calls of its own."""
 
 import hashlib
 import json
@@ -20,7 +20,7 @@ NOT_RUN = "The agent was restarted before this call began, so it did not run. Ca
 
 
 class ToolCalls:
-    """`Reply.native["own"]` lists the places of the calls that are the program's own."""
+    """Tracks the calls of the latest reply. `Reply.native["own"]` lists the places of the program's own."""
 
     def __init__(self, run: Run, tools: Mapping[str, Tool], prefix: str) -> None:
         self.run, self.prefix = run, prefix
@@ -42,19 +42,20 @@ class ToolCalls:
         await run.call_tools(open_calls(run.entries))
 
     def as_stored(self, reply: Reply) -> Reply:
-        """With our tools under their own names."""
+        """Give our tools their own names in a reply, and mark the calls that are the program's."""
         names = {self.prefix + alias: tool.name for alias, tool in self.tools.items()}
         own = [n for n, call in enumerate(reply.calls) if call.name not in names]
         calls = [call.model_copy(update={"name": names.get(call.name, call.name)}) for call in reply.calls]
         return reply.model_copy(update={"calls": calls, "native": reply.native | ({"own": own} if own else {})})
 
     def as_sent(self, reply: Reply) -> Reply:
+        """Give our tools the names by which the program knows them."""
         own = _own(reply)
         calls = [c if c in own else c.model_copy(update={"name": self.prefix + _alias(c.name)}) for c in reply.calls]
         return reply.model_copy(update={"calls": calls})
 
     async def expect(self, sent: Reply, stored: Reply) -> None:
-        """The program is about to be given this reply, and will start its own calls without asking."""
+        """Note the calls of a reply that the program is about to get. It will start its own without asking."""
         own = _own(stored)
         self.ours = [call for call in stored.calls if call not in own]
         self.unclaimed, self.began = list(self.ours), time.monotonic()
@@ -83,7 +84,7 @@ class ToolCalls:
         self.ours, self.unclaimed, self.awaited = [], [], []
 
     async def mcp(self, message: Json) -> Response:
-        """The part of MCP's streamable HTTP that a server of tools needs."""
+        """Answer one message of MCP's streamable HTTP, as far as a server of tools needs to."""
         if "id" not in message:
             return Response(202)
         answer: Json
@@ -136,7 +137,7 @@ def _own(reply: Reply) -> list[Call]:
 
 
 def _alias(name: str) -> str:
-    """A name that no program sees a need to change."""
+    """Return a name for a tool that no program sees a need to change."""
     if re.fullmatch(rf"[a-zA-Z]\w{{0,{LONGEST_NAME - 1}}}", name, re.ASCII):
         return name
     plain = re.sub(r"\W", "_", name, flags=re.ASCII).lstrip("_0123456789") or "tool"

@@ -25,7 +25,7 @@ class Upstream:
     async def send(
         self, body: Json, headers: Mapping[str, str], output: Callable[[str], None]
     ) -> tuple[Reply, list[Json]]:
-        """The reply as `stops` judges it, and the events that it came in. Raises a `Fault`."""
+        """Return the reply, checked by `check_stop`, and the events that it came in. Raises a `Fault`."""
         reader, seen = self.dialect.reader(), []
         async with aclosing(self._events(body, headers)) as events:
             async for event in events:

@@ -110,7 +110,7 @@ class PlatformTool(BaseTool[BaseModel, str]):
 
 @around(AsyncMessages, "create")
 def _sample(original: Any, *args: Any, **kwargs: Any) -> Any:
-    """AutoGen always passes a temperature, which Anthropic's client no longer takes as an argument."""
+    """Move the sampling options into the body: AutoGen always passes them, and Anthropic's client takes none."""
     sampling = {name: kwargs.pop(name) for name in ("temperature", "top_p", "top_k") if name in kwargs}
     if sampling.get("temperature") == 1:
         del sampling["temperature"]
@@ -120,7 +120,7 @@ def _sample(original: Any, *args: Any, **kwargs: Any) -> Any:
 @around(_anthropic_client, "normalize_stop_reason")
 @around(_openai_client, "normalize_stop_reason")
 def _note_reason(original: Any, reason: str | None) -> Any:
-    """AutoGen would call "unknown" both a reply that is broken and one that has finished in other words."""
+    """Note the provider's reason for stopping: AutoGen calls both a broken reply and some finished ones "unknown"."""
     _reasons.get([]).append(reason or "")
     return original(reason)
 
@@ -213,7 +213,7 @@ async def _run_code(steps: Steps, original: Any, executor: Any, code_blocks: Any
 
 
 def _lane() -> str:
-    """Within a team, the name of the agent that is speaking, without the team's random id."""
+    """Name the agent of a team that is speaking, without the team's random id."""
     with suppress(RuntimeError):
         return str(MessageHandlerContext.agent_id().type.rpartition("_")[0])
     return ""

@@ -93,14 +93,14 @@ def _tool(tool: Tool) -> Any:
 
 
 def _schema(parameters: dict[str, Any]) -> Any:
-    """For the prompt of a model that cannot call tools natively. Any other is given the schema as it is."""
+    """Make the schema for the prompt of a model that cannot call tools natively. Any other gets ours as it is."""
     with suppress(Exception):
         return create_model_from_schema(parameters)
     return create_model_from_schema({"type": "object", "properties": {}})
 
 
 def _inputs(steps: Steps, crew: Any) -> dict[str, Any]:
-    """The task fills `{task}`, and a JSON object fills its keys. A crew with no placeholder is told it first."""
+    """Fill a crew's `{task}` with the task, and other keys from a JSON object. With none, its first task gets ours."""
     inputs = {"task": history.as_text(steps.run)} | (history.task_object(steps.run) or {})
     missing = sorted(crew.fetch_inputs() - set(inputs))
     if len(missing) == 1 and "task" not in crew.fetch_inputs() and len(inputs) == 1:
@@ -148,7 +148,7 @@ async def _call_model(
 
 
 def _with_our_schema(steps: Steps, names: dict[str, str], offered: dict[str, Any]) -> dict[str, Any]:
-    """CrewAI's strict schemas would make every optional argument of our tools required."""
+    """Give one of our tools its own schema back: CrewAI's strict one makes every optional argument required."""
     function = offered.get("function", {})
     tool = steps.tools.get(names.get(function.get("name"), ""))
     if tool is None or tool.description.strip() != function.get("description", "").strip():
@@ -199,7 +199,7 @@ def _keep_non_strict(original: Any, llm: Any, tools: list[dict[str, Any]]) -> li
 
 @hook(Agent, "_check_execution_error")
 def _check_error(steps: Steps, original: Any, agent: Any, error: Exception, task: Any) -> None:
-    """CrewAI would start the task over, tools and all. The turn ends instead, and a later one goes on from here."""
+    """End the turn after a model's error, so that a later one goes on. CrewAI would start over, tools and all."""
     if steps.model_failed:
         raise error
     original(agent, error, task)
@@ -235,7 +235,7 @@ def _execute(steps: Steps, original: Any, executor: Any, tool_call: Any) -> dict
 
 @hook(CrewStructuredTool, "invoke")
 def _invoke(steps: Steps, original: Any, tool: Any, input: Any, *args: Any, **kwargs: Any) -> str:
-    """The way of a model that asks for tools in plain text."""
+    """Make a step of a tool call that a model asked for in plain text."""
     arguments = input if isinstance(input, str) else as_json(input)
     call = Call(id="", name=sanitize_tool_name(tool.name), arguments=arguments)
     return _call_tool(

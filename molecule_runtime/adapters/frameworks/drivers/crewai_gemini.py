@@ -17,7 +17,7 @@ def signatures_of(calls: Sequence[Any]) -> dict[str, list[str]]:
 
 
 def signed(messages: Sequence[dict[str, Any]], entries: Sequence[Entry]) -> list[dict[str, Any]]:
-    """The messages, with each call in the form that CrewAI sends to Gemini as it is."""
+    """Put each call of these messages in the form that CrewAI sends to Gemini as it is, with its signature."""
     parts = importlib.import_module("google.genai.types")
     replies = [entry for entry in entries if isinstance(entry, Reply)]
     known = {c.id: s for reply in replies for c, s in zip(reply.calls, reply.native.get(KEY, ()), strict=False)}

@@ -1,4 +1,4 @@
-"""A deep agent is a LangGraph graph, with a file system in its state and sub-agents."""
+"""Drives a deep agent, which is a LangGraph graph with sub-agents and a file system in its state."""
 
 import functools
 

@@ -36,7 +36,7 @@ class PlatformTool(BaseTool):
 
 @hook(BaseChatModel, "stream")
 def _stream(steps: Steps, original: Any, model: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
-    """In one piece, as LangChain streams a model that cannot: no part of a reply is acted on before it is stored."""
+    """Give the reply in one piece, as for a model that cannot stream: no part is acted on before it is stored."""
     yield model.invoke(*args, **kwargs)
 
 
@@ -55,7 +55,7 @@ def _validate(steps: Steps, original: Any, node: Any, asked: Any) -> Any:
 
 @hook(_runner, "arun_with_retry")
 async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: Any) -> Any:
-    """When one node must wait, LangGraph lets those beside it finish only if it is told so in its own words."""
+    """Turn a node's `Stop` into LangGraph's own exception, the only one that lets the nodes beside it finish."""
     try:
         return await original(task, *args, **kwargs)
     except Stop as stop:
@@ -135,7 +135,7 @@ async def _call_tool(steps: Steps, original: Awaited, tool: Any, tool_input: Any
 
 
 def _watch_writes(given: Any) -> tuple[Any, Any, list[Any]]:
-    """Besides its output, a tool may write to the graph's state directly, as the file tools of DeepAgents do."""
+    """Collect what a tool writes to the graph's state directly, as the file tools of DeepAgents do."""
     config, writes = ensure_config(given), []
 
     def note(more: list[Any]) -> None:
@@ -172,7 +172,7 @@ def _output(result: Result, call_id: str | None) -> Any:
 
 
 def _lane() -> str:
-    """It ends in the id of the node's task, which follows from the stored checkpoint before it."""
+    """Name the running node. The name ends in its task's id, which follows from the stored checkpoint before it."""
     lane: str = ensure_config()["configurable"].get("checkpoint_ns", "")
     saver.get().counted.add(lane.rpartition(":")[2])
     return lane

@@ -1,4 +1,4 @@
-"""LangChain's client for the workspace's model, and what its replies say of themselves."""
+"""Makes LangChain's client for the workspace's model, and reads the stop reason and usage of its replies."""
 
 import importlib
 import os
@@ -43,7 +43,7 @@ def client_for(endpoint: Endpoint) -> Any:
 
 
 def stop_reason(message: Any, provider: str) -> str | None:
-    """Why a reply stopped, in its provider's word. None if its client does not tell."""
+    """Tell why a reply stopped, in its provider's word, or return None if its client does not say."""
     about = message.response_metadata
     blocks = [block.get("type") for block in message.content if isinstance(block, dict)]
     if message.additional_kwargs.get("refusal") or "refusal" in blocks:

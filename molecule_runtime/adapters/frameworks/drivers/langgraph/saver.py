@@ -18,7 +18,7 @@ Config = Any
 
 
 class JournalSaver(BaseCheckpointSaver[int]):
-    """Each record is a `State` entry: a checkpoint's changed channels, a node's writes, a tool's output, or the end."""
+    """Stores records as `State` entries: a checkpoint's changed channels, a node's writes, a tool's output, the end."""
 
     def __init__(self, steps: Steps) -> None:
         super().__init__()
@@ -78,7 +78,7 @@ class JournalSaver(BaseCheckpointSaver[int]):
             return self.values.put(value)
 
     async def store(self, record: Record) -> None:
-        """On the kernel's loop, so that no part is stored after a record that uses it."""
+        """Store a record. Call it on the kernel's loop, so that no part is stored after a record that uses it."""
         channels = [channel for channel, _ in record.get("writes", ())]
         if "__error__" in channels:  # the node will run again, which is all that its error would say
             return
@@ -134,7 +134,7 @@ class JournalSaver(BaseCheckpointSaver[int]):
         self.interrupted = False  # whether the graph's last answer was a question
 
     def _follow(self, history: Sequence[Entry]) -> None:
-        """The thread goes on from the last task that the graph finished: a cancelled one may have left calls open."""
+        """Rebuild the thread up to the last task that the graph finished: a cancelled one may have left calls open."""
         starts = [n for n, entry in enumerate(history) if isinstance(entry, Input)]
         for start, end in zip(starts, [*starts[1:], len(history)], strict=False):
             if is_summarised(history[start:end]):  # the thread had outgrown the model, and a new one began

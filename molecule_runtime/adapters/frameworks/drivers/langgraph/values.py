@@ -13,7 +13,7 @@ SMALL = 200  # characters of JSON that are not worth a name
 
 
 class ValueStore:
-    """A value becomes a tree whose inner nodes are `[kind, content]`.
+    """Turns a value into a tree whose inner nodes are `[kind, content]`, and back.
 
     A large list, map or text is kept once as a part, `[kind, name of an earlier part that it extends, the rest]`,
     and is `["part", name]` wherever it occurs. So a list of messages costs its new messages only.
@@ -30,12 +30,12 @@ class ValueStore:
         return self._tree(self._decode(data) if form == "msgpack" else value)
 
     def take_new(self) -> dict[str, list[Any]]:
-        """The parts made since the last call, which must be stored with the trees that use them."""
+        """Return the parts made since the last call, which must be stored with the trees that use them."""
         new, self._new = self._new, {}
         return new
 
     def get(self, tree: Any) -> Any:
-        """Raises `KeyError` when a part is missing."""
+        """Rebuild the value of a tree. Raises `KeyError` when a part is missing."""
         return self.serde.loads_typed(("msgpack", _encode(self._value(tree))))
 
     def _decode(self, data: bytes) -> Any:
