@@ -17,7 +17,6 @@ from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.adapters.cli.dialects.base import Dialect
 from molecule_runtime.adapters.cli.gateway import loopback
 from molecule_runtime.adapters.cli.gateway.handler import Gateway, StartOver
-from molecule_runtime.adapters.cli.gateway.history import HistoryInserter
 from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
 from molecule_runtime.adapters.cli.gateway.upstream import Upstream
 from molecule_runtime.adapters.cli.launch import Launch
@@ -27,7 +26,6 @@ from molecule_runtime.models.fallback import reachable
 from molecule_runtime.models.healing import Healer
 from molecule_runtime.models.providers import Protocol
 from molecule_runtime.models.request.options import Options as ModelOptions
-from molecule_runtime.models.request.prompt import Prompt
 from molecule_runtime.models.response import stop_reasons
 from molecule_runtime.models.response.faults import Denied, Rejected
 from molecule_runtime.models.session import Session
@@ -84,8 +82,8 @@ class CliAdapter(Adapter):
         system = await run.system_prompt()
         prompt = await healer.prompt(system)
         try:
-            async with aclosing(Upstream(endpoint, self.dialects[endpoint.protocol], os.environ)) as upstream:
-                await self._start(healer, upstream, prompt, calls, tries)
+            async with aclosing(Upstream(run, endpoint, self.dialects[endpoint.protocol], tries)) as upstream:
+                await self._start(Gateway(healer, upstream, prompt, calls))
         except StartOver:
             pass
         except (Rejected, Denied) as fault:
@@ -93,11 +91,9 @@ class CliAdapter(Adapter):
         finally:
             calls.forget()
 
-    async def _start(self, healer: Healer, upstream: Upstream, prompt: Prompt, calls: ToolCalls, tries: int) -> None:
-        run, endpoint, conversation = healer.run, upstream.endpoint, healer.conversation
+    async def _start(self, gateway: Gateway) -> None:
+        run = gateway.run
         config, options = self.spec.runtime_config, Options.of(self.spec)
-        history = HistoryInserter(self.dialects[endpoint.protocol], endpoint.model, prompt, conversation, calls.as_sent)
-        gateway = Gateway(healer, upstream, history, calls, tries)
         cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else Path.cwd()
         if not cwd.is_dir():
             raise Misdeployed(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
@@ -106,10 +102,10 @@ class CliAdapter(Adapter):
                 launch = Launch(
                     command=[config.command] if config.command else self.command(),
                     args=config.args,
-                    task=conversation.task.text,
-                    endpoint=endpoint,
+                    task=gateway.healer.conversation.task.text,
+                    endpoint=gateway.upstream.endpoint,
                     own_tools=options.own_tools and (await run.offer()).own_tools and run.focus.tools is None,
-                    our_tools=bool(calls.tools),
+                    our_tools=bool(gateway.calls.tools),
                     url=address.url,
                     token=address.token,
                     home=Path(home),

@@ -2,8 +2,6 @@
 
 import asyncio
 import json
-from collections.abc import Callable
-from functools import partial
 from itertools import takewhile
 
 from molecule_runtime.adapters.cli.dialects.base import Json
@@ -13,10 +11,9 @@ from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
 from molecule_runtime.adapters.cli.gateway.upstream import Upstream
 from molecule_runtime.kernel import Stop
 from molecule_runtime.kernel.transcript import Reply
-from molecule_runtime.models.calling.retrying import retrying
 from molecule_runtime.models.healing import Healer
 from molecule_runtime.models.request.options import request_fields
-from molecule_runtime.models.request.prompt import BYTES_A_TOKEN
+from molecule_runtime.models.request.prompt import BYTES_A_TOKEN, Prompt
 from molecule_runtime.models.response import stop_reasons
 from molecule_runtime.models.response.faults import BadCall, Overflow, Rejected
 
@@ -26,15 +23,14 @@ OWN_HEADERS = ("anthropic-beta", "openai-beta", "originator", "user-agent", "x-a
 
 
 class StartOver(Exception):
-    """Has the program started again from the journal, because it must not see this reply."""
+    """The program must not see this reply, and is started again from the journal."""
 
 
 class Gateway:
-    def __init__(
-        self, healer: Healer, upstream: Upstream, history: HistoryInserter, calls: ToolCalls, tries: int
-    ) -> None:
-        self.healer, self.upstream, self.history, self.calls, self.tries = healer, upstream, history, calls, tries
-        self.run, self.dialect = healer.run, history.dialect
+    def __init__(self, healer: Healer, upstream: Upstream, prompt: Prompt, calls: ToolCalls) -> None:
+        self.healer, self.upstream, self.calls = healer, upstream, calls
+        self.run, self.dialect = healer.run, upstream.dialect
+        self.history = HistoryInserter(self.dialect, upstream.endpoint.model, prompt, healer.conversation, calls)
         loop = asyncio.get_running_loop()
         self.asked: asyncio.Future[None] = loop.create_future()
         self.broken: asyncio.Future[BaseException] = loop.create_future()
@@ -71,7 +67,7 @@ class Gateway:
         if nudge := await run.before_step():
             self.history.add_nudge(body, nudge)
         try:
-            reply, events = await self._send(self._full_request(body), headers, run.output)
+            reply, events = await self.upstream.send(self._full_request(body), headers, run.output)
         except BadCall as bad:
             reply, events = stop_reasons.bad_call(Reply(), str(bad)), []
         except Overflow:
@@ -106,14 +102,8 @@ class Gateway:
     async def _ask_for_a_tool(self, post: Post, headers: dict[str, str]) -> Response:
         """Pass on a model call that one of the program's own tools makes, as to read a web page. It is no step."""
         try:
-            reply, events = await self._send(post.body, headers, lambda _: self.run.output())
+            reply, events = await self.upstream.send(post.body, headers, lambda _: self.run.output())
         except Rejected as rejected:
             return error(400, self.run.journal.mask(str(rejected)))
         await self.run.spend(reply.model, reply.usage, vendor=reply.vendor)
         return Response(200, self.dialect.stream(events), "text/event-stream")
-
-    async def _send(
-        self, body: Json, headers: dict[str, str], output: Callable[[str], None]
-    ) -> tuple[Reply, list[Json]]:
-        send = partial(self.upstream.send, body, headers, output)
-        return await retrying(self.run, self.upstream.endpoint, send, self.tries)

@@ -1,34 +1,23 @@
 """Puts the system prompt and the conversation into the requests of a program, which itself knows only the task."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from molecule_runtime.adapters.cli.dialects.base import Dialect, Json
-from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.adapters.cli.gateway.tool_calls import ToolCalls
 from molecule_runtime.models.request.conversation import AssistantMessage, Conversation, Message, UserMessage
 from molecule_runtime.models.request.prompt import Prompt
 
 
 class HistoryInserter:
-    def __init__(
-        self,
-        dialect: Dialect,
-        model: str,
-        prompt: Prompt,
-        conversation: Conversation,
-        as_sent: Callable[[Reply], Reply],
-    ) -> None:
+    def __init__(self, dialect: Dialect, model: str, prompt: Prompt, past: Conversation, calls: ToolCalls) -> None:
         self.dialect, self.model, self.prompt = dialect, model, prompt
         messages = [
-            replace(m, reply=as_sent(m.reply)) if isinstance(m, AssistantMessage) else m for m in conversation.messages
+            replace(m, reply=calls.as_sent(m.reply)) if isinstance(m, AssistantMessage) else m for m in past.messages
         ]
-        task = max(n for n, message in enumerate(messages) if message == conversation.task)
-        images = (
-            [UserMessage("The attached images:", conversation.task.files)]
-            if prompt.images_of(conversation.task)
-            else []
-        )
+        task = max(n for n, message in enumerate(messages) if message == past.task)
+        images = [UserMessage("The attached images:", past.task.files)] if prompt.images_of(past.task) else []
         self.history = self._items(messages[:task])
         # By how many of the model's items precede them: programs move their own items about, but never those.
         self.inserts: defaultdict[int, list[Json]] = defaultdict(list)
