@@ -1,5 +1,6 @@
 from celery import shared_task
 
+from workspaces.infrastructure.periodic import one_at_a_time
 from workspaces.memory import maintenance
 from workspaces.setup import reloading
 from workspaces.state import status
@@ -11,6 +12,7 @@ def mark_offline() -> None:
 
 
 @shared_task(name="workspaces.reload_edits")
+@one_at_a_time
 def reload_edits() -> None:
     reloading.watcher.look()
 

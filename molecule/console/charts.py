@@ -10,14 +10,24 @@ from workspaces.infrastructure import sql
 COUNTED = 50_000  # an hour and a status, from the index alone
 SAMPLED = 300  # rows an hour, the newest
 
-_COUNT = """(SELECT count(*) FROM (
-    SELECT FROM delegations_delegation
-    WHERE status = '{0}' AND created_at >= hour AND created_at < hour + interval '1 hour'
-    ORDER BY created_at LIMIT %(counted)s
-) counted) AS {0}"""
-
-_HOURS = f"""
-SELECT hour, {", ".join(map(_COUNT.format, ["completed", "failed", "cancelled"]))}, sample.*
+_HOURS = """
+SELECT hour,
+    (SELECT count(*) FROM (
+        SELECT FROM delegations_delegation
+        WHERE status = 'completed' AND created_at >= hour AND created_at < hour + interval '1 hour'
+        ORDER BY created_at LIMIT %(counted)s
+    ) counted) AS completed,
+    (SELECT count(*) FROM (
+        SELECT FROM delegations_delegation
+        WHERE status = 'failed' AND created_at >= hour AND created_at < hour + interval '1 hour'
+        ORDER BY created_at LIMIT %(counted)s
+    ) counted) AS failed,
+    (SELECT count(*) FROM (
+        SELECT FROM delegations_delegation
+        WHERE status = 'cancelled' AND created_at >= hour AND created_at < hour + interval '1 hour'
+        ORDER BY created_at LIMIT %(counted)s
+    ) counted) AS cancelled,
+    sample.*
 FROM generate_series(date_trunc('hour', now()) - interval '23 hours', now(), interval '1 hour') hour, LATERAL (
     SELECT count(*) AS sampled, count(*) FILTER (WHERE ended) AS ended,
         coalesce(percentile_cont(0.5) WITHIN GROUP (ORDER BY wait), 0) AS median,

@@ -9,7 +9,7 @@ from django.db.models.functions import Left
 
 from delegations.models import Delegation, Status
 from delegations.models.delegation import RUNNING
-from molecule.console.timeline import PREVIEW
+from molecule.monitoring.queries import PREVIEW
 from workspaces.models import Workspace
 
 TOPS = 50  # on a page

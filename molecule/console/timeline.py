@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from uuid import UUID
 
-from django.db.models import Q, QuerySet
-from django.db.models.functions import Left
+from django.db.models import Q
 from django.utils import timezone
 
 from delegations.models import Delegation, Entry, Turn
 from delegations.models.delegation import RUNNING
+from molecule.monitoring.queries import with_preview
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.rewinding import STEPS
 from molecule_runtime.text import preview
 from workspaces.models import Event
 
 PAGE = 200  # entries of the transcript
-PREVIEW = 200  # characters
 RELATIVES = 200
 STREAMED = 2000  # pieces of output
+ROUTING_KEYS = ("turn", "status", "delegation_id", "source_id", "target_id")  # of a payload, and not shown
 # Told better by the turns and the transcript.
 REDUNDANT = Q(name__in=["DELEGATION_OUTPUT", "DELEGATION_STEP"]) | Q(
     payload__status__in=RUNNING, name="DELEGATION_STATUS"
@@ -87,7 +87,8 @@ def streamed(delegations: Iterable[Delegation]) -> dict[UUID, str]:
 def family(delegation: Delegation) -> list[tuple[int, Delegation]]:
     """Its whole tree, parents before their children, each with its depth; empty when it stands alone."""
     root_id = delegation.root_id or delegation.id
-    rows = list(light(Delegation.objects.filter(Q(pk=root_id) | Q(root_id=root_id))).order_by("created_at")[:RELATIVES])
+    tree = Delegation.objects.filter(Q(pk=root_id) | Q(root_id=root_id))
+    rows = list(with_preview(tree).order_by("created_at")[:RELATIVES])
     known = {row.id for row in rows}
     children = defaultdict(list)
     for row in rows:
@@ -99,11 +100,6 @@ def family(delegation: Delegation) -> list[tuple[int, Delegation]]:
             yield from below(child.id, depth + 1)
 
     return list(below(None, 0)) if len(rows) > 1 else []
-
-
-def light(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
-    rows = rows.select_related("target").defer("task", "result", "target__spec")
-    return rows.annotate(task_preview=Left("task", PREVIEW))
 
 
 def _numbers(delegation: Delegation, shown: list[Entry]) -> dict[int, int]:
@@ -189,7 +185,7 @@ def _of_events(events: list[Event], turns: list[Turn]) -> Iterator[Moment]:
         payload, title = event.payload, event.name.removeprefix("DELEGATION_").replace("_", " ").capitalize()
         moment = Moment(f"event-{event.id}", event.created_at, "event", title, event.reason)
         if event.name == "DELEGATION_NOTE":
-            said = {key: value for key, value in payload.items() if key not in _ROUTING}
+            said = {key: value for key, value in payload.items() if key not in ROUTING_KEYS}
             moment.title = event.reason.replace("_", " ").capitalize()
             moment.summary = preview(", ".join(f"{key}: {value}" for key, value in said.items()), 1000)
         elif event.name in ("DELEGATION_STATUS", "DELEGATION_COMPLETE", "DELEGATION_FAILED"):
@@ -200,6 +196,3 @@ def _of_events(events: list[Event], turns: list[Turn]) -> Iterator[Moment]:
             said_too = (payload.get("action"), payload.get("text"), payload.get("decided_by"), event.reason)
             moment.summary = " · ".join(preview(str(part)) for part in said_too if part)
         yield moment
-
-
-_ROUTING = ("turn", "status", "delegation_id", "source_id", "target_id")

@@ -6,6 +6,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from molecule.monitoring import attention
+from molecule.monitoring.queries import watchdog_jobs
 from workspaces.api.base import ApiView
 
 
@@ -44,4 +45,4 @@ class Attention(ApiView):
     @extend_schema(responses=AttentionSerializer)
     def get(self, request: Request) -> Response:
         """What needs a person, as on the console's front page."""
-        return Response(AttentionSerializer({"groups": attention.groups(), "watchdog": attention.watchdog()}).data)
+        return Response(AttentionSerializer({"groups": attention.groups(), "watchdog": watchdog_jobs()}).data)

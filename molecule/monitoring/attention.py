@@ -6,15 +6,15 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.conf import settings
-from django.db.models import CharField, Exists, F, Model, OuterRef, Q, QuerySet, Value
-from django.db.models.functions import Cast, Coalesce, Now, NullIf
+from django.db.models import CharField, Exists, Model, OuterRef, Q, QuerySet, Value
+from django.db.models.functions import Cast, Coalesce, NullIf
 
-from delegations.executors.watchdog import recovery, sweeper
-from delegations.models import Approval, Delegation, Hold, Incident, PeriodicJob, Question, Status
+from delegations.executors.watchdog import sweeper
+from delegations.models import Approval, Delegation, Hold, Incident, Question, Status
 from delegations.models.delegation import has_status
-from molecule.console.timeline import light
+from molecule.monitoring.queries import with_preview
 from scheduler.models import Schedule
-from scheduler.periodic import ceiling, tick
+from scheduler.periodic import ceiling
 from workspaces.infrastructure import disk
 from workspaces.models import Workspace
 from workspaces.state.status import HELD, UNSERVED, WEDGED
@@ -45,16 +45,6 @@ class Group(NamedTuple):
     needs: list[Need]
 
 
-class Pass(NamedTuple):
-    """The latest pass of one of the watchdog's jobs."""
-
-    name: str
-    title: str
-    age_seconds: float | None
-    late: bool
-    report: dict[str, int]
-
-
 def counts() -> dict[str, int]:
     """Of every kind, those with nothing too."""
     return {name: _count(kind.rows()) for name, kind in KINDS.items()}
@@ -64,20 +54,6 @@ def groups() -> list[Group]:
     """Each kind that has any, the most urgent first, with its first few."""
     found = [(KINDS[name], total) for name, total in counts().items() if total]
     return [Group(kind, total, [kind.need(row) for row in kind.rows()[:SHOWN]]) for kind, total in found]
-
-
-def watchdog() -> list[Pass]:
-    jobs = {
-        recovery.JOB: ("Recovery tick", settings.TICK_OVERDUE_S),
-        tick.JOB: ("Schedule tick", settings.TICK_OVERDUE_S),
-        sweeper.JOB: ("Sweep", 2 * settings.DELEGATION_SWEEPER_INTERVAL_S + settings.TICK_OVERDUE_S),
-    }
-    latest = {p.name: (p.age.total_seconds(), p.report) for p in PeriodicJob.objects.annotate(age=Now() - F("at"))}
-    passes = []
-    for name, (title, patience) in jobs.items():
-        age, report = latest.get(name, (None, {}))
-        passes.append(Pass(name, title, age, age is None or age > patience, report))
-    return passes
 
 
 def _count(rows: QuerySet[Any] | list[Any]) -> int:
@@ -98,7 +74,7 @@ def _workspaces(name: str, title: str, status: Workspace.Status, *only: Q) -> Ki
 
 
 def _work(rows: QuerySet[Delegation]) -> QuerySet[Delegation]:
-    return light(rows).order_by("created_at")
+    return with_preview(rows).order_by("created_at")
 
 
 def _stuck_work() -> QuerySet[Delegation]:
@@ -155,12 +131,7 @@ _KINDS = [
     Kind("mendable", "Faults to mend", lambda: _incidents(mendable=True), _incident),
     Kind("outage", "Outages", lambda: _incidents(mendable=False, alarmed=True), _incident),
     _workspaces("wedged", "Wedged workspaces", _DEGRADED, Q(runtime_state=WEDGED)),
-    Kind(
-        "stuck",
-        "Stuck delegations",
-        _stuck_work,
-        _stuck,
-    ),
+    Kind("stuck", "Stuck delegations", _stuck_work, _stuck),
     _workspaces("unserved", "Work that no worker serves", _DEGRADED, Q(runtime_state=UNSERVED)),
     _workspaces("failed", "Workspaces that cannot start", Workspace.Status.FAILED, Q(holds=None)),
     _workspaces("degraded", "Degraded workspaces", _DEGRADED, ~Q(runtime_state__in=[WEDGED, UNSERVED, HELD])),

@@ -3,20 +3,18 @@
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from datetime import timedelta
 from typing import Any
 
 import redis
 from django.conf import settings
 from django.db import Error as DatabaseError
 from django.db import connection
-from django.db.models.functions import Now
 from django.http import HttpRequest, HttpResponseBase, JsonResponse
 from drf_spectacular.utils import extend_schema, inline_serializer
 from rest_framework import serializers
 
 from delegations.executors.watchdog import recovery
-from delegations.models import PeriodicJob
+from molecule.monitoring.queries import watchdog_jobs
 from scheduler.periodic import tick
 from workspaces.api.base import ApiView, Open
 from workspaces.infrastructure import broker, disk, sql
@@ -45,15 +43,14 @@ Report = inline_serializer(
 
 
 def database_faults() -> Faults:
-    recently = Now() - timedelta(seconds=settings.TICK_OVERDUE_S)
     try:
         if sql.execute("SELECT current_setting('transaction_read_only')::bool AS refuses")[0].refuses:
             return {"database": READ_ONLY}
-        ticking = PeriodicJob.objects.filter(name__in=EACH_SECOND, at__gt=recently).count()
+        late = any(job.late for job in watchdog_jobs() if job.name in EACH_SECOND)
     except DatabaseError:
         return {"database": SILENT["database"]}
-    excused = seconds_since_read_only() < settings.TICK_OVERDUE_S  # a tick that ran could not record it
-    return {} if ticking == len(EACH_SECOND) or excused else {"tick": NO_TICK}
+    was_read_only = seconds_since_read_only() < settings.TICK_OVERDUE_S  # a tick that ran could not record it
+    return {"tick": NO_TICK} if late and not was_read_only else {}
 
 
 def broker_faults() -> Faults:

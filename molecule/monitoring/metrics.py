@@ -7,7 +7,7 @@ from itertools import accumulate
 from typing import Any
 
 from django.conf import settings
-from django.db.models import Count, QuerySet
+from django.db.models import QuerySet
 from django.http import HttpResponse
 from django.utils.crypto import constant_time_compare
 from drf_spectacular.types import OpenApiTypes
@@ -22,6 +22,7 @@ from delegations.ledger import wakeups
 from delegations.models import Delegation, Outcome, Turn, Webhook, Worker
 from delegations.models.delegation import OPEN
 from molecule.monitoring import attention, counters
+from molecule.monitoring.queries import count_by_status, watchdog_jobs
 from molecule_runtime.kernel.ending import Reason
 from workspaces.api.base import ApiView
 from workspaces.models import Workspace
@@ -40,7 +41,7 @@ def _present() -> Iterator[Metric]:
         "delegations", "Delegations that have not ended.", "status", _by_status(Delegation.objects.open(), OPEN)
     )
     yield _gauge("needs_attention", "What needs a person, as on the front page.", "kind", attention.counts())
-    ages = {job.name: math.inf if job.age_seconds is None else job.age_seconds for job in attention.watchdog()}
+    ages = {job.name: math.inf if job.age_seconds is None else job.age_seconds for job in watchdog_jobs()}
     yield _gauge("watchdog_age_seconds", "Since the latest pass of a periodic job.", "job_name", ages)
 
     slots = list(Worker.objects.live().values_list("slots", flat=True))
@@ -85,7 +86,7 @@ def _gauge(name: str, meaning: str, label: str, values: Mapping[str, float]) -> 
 
 def _by_status(rows: QuerySet[Any], statuses: Iterable[str]) -> dict[str, float]:
     none: dict[str, float] = dict.fromkeys(statuses, 0)
-    return none | dict(rows.filter(status__in=none).values_list("status").annotate(n=Count("*")))
+    return none | count_by_status(rows.filter(status__in=none))
 
 
 class Metrics(ApiView):

@@ -2,7 +2,6 @@
 so one that is down holds up nothing else, and catches up when it is back."""
 
 import base64
-import functools
 import itertools
 import logging
 import os
@@ -13,7 +12,6 @@ from urllib.parse import unquote
 from uuid import UUID
 
 import httpx
-from django.db import connection
 from django.db.models import Max, Prefetch
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
@@ -101,21 +99,16 @@ def _spans(delegation_ids: list[UUID]) -> Iterator[Span]:
         yield from spans
 
 
-@functools.cache
-def _client() -> httpx.AsyncClient:
-    return httpx.AsyncClient()
-
-
 def _send(receiver: Receiver, spans: list[Span]) -> None:
     request = ExportTraceServiceRequest()
     batch = request.resource_spans.add()
     batch.resource.attributes.extend(attributes({"service.name": os.environ.get("OTEL_SERVICE_NAME", "molecule")}))
     batch.scope_spans.add(scope={"name": "molecule"}, spans=spans)
-    if not connection.in_atomic_block:
-        connection.close()
     headers = {**receiver.headers, "Content-Type": "application/x-protobuf"}
     body = request.SerializeToString()
-    response = background.request(_client(), "POST", receiver.url, content=body, headers=headers, timeout=TIMEOUT_S)
+    response = background.request(
+        "POST", receiver.url, content=body, headers=headers, timeout=TIMEOUT_S, trust_env=True
+    )
     if response.status_code in HOPELESS:
         logger.error("The %s receiver refused %s spans.", receiver.name, len(spans), extra={"event": "traces.refused"})
     else:

@@ -17,6 +17,12 @@ LONGEST_QUEUE_S = 20
 _threads = ThreadPoolExecutor(32, "web")
 
 
+def release_connection() -> None:
+    """Give this thread's database connection back to the pool, unless a transaction is open."""
+    if not connection.in_atomic_block:
+        connection.close()
+
+
 async def in_thread(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     """Use this rather than `sync_to_async` or the ORM's async methods, which keep both until the request ends."""
 
@@ -28,8 +34,7 @@ async def in_thread(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwar
         try:
             return function(*args, **kwargs)
         finally:
-            if not connection.in_atomic_block:
-                connection.close()  # back to the pool
+            release_connection()
 
     if asyncio.get_running_loop() in AsyncToSync.loop_thread_executors:
         # Sync code, such as Django's test client, started this loop, and its transaction is on its own thread.

@@ -5,7 +5,7 @@ from typing import Any
 from uuid import UUID
 
 from django.core.cache import cache
-from django.db import connection, transaction
+from django.db import transaction
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
@@ -17,6 +17,7 @@ from molecule_runtime.text import clean
 from molecule_runtime.tools.skills.import_check import check_imports
 from workspaces.errors import Refused
 from workspaces.infrastructure.cipher import Unreadable
+from workspaces.infrastructure.threads import release_connection
 from workspaces.models import Secret, Workspace
 from workspaces.state import events, signals, status
 
@@ -46,8 +47,7 @@ def _try(workspace: Workspace, skills: list[Skill]) -> str:
         values = Secret.objects.in_force(workspace.id).decrypted()
     except Unreadable:
         values = {}  # preflight reports it
-    if not connection.in_atomic_block:
-        connection.close()  # back to the pool, for as long as the import takes
+    release_connection()  # for as long as the import takes
     key = hashlib.sha256(repr((skills, values)).encode()).hexdigest()  # many workspaces may share one folder
     return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(skills, values), 5))
 

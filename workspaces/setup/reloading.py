@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from time import monotonic, sleep
@@ -38,29 +37,23 @@ class Watcher:
 
     def __init__(self) -> None:
         self._watches: dict[UUID, Watch] = {}
-        self._passing = threading.Lock()
         self._readers = ThreadPoolExecutor(4, "reload")  # a slow import holds up neither a pass nor the control queue
 
     def look(self) -> list[Future[None]]:
         """One query and a few `stat` calls a workspace. Returns the readings that it has begun."""
-        if not self._passing.acquire(blocking=False):
-            return []
-        try:
-            watched = Workspace.objects.live().exclude(runtime="external")
-            watched = watched.filter(~Q(config_path="") | Q(overrides__has_key="plugins"))
-            revisions = dict(watched.order_by("-created_at").values_list("id", "revision"))
-            self._watches = {pk: self._watches.get(pk) or Watch() for pk in revisions}
-            edited, stale, look = [], [], functools.cache(stamp_of)
-            for pk, watch in self._watches.items():
-                if watch.job and not watch.job.done():
-                    continue
-                if watch.files.changed(look):
-                    edited.append(pk)
-                elif watch.revision != revisions[pk]:
-                    stale.append(pk)
-            return [self._begin(pk) for pk in edited + stale[:REREADS_A_PASS]]
-        finally:
-            self._passing.release()
+        watched = Workspace.objects.live().exclude(runtime="external")
+        watched = watched.filter(~Q(config_path="") | Q(overrides__has_key="plugins"))
+        revisions = dict(watched.order_by("-created_at").values_list("id", "revision"))
+        self._watches = {pk: self._watches.get(pk) or Watch() for pk in revisions}
+        edited, stale, look = [], [], functools.cache(stamp_of)
+        for pk, watch in self._watches.items():
+            if watch.job and not watch.job.done():
+                continue
+            if watch.files.changed(look):
+                edited.append(pk)
+            elif watch.revision != revisions[pk]:
+                stale.append(pk)
+        return [self._begin(pk) for pk in edited + stale[:REREADS_A_PASS]]
 
     def _begin(self, workspace_id: UUID) -> Future[None]:
         watch = self._watches[workspace_id]

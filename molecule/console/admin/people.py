@@ -7,15 +7,14 @@ from django.contrib import admin
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth import admin as auth
 from django.contrib.auth.models import Group, User
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest
 from django.utils.html import format_html
 from unfold import forms
 from unfold.admin import ModelAdmin
 
-from molecule.console import display
 from molecule.console.admin.base import lists
-from molecule.console.admin.base.actions import Action
-from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.actions import Action, delete_row
+from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 
 
@@ -41,7 +40,7 @@ def subject(entry: LogEntry) -> str:
 
 
 @admin.register(LogEntry, site=site)
-class AuditAdmin(Record):
+class AuditAdmin(ReadOnlyAdmin):
     empty = "Nobody has changed anything in the console yet."
     list_display = [
         lists.column("What", lambda entry: entry.get_change_message() or "Deleted."),
@@ -51,20 +50,13 @@ class AuditAdmin(Record):
         lists.ago("When", "action_time"),
     ]
     list_select_related = ["user", "content_type"]
-    ordering = ["-id"]
     search_fields = ["user__username", "object_repr", "object_id", "change_message"]
 
 
-def unlock(request: HttpRequest, row: AccessAttempt) -> HttpResponse:
-    row.delete()
-    return HttpResponseRedirect(display.url_of(AccessAttempt, "changelist"))
-
-
 @admin.register(AccessAttempt, site=site)
-class FailedLoginAdmin(Record):
+class FailedLoginAdmin(ReadOnlyAdmin):
     empty = "No login has failed lately."
     list_display = ["username", "ip_address", "failures_since_start", lists.ago("Last try", "attempt_time")]
     hidden = ["get_data", "post_data"]
-    ordering = ["-id"]
     search_fields = ["username", "ip_address"]
-    offers = {"unlock": Action("Unlock", unlock, bulk=True)}
+    offers = {"unlock": Action("Unlock", delete_row, bulk=True)}

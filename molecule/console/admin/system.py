@@ -6,12 +6,12 @@ from django_celery_beat.models import PeriodicTask
 from delegations.models import Handover, Hold, Incident, Instance, PeriodicJob, Wait, Worker
 from molecule.console import display
 from molecule.console.admin.base import lists
-from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 
 
 @admin.register(Worker, site=site)
-class WorkerAdmin(Record):
+class WorkerAdmin(ReadOnlyAdmin):
     empty = "No worker has reported. Start one with `molecule worker`."
     list_display = [
         lists.text("Name", "name"),
@@ -25,16 +25,15 @@ class WorkerAdmin(Record):
 
 
 @admin.register(Instance, site=site)
-class InstanceAdmin(Record):
+class InstanceAdmin(ReadOnlyAdmin):
     empty = "No molecule-runtime process has attached to a workspace."
     list_display = [lists.text("Name", "name"), lists.link("Workspace", "workspace"), lists.ago("Since", "attached_at")]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
     ordering = ["workspace_id"]
 
 
 @admin.register(PeriodicJob, site=site)
-class PeriodicJobAdmin(Record):
+class PeriodicJobAdmin(ReadOnlyAdmin):
     empty = "No periodic job has run. Check beat and the control worker."
     list_display = [
         lists.text("Job", "name"),
@@ -45,7 +44,7 @@ class PeriodicJobAdmin(Record):
 
 
 @admin.register(Incident, site=site)
-class IncidentAdmin(Record):
+class IncidentAdmin(ReadOnlyAdmin):
     empty = "No outage, and no fault that waits to be mended, holds up any work."
     list_display = [
         lists.text("Cause", "detail"),
@@ -57,31 +56,29 @@ class IncidentAdmin(Record):
 
 
 @admin.register(Hold, site=site)
-class HoldAdmin(Record):
+class HoldAdmin(ReadOnlyAdmin):
     empty = "No workspace waits for the end of an incident."
     list_display = [lists.text("Cause", "detail"), lists.link("Workspace", "workspace"), "worker"]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
     ordering = ["id"]
 
 
 @admin.register(Wait, site=site)
-class WaitAdmin(Record):
+class WaitAdmin(ReadOnlyAdmin):
     empty = "No delegation waits for a child or a person."
     list_display = ["kind", lists.work(), "subject", lists.ago("Since", "created_at"), lists.ago("Expires", "until")]
-    ordering = ["-id"]
     scopes = ["delegation_id"]
 
 
 @admin.register(Handover, site=site)
-class HandoverAdmin(Record):
+class HandoverAdmin(ReadOnlyAdmin):
     empty = "No work has gone to an external agent."
     list_display = [lists.text("Message", "message_id"), lists.work(), "task_id", lists.ago("Next look", "due_at")]
     ordering = ["delegation_id"]
 
 
 @admin.register(PeriodicTask, site=site)
-class PeriodicTaskAdmin(Record):
+class PeriodicTaskAdmin(ReadOnlyAdmin):
     """Beat writes these from the settings at each start, so an edit would not last."""
 
     empty = "Beat has not started yet."

@@ -162,8 +162,8 @@ def test_lists_filter_and_search(operator, cast, monkeypatch):
 
     assert found(state="stuck") == found(q="roof") == found(q="alice") == found(q=str(stuck.id)[:8]) == [stuck]
     assert found(state="in_flight") == found(target_id=cast.bob.id) == found(q=cast.bob.id) == [queued]
-    monkeypatch.setattr(model_admins, "REACH", 1)
-    monkeypatch.setattr(lists, "REACH", 1)
+    monkeypatch.setattr(model_admins, "MAX_ROWS", 1)
+    monkeypatch.setattr(lists, "MAX_ROWS", 1)
     assert found(q="roof") == []
     assert found(q=stuck.id) == found(q="roof", state="stuck") == [stuck]
 

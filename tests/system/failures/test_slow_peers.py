@@ -10,8 +10,7 @@ import httpx
 import pytest
 
 from workspaces.api.base import serving
-from workspaces.infrastructure import outbound
-from workspaces.memory.stores import remote
+from workspaces.infrastructure import background, outbound
 
 
 @pytest.fixture
@@ -29,7 +28,7 @@ def trickler(settings):
         yield f"http://127.0.0.1:{server.getsockname()[1]}"
 
 
-@pytest.mark.parametrize("send", [outbound.request, remote.request])
+@pytest.mark.parametrize("send", [outbound.request, background.request])
 def test_a_request_to_a_server_that_trickles_ends_at_its_deadline(trickler, send):
     with pytest.raises(httpx.TimeoutException):
         send("GET", trickler, timeout=0.2)

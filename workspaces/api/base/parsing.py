@@ -53,11 +53,7 @@ class JsonParser(BaseParser):
     media_type = "application/json"
 
     def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
-        limit = parser_context["view"].max_bytes()
-        body = stream.read(limit + 1)
-        if len(body) > limit:
-            raise too_large(limit)
-        return parse_json(body)
+        return parse_json(stream.read())  # `ApiView.initial` has checked its length
 
 
 class Negotiation(DefaultContentNegotiation):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 from uuid import UUID
 
 from workspaces.errors import NotFound
@@ -24,22 +24,11 @@ class NoSuchMemory(NotFound):
 class Query:
     """A search, once rights have been applied to it."""
 
-    namespaces: Sequence[str]
+    namespaces: list[str]
     text: str
-    kinds: Sequence[str]
-    label: str
+    kinds: list[str]  # empty for all
+    label: str  # empty for all
     limit: int
-
-    @property
-    def where(self) -> str:
-        """All its conditions but text and namespace, for statements that take `params`."""
-        kinds = " AND kind = ANY(%(kinds)s)" if self.kinds else ""
-        label = " AND label = %(label)s" if self.label else ""
-        return f"(expires_at IS NULL OR expires_at > statement_timestamp()){kinds}{label}"
-
-    @property
-    def params(self) -> dict[str, Any]:
-        return {"namespaces": list(self.namespaces), "text": self.text, "kinds": list(self.kinds), "label": self.label}
 
 
 class Store(Protocol):

@@ -9,7 +9,7 @@ from django.conf import settings
 from pydantic import BaseModel, Field, FiniteFloat, ValidationError
 
 from molecule_runtime.text import Masker, preview
-from workspaces.memory.stores import remote
+from workspaces.infrastructure import background
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ def _ask(texts: list[str], timeout: float) -> list[Vector | None]:
     headers = {"Authorization": f"Bearer {settings.EMBEDDING_API_KEY}"} if settings.EMBEDDING_API_KEY else {}
     body = {"model": settings.EMBEDDING_MODEL, "input": texts}
     try:
-        answer = remote.request(
+        answer = background.request(
             "POST", f"{settings.EMBEDDING_URL}/embeddings", json=body, headers=headers, timeout=timeout
         )
         if not answer.is_success:

@@ -18,7 +18,9 @@ WITH terms AS MATERIALIZED (
     FROM unnest(to_tsvector('english', %(text)s)) ORDER BY length(lexeme) DESC LIMIT %(terms)s
 ), foremost AS MATERIALIZED (
     SELECT m.* FROM unnest(%(namespaces)s::text[]) AS wanted, LATERAL (
-        SELECT id, words, pin, created_at FROM workspaces_memory WHERE namespace = wanted AND {where}
+        SELECT id, words, pin, created_at FROM workspaces_memory
+        WHERE namespace = wanted AND (expires_at IS NULL OR expires_at > statement_timestamp())
+            AND (%(kinds)s::text[] = '{}' OR kind = ANY(%(kinds)s)) AND (%(label)s = '' OR label = %(label)s)
         ORDER BY pin DESC, created_at DESC LIMIT %(foremost)s
     ) m
 ), lookups AS MATERIALIZED (
@@ -31,7 +33,10 @@ WITH terms AS MATERIALIZED (
         UNION ALL
         SELECT m.* FROM lookups, LATERAL (
             SELECT id, words, pin, created_at FROM workspaces_memory
-            WHERE words @@ term AND namespace = ANY(%(namespaces)s) AND {where} LIMIT %(each)s
+            WHERE words @@ term AND namespace = ANY(%(namespaces)s)
+                AND (expires_at IS NULL OR expires_at > statement_timestamp())
+                AND (%(kinds)s::text[] = '{}' OR kind = ANY(%(kinds)s)) AND (%(label)s = '' OR label = %(label)s)
+            LIMIT %(each)s
         ) m
     ) found
 ), hits AS (
@@ -46,7 +51,9 @@ LIMIT %(limit)s
 
 _CONTAINING = """
 SELECT id, pin FROM unnest(%(namespaces)s::text[]) AS wanted, LATERAL (
-    SELECT id, content, pin, created_at FROM workspaces_memory WHERE namespace = wanted AND {where}
+    SELECT id, content, pin, created_at FROM workspaces_memory
+    WHERE namespace = wanted AND (expires_at IS NULL OR expires_at > statement_timestamp())
+        AND (%(kinds)s::text[] = '{}' OR kind = ANY(%(kinds)s)) AND (%(label)s = '' OR label = %(label)s)
     ORDER BY pin DESC, created_at DESC LIMIT %(foremost)s
 ) m WHERE strpos(lower(content), lower(%(text)s)) > 0 ORDER BY pin DESC, created_at DESC LIMIT %(limit)s
 """
@@ -56,12 +63,12 @@ def rank(query: Query, limit: int) -> Ranking:
     """Best first. Where words find nothing (stop words, part of a word, Chinese), the text is looked for as it is."""
     with connection.cursor() as cursor:  # not prepared: the best plan depends on the size of the namespaces
         for statement in (_RANK, _CONTAINING):
-            cursor.execute(statement.format(where=query.where), {**query.params, **POOL, "limit": limit})
+            cursor.execute(statement, {**vars(query), **POOL, "limit": limit})
             if rows := cursor.fetchall():
                 return list(rows)
     return []
 
 
 def foremost(query: Query) -> Ranking:
-    params = {**query.params, "foremost": query.limit, "limit": query.limit}
-    return sql.execute(_CONTAINING.format(where=query.where), params)
+    params = {**vars(query), "foremost": query.limit}
+    return sql.execute(_CONTAINING, params)

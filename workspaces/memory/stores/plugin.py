@@ -14,7 +14,8 @@ from pydantic import AwareDatetime, BaseModel, FiniteFloat, ValidationError
 
 from molecule_runtime.text import clean, preview
 from workspaces.errors import Refused
-from workspaces.memory.stores import embedder, remote
+from workspaces.infrastructure import background
+from workspaces.memory.stores import embedder
 from workspaces.memory.stores.base import NoSuchMemory, Query, Writing
 from workspaces.models import Memory
 
@@ -148,7 +149,7 @@ def _as_row(found: _Memory) -> Memory:
 
 def _call(method: str, path: str, body: Any = None, tolerated: Collection[int] = ()) -> httpx.Response:
     try:
-        answer = remote.request(method, settings.MEMORY_PLUGIN_URL + path, json=body, timeout=WAIT_S)
+        answer = background.request(method, settings.MEMORY_PLUGIN_URL + path, json=body, timeout=WAIT_S)
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise PluginFailed(f"The memory plugin cannot be reached: {str(error) or type(error).__name__}.") from None
     if not answer.is_success and answer.status_code not in tolerated:

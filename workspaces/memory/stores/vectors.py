@@ -21,10 +21,18 @@ RECHECK_S = 300.0
 
 _missing_until = 0.0
 
+_CREATE_INDEX = """
+CREATE INDEX memory_vectors_{space} ON workspaces_embedding
+USING hnsw ((vector::halfvec({dimensions})) halfvec_ip_ops) WHERE space_id = {space}
+"""
+
+# Its cast is that of the index. A type's size cannot be bound on the server, so this runs on Django's cursor.
 _NEAREST = """
-SELECT id, pin, {vector} <#> %(vector)s::halfvec AS distance
+SELECT id, pin, vector::halfvec(%(dimensions)s) <#> %(vector)s::halfvec AS distance
 FROM workspaces_embedding JOIN workspaces_memory ON id = memory_id
-WHERE space_id = %(space)s AND namespace = ANY(%(namespaces)s) AND {where}
+WHERE space_id = %(space)s AND namespace = ANY(%(namespaces)s)
+    AND (expires_at IS NULL OR expires_at > statement_timestamp())
+    AND (%(kinds)s::text[] = '{}' OR kind = ANY(%(kinds)s)) AND (%(label)s = '' OR label = %(label)s)
 ORDER BY distance LIMIT %(limit)s
 """
 
@@ -46,11 +54,11 @@ def rank(query: Query, limit: int) -> Ranking:
     if not usable() or not (vector := embedder.embed_one(query.text)):
         return []
     space = space_of(len(vector))
-    params = {**query.params, "vector": str(vector[:MOST_DIMENSIONS]), "space": space.id, "limit": limit}
+    params = {**vars(query), "vector": str(vector[:MOST_DIMENSIONS]), "space": space.id, "limit": limit}
     with transaction.atomic(), connection.cursor() as cursor:
         # Or the index would stop at its first 40 neighbours, which may all be in other namespaces.
         cursor.execute("SET LOCAL hnsw.iterative_scan = relaxed_order")
-        cursor.execute(_NEAREST.format(vector=_indexed(space), where=query.where), params)
+        cursor.execute(_NEAREST, {**params, "dimensions": _indexed_dimensions(space)})
         nearest = sorted(cursor.fetchall(), key=lambda row: row[2])
     return [(memory_id, pin) for memory_id, pin, distance in nearest if -distance >= settings.EMBEDDING_MIN_SIMILARITY]
 
@@ -107,18 +115,15 @@ def space_of(dimensions: int) -> VectorSpace:
 
 
 def index_statement(space: VectorSpace) -> str:
-    return (
-        f"CREATE INDEX memory_vectors_{space.id} ON workspaces_embedding"
-        f" USING hnsw ({_indexed(space)} halfvec_ip_ops) WHERE space_id = {space.id}"
-    )
+    return _CREATE_INDEX.format(space=space.id, dimensions=_indexed_dimensions(space))
 
 
 def _present() -> VectorSpace | None:
     return VectorSpace.objects.filter(model=settings.EMBEDDING_MODEL).order_by("id").last()
 
 
-def _indexed(space: VectorSpace) -> str:
-    return f"(vector::halfvec({min(space.dimensions, MOST_DIMENSIONS)}))"
+def _indexed_dimensions(space: VectorSpace) -> int:
+    return min(space.dimensions, MOST_DIMENSIONS)
 
 
 def _why_not() -> str:

@@ -1,6 +1,6 @@
 """The one way in which the console changes work: a POST, a permission, a domain function and a line in the log."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,6 @@ from django.db.models import Model, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern, path
 from django.utils.decorators import method_decorator
-from django.utils.functional import cached_property
 from django.utils.http import url_has_allowed_host_and_scheme
 from django.views.decorators.debug import sensitive_post_parameters
 from django.views.decorators.http import require_POST
@@ -42,18 +41,21 @@ def by(request: HttpRequest, done: str) -> str:
     return f"{done} by {request.user.get_username()}"
 
 
-class Acting(ModelAdmin):
-    offers: dict[str, Action] = {}
+def delete_row(request: HttpRequest, row: Model) -> HttpResponse:
+    row.delete()
+    return HttpResponseRedirect(url_of(type(row), "changelist"))
 
-    @cached_property
-    def url_prefix(self) -> str:
-        return f"{self.opts.app_label}_{self.opts.model_name}"
+
+class ActionsAdmin(ModelAdmin):
+    offers: dict[str, Action] = {}
+    row_views: Sequence[str] = ()  # methods that each serve the address of that name below a row's
 
     def get_urls(self) -> list[URLPattern]:
-        act = path(
-            "<path:object_id>/do/<slug:name>/", self.admin_site.admin_view(self.act), name=f"{self.url_prefix}_do"
-        )
-        return [act, *super().get_urls()]
+        prefix, guarded = f"{self.opts.app_label}_{self.opts.model_name}", self.admin_site.admin_view
+        urls = [path("<path:object_id>/do/<slug:name>/", guarded(self.act), name=f"{prefix}_do")]
+        for view in self.row_views:
+            urls.append(path(f"<path:object_id>/{view}/", guarded(getattr(self, view)), name=f"{prefix}_{view}"))
+        return [*urls, *super().get_urls()]
 
     def allowed(self, request: HttpRequest) -> dict[str, Action]:
         changing = f"{self.opts.app_label}.change_{self.opts.model_name}"

@@ -15,17 +15,17 @@ from delegations.models import Delegation
 from molecule.console import display
 from molecule_runtime.text import preview
 
-REACH = 10_000  # how many rows can be paged through, and how many of the newest a search for words reads
+MAX_ROWS = 10_000  # how many rows can be paged through, and how many of the newest a search for words reads
 
 
-class Pages(Paginator[Any]):
+class BoundedPaginator(Paginator[Any]):
     template_name = "console/parts/pagination.html"
-    reach = REACH
+    reach = MAX_ROWS
 
     @cached_property
     def count(self) -> int:
         rows: Any = self.object_list
-        return int(rows.values("pk")[:REACH].count())
+        return int(rows.values("pk")[:MAX_ROWS].count())
 
 
 def states(choices: Mapping[str, Q | Callable[[], Q]]) -> type[admin.SimpleListFilter]:

@@ -1,4 +1,4 @@
-"""What every model's pages are built on: a `Record` has no form, and that of an `Editable` calls the domain."""
+"""The base classes of every model's pages: those that only show rows, and those that also have a form."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,29 +11,30 @@ from django.db import transaction
 from django.db.models import Model, Q, QuerySet
 from django.forms import ModelForm
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
-from django.urls import URLPattern, path
 from django.utils.decorators import method_decorator
 from django.utils.text import capfirst
 from django.views.decorators.debug import sensitive_post_parameters
 
 from molecule.console import display
-from molecule.console.admin.base.actions import Acting
-from molecule.console.admin.base.lists import REACH, Pages
+from molecule.console.admin.base.actions import ActionsAdmin
+from molecule.console.admin.base.lists import MAX_ROWS, BoundedPaginator
 from molecule.console.admin.base.site import Console
 from molecule_runtime.text import preview
 from workspaces.errors import Refused
+from workspaces.models import Workspace
 
 
-class Record(Acting):
+class ReadOnlyAdmin(ActionsAdmin):
     admin_site: Console
     change_list_template = "console/list.html"
     page_template = "console/record.html"
-    paginator = Pages
+    paginator = BoundedPaginator
     list_per_page = 25
     list_max_show_all = 0
     list_select_related: Any = ()
     show_full_result_count = False
     show_facets = admin.ShowFacets.NEVER
+    ordering = ["-pk"]
     sortable_by = ()  # `ordering` is the one that has an index
 
     empty = "Nothing here yet."
@@ -53,8 +54,10 @@ class Record(Acting):
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Any]:
         rows: QuerySet[Any] = super().get_queryset(request)
-        if self.list_select_related:
-            rows = rows.select_related(*self.list_select_related)
+        for name in self.list_select_related:
+            rows = rows.select_related(name)
+            if self.opts.get_field(name).related_model is Workspace:
+                rows = rows.defer(f"{name}__spec")  # large, and shown in no list
         return rows.defer(*self.deferred)
 
     def lookup_allowed(self, lookup: str, value: str, request: HttpRequest | None = None) -> bool:
@@ -65,7 +68,7 @@ class Record(Acting):
             return queryset.filter(found), False
         if search_term and not self.search_all:
             newest = self.ordering[0]
-            for oldest in queryset.order_by(newest).values_list(newest.lstrip("-"), flat=True)[REACH - 1 : REACH]:
+            for oldest in queryset.order_by(newest).values_list(newest.lstrip("-"), flat=True)[MAX_ROWS - 1 : MAX_ROWS]:
                 queryset = queryset.filter(**{f"{newest.lstrip('-')}__gte": oldest})
         return super().get_search_results(request, queryset, search_term)
 
@@ -110,23 +113,21 @@ def _value(row: Model, field: Any) -> str:
     return display.badge(value) if field.name == "status" else display.show(value)
 
 
-class Editable(Record):
+class EditableAdmin(ReadOnlyAdmin):
     add_fields: Sequence[str] = ()
     edit_fields: Sequence[str] = ()
+    row_views = ["edit"]
 
     def save(self, form: ModelForm[Any], row: Any) -> Model:
-        """Create it if `row` is None, and else change it, through a domain function."""
-        raise NotImplementedError
+        """Create the row if `row` is None, and else change it. A model with a domain function calls that instead."""
+        saved: Model = form.save()
+        return saved
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return admin.ModelAdmin.has_add_permission(self, request)
 
     def has_change_permission(self, request: HttpRequest, obj: Model | None = None) -> bool:
         return admin.ModelAdmin.has_change_permission(self, request, obj)
-
-    def get_urls(self) -> list[URLPattern]:
-        edit = path("<path:object_id>/edit/", self.admin_site.admin_view(self.edit), name=f"{self.url_prefix}_edit")
-        return [edit, *super().get_urls()]
 
     def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **kwargs: Any) -> Any:
         field = super().formfield_for_dbfield(db_field, request, **kwargs)
@@ -171,5 +172,12 @@ class Editable(Record):
         return saved
 
 
-def changes(form: ModelForm[Any]) -> dict[str, Any]:
-    return {name: form.cleaned_data[name] for name in form.changed_data}
+class DomainForm(ModelForm[Any]):
+    """Collects input for a domain function, which validates and saves it."""
+
+    def _post_clean(self) -> None:
+        """Skip the model's validation, which would also write the input to the instance."""
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return {name: self.cleaned_data[name] for name in self.changed_data}

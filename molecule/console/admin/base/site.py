@@ -15,7 +15,7 @@ from unfold.sites import UnfoldAdminSite
 from delegations.models import Delegation, Turn, Worker
 from delegations.models.delegation import RUNNING
 from molecule.console import charts, display, team
-from molecule.monitoring import attention
+from molecule.monitoring import attention, queries
 from workspaces.models import Workspace
 
 # The list that holds all of a kind, as a query on its subject's model.
@@ -60,8 +60,8 @@ class Console(UnfoldAdminSite):
     def index(self, request: HttpRequest, extra_context: dict[str, Any] | None = None) -> TemplateResponse:
         groups = [group for group in attention.groups() if group.needs]
         sections = [_section(group) for group in groups if _may_view(request, group.needs[0].subject)]
-        passes = attention.watchdog()
-        in_flight = dict(Delegation.objects.in_flight().values_list("status").annotate(n=Count("*")))
+        passes = queries.watchdog_jobs()
+        in_flight = queries.count_by_status(Delegation.objects.in_flight())
         busy = dict(Turn.objects.open().values_list("worker").annotate(Count("id")))
         context = {
             "title": "Needs attention",

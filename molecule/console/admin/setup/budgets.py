@@ -2,17 +2,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from django.contrib import admin
-from django.db.models import Model
 from django.forms import ModelForm
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest
 from django.utils.text import capfirst
 
 from delegations.features import budgets
 from delegations.models import Budget, Price
 from molecule.console import display
 from molecule.console.admin.base import lists
-from molecule.console.admin.base.actions import Action
-from molecule.console.admin.base.model_admins import Editable, Record
+from molecule.console.admin.base.actions import Action, delete_row
+from molecule.console.admin.base.model_admins import EditableAdmin, ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 from workspaces.models import Spending, Workspace
 
@@ -45,21 +44,6 @@ def uses(workspace: Workspace | None, limits: list[Budget]) -> list[Use]:
     return list(found.values())
 
 
-def delete(request: HttpRequest, row: Model) -> HttpResponse:
-    row.delete()
-    return HttpResponseRedirect(display.url_of(type(row), "changelist"))
-
-
-class Setting(Editable):
-    """A model whose own validation holds all its rules."""
-
-    search_all = True
-
-    def save(self, form: ModelForm[Any], row: Any) -> Model:
-        saved: Model = form.save()
-        return saved
-
-
 class BudgetForm(ModelForm[Budget]):
     class Meta:
         help_texts = {
@@ -71,7 +55,7 @@ class BudgetForm(ModelForm[Budget]):
 
 
 @admin.register(Budget, site=site)
-class BudgetAdmin(Setting):
+class BudgetAdmin(EditableAdmin):
     empty = "No budgets, so work is limited only by its deadline. Add one to cap tokens, time or cost."
     list_display = [
         lists.column("Budget", capfirst),
@@ -82,10 +66,13 @@ class BudgetAdmin(Setting):
     list_select_related = autocomplete_fields = ["workspace", "caller"]
     ordering = ["-created_at"]
     scopes = ["workspace_id"]
+    search_all = True
     search_fields = ["workspace__name", "caller__name"]
     form = BudgetForm
     add_fields = edit_fields = ["workspace", "caller", "period", "max_tokens", "max_seconds", "max_cost"]
-    offers = {"delete": Action("Delete", delete, permission="delegations.delete_budget", confirm="Lift this limit?")}
+    offers = {
+        "delete": Action("Delete", delete_row, permission="delegations.delete_budget", confirm="Lift this limit?")
+    }
 
     def describe(self, request: HttpRequest, row: Budget) -> dict[str, Any]:
         periodic = [] if row.period == Budget.Period.TREE else [row]
@@ -93,21 +80,24 @@ class BudgetAdmin(Setting):
 
 
 @admin.register(Price, site=site)
-class PriceAdmin(Setting):
+class PriceAdmin(EditableAdmin):
     empty = "List prices apply, in US dollars. Add a price for a model that has none, or that costs you another."
     list_display = [
         lists.text("Model", "model"),
         lists.column("Input, a million", display.number, "input_per_million"),
         lists.column("Output, a million", display.number, "output_per_million"),
     ]
+    search_all = True
     ordering = search_fields = ["model"]
     edit_fields = ["input_per_million", "output_per_million"]
     add_fields = ["model", *edit_fields]
-    offers = {"delete": Action("Delete", delete, permission="delegations.delete_price", confirm="Delete this price?")}
+    offers = {
+        "delete": Action("Delete", delete_row, permission="delegations.delete_price", confirm="Delete this price?")
+    }
 
 
 @admin.register(Spending, site=site)
-class SpendingAdmin(Record):
+class SpendingAdmin(ReadOnlyAdmin):
     empty = "Nothing has been spent yet. Each turn is added here as it ends."
     list_display = [
         lists.column("Day", str, "day"),
@@ -117,7 +107,5 @@ class SpendingAdmin(Record):
         lists.column("Cost", display.number, "cost"),
     ]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
-    ordering = ["-id"]
     scopes = ["workspace_id"]
     search_fields = ["workspace__name"]

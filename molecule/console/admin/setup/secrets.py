@@ -11,7 +11,7 @@ from unfold.widgets import UnfoldAdminTextareaWidget
 from molecule.console import display
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action
-from molecule.console.admin.base.model_admins import Editable, Record
+from molecule.console.admin.base.model_admins import DomainForm, EditableAdmin, ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 from workspaces.agents import tokens
 from workspaces.models import Secret, Token
@@ -25,7 +25,9 @@ class WriteOnly(UnfoldAdminTextareaWidget):
         return None
 
 
-class SecretForm(forms.ModelForm[Secret]):
+class SecretForm(DomainForm):
+    """Sets a secret. A key that exists is no error: it is given the new value."""
+
     value = forms.CharField(
         widget=WriteOnly({"rows": 2, "autocomplete": "off", "spellcheck": "false"}),
         help_text="Stored encrypted and never shown again.",
@@ -36,9 +38,6 @@ class SecretForm(forms.ModelForm[Secret]):
             "workspace": "Leave it empty for a global secret, which every workspace inherits.",
             "key": "The name of an environment variable, such as OPENAI_API_KEY.",
         }
-
-    def _post_clean(self) -> None:
-        """A key that exists is no error: it is given the new value."""
 
 
 def delete(request: HttpRequest, row: Secret) -> HttpResponse:
@@ -54,7 +53,7 @@ def revoke(request: HttpRequest, row: Any) -> str:
 
 
 @admin.register(Secret, site=site)
-class SecretAdmin(Editable):
+class SecretAdmin(EditableAdmin):
     empty = "No secrets yet. Add OPENAI_API_KEY or ANTHROPIC_API_KEY as a global one, and every agent can use it."
     list_display = [
         lists.text("Key", "key"),
@@ -63,9 +62,8 @@ class SecretAdmin(Editable):
     ]
     list_filter = [lists.states({"global": Q(workspace=None)})]
     list_select_related = autocomplete_fields = ["workspace"]
-    deferred = ["ciphertext", "workspace__spec"]
+    deferred = ["ciphertext"]
     hidden = ["id", "ciphertext"]
-    ordering = ["-id"]
     scopes = ["workspace_id"]
     search_all = True
     search_fields = ["key", "workspace__name"]
@@ -82,7 +80,7 @@ class SecretAdmin(Editable):
 
 
 @admin.register(Token, site=site)
-class TokenAdmin(Record):
+class TokenAdmin(ReadOnlyAdmin):
     empty = "No tokens yet. An external agent needs one: issue it on its workspace's page."
     list_display = [
         lists.column("Token", str),
@@ -93,7 +91,6 @@ class TokenAdmin(Record):
     ]
     list_filter = [lists.states({"live": Q(revoked_at=None), "revoked": Q(revoked_at__isnull=False)})]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
     hidden = ["digest"]
     ordering = ["-created_at"]
     scopes = ["workspace_id"]

@@ -5,7 +5,7 @@ from typing import Any
 from django import forms
 from unfold import widgets
 
-from molecule.console.admin.base.model_admins import changes
+from molecule.console.admin.base.model_admins import DomainForm
 from molecule_runtime.adapters import registry
 from molecule_runtime.models import providers
 from workspaces.errors import Refused
@@ -20,7 +20,7 @@ def _runtimes() -> list[tuple[str, str]]:
     return [("", "builtin, or as its folder says"), *((name, name) for name in [*sorted(registry.known()), "external"])]
 
 
-class WorkspaceForm(forms.ModelForm[Workspace]):
+class WorkspaceForm(DomainForm):
     runtime = forms.ChoiceField(
         choices=_runtimes,
         required=False,
@@ -61,9 +61,6 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
         super().__init__(*args, **kwargs)
         self.initial.update({name: self.instance.overrides.get(name, "") for name in OF_THE_SPEC})
 
-    def _post_clean(self) -> None:
-        """The domain functions judge it, and the instance stays as it is stored."""
-
     def create(self) -> Workspace:
         return lifecycle.create(**{name: value for name, value in self._fields().items() if value is not None})
 
@@ -71,7 +68,7 @@ class WorkspaceForm(forms.ModelForm[Workspace]):
         return lifecycle.update(self.instance.id, **self._fields())
 
     def _fields(self) -> dict[str, Any]:
-        fields = {name: (value or None) if name in OF_THE_FILE else value for name, value in changes(self).items()}
+        fields = {name: (value or None) if name in OF_THE_FILE else value for name, value in self.changes.items()}
         if "parent" in fields:
             parent = fields.pop("parent")
             fields["parent_id"] = parent and parent.id

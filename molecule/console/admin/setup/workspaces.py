@@ -5,19 +5,19 @@ from uuid import uuid4
 
 from django.contrib import admin, messages
 from django.core.exceptions import PermissionDenied
-from django.db.models import Count, Model, Q, QuerySet
+from django.db.models import Model, Q, QuerySet
 from django.db.models.functions import Left
 from django.http import HttpRequest, HttpResponse
-from django.urls import URLPattern, path
 
 from delegations.models import Budget, Delegation
 from molecule.console import display, timeline
 from molecule.console.admin.base import lists
-from molecule.console.admin.base.model_admins import Editable
+from molecule.console.admin.base.model_admins import EditableAdmin
 from molecule.console.admin.base.site import site
 from molecule.console.admin.setup import budgets
 from molecule.console.admin.setup.workspace_actions import OFFERS, live
 from molecule.console.admin.setup.workspace_form import WorkspaceForm
+from molecule.monitoring.queries import count_by_status
 from molecule_runtime.text import clean
 from workspaces import memory
 from workspaces.errors import Refused
@@ -32,7 +32,7 @@ LONGEST_ANSWER = 4000
 
 
 @admin.register(Workspace, site=site)
-class WorkspaceAdmin(Editable):
+class WorkspaceAdmin(EditableAdmin):
     page_template = "console/workspace.html"
     empty = "No agents yet. Create one here, or import a team with `molecule import`."
     list_display = [
@@ -53,7 +53,7 @@ class WorkspaceAdmin(Editable):
         )
     ]
     list_select_related = ["parent"]
-    deferred = ["spec", "parent__spec"]
+    deferred = ["spec"]
     ordering = ["name"]
     search_all = True
     search_fields = ["name", "role"]
@@ -65,12 +65,9 @@ class WorkspaceAdmin(Editable):
         *("parent", "max_concurrent_tasks", "config_path", "url"),
     ]
     offers = OFFERS
+    row_views = ["edit", "memory"]
 
-    def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(self.recall)
-        return [path("<path:object_id>/memory/", view, name=f"{self.url_prefix}_memory"), *super().get_urls()]
-
-    def recall(self, request: HttpRequest, object_id: str) -> HttpResponse:
+    def memory(self, request: HttpRequest, object_id: str) -> HttpResponse:
         if not request.user.has_perm("workspaces.view_memory"):
             raise PermissionDenied
         row = self.find(request, object_id)
@@ -111,7 +108,7 @@ class WorkspaceAdmin(Editable):
             "conversation": next((work.conversation for work in recent if work.origin == "person"), ""),
             "every": 500 if any(not work.settled and work.status != "waiting" for work in recent) else 3000,
             "key": uuid4(),
-            "open": dict(row.delegations.open().values_list("status").annotate(n=Count("*"))),
+            "open": count_by_status(row.delegations.open()),
             "children": row.children.live().only("name", "parent").order_by("name")[:SHOWN],
             "schedules": row.schedules.order_by("created_at")[:SHOWN],
             "skills": row.spec.get("skills", []),

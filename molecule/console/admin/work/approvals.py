@@ -1,5 +1,7 @@
 """What agents ask of people."""
 
+from functools import partial
+
 from django.contrib import admin
 from django.db.models import Q
 from django.http import HttpRequest
@@ -10,19 +12,11 @@ from delegations.models import Approval, Question
 from molecule.console import display
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action
-from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 
 
-def approve(request: HttpRequest, row: Approval) -> str:
-    return _decide(request, row, approved=True)
-
-
-def deny(request: HttpRequest, row: Approval) -> str:
-    return _decide(request, row, approved=False)
-
-
-def _decide(request: HttpRequest, row: Approval, *, approved: bool) -> str:
+def decide(request: HttpRequest, row: Approval, *, approved: bool) -> str:
     note = request.POST.get("note", "")
     decided = approvals.decide(row.id, approved=approved, decided_by=request.user.get_username(), note=note)
     return f"{decided.status.capitalize()}. {row.workspace.name} is told."
@@ -34,7 +28,7 @@ def answer(request: HttpRequest, row: Question) -> str:
 
 
 @admin.register(Approval, site=site)
-class ApprovalAdmin(Record):
+class ApprovalAdmin(ReadOnlyAdmin):
     page_template = "console/approval.html"
     empty = "Nothing has been asked. An agent asks here before it runs a tool that needs approval."
     list_display = [
@@ -47,18 +41,17 @@ class ApprovalAdmin(Record):
     ]
     list_filter = [lists.states(lists.by_status(*Approval.Status.values))]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
     ordering = ["-created_at"]
     scopes = ["workspace_id", "delegation_id"]
     search_fields = ["action", "workspace__name"]
     offers = {
-        "approve": Action("Approve", approve, lambda row: row.pending, bulk=True, button=False),
-        "deny": Action("Deny", deny, lambda row: row.pending, bulk=True, button=False),
+        "approve": Action("Approve", partial(decide, approved=True), lambda row: row.pending, bulk=True, button=False),
+        "deny": Action("Deny", partial(decide, approved=False), lambda row: row.pending, bulk=True, button=False),
     }
 
 
 @admin.register(Question, site=site)
-class QuestionAdmin(Record):
+class QuestionAdmin(ReadOnlyAdmin):
     page_template = "console/question.html"
     empty = "No agent has asked a question."
     list_display = [

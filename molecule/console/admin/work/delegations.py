@@ -14,8 +14,9 @@ from delegations.models.delegation import IN_FLIGHT, RUNNING, has_status
 from molecule.console import display, timeline
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action, by
-from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
+from molecule.monitoring.queries import with_preview
 from molecule_runtime.text import preview
 from workspaces.errors import Conflict, Refused
 
@@ -79,7 +80,7 @@ def took(row: Delegation) -> str:
 
 
 @admin.register(Delegation, site=site)
-class DelegationAdmin(Record):
+class DelegationAdmin(ReadOnlyAdmin):
     page_template = "console/delegation.html"
     empty = "No work yet. Open a workspace and send it a task."
     list_display = [
@@ -104,7 +105,6 @@ class DelegationAdmin(Record):
         )
     ]
     list_select_related = ["target", "source"]
-    deferred = ["source__spec"]
     ordering = ["-created_at"]
     scopes = ["target_id", "root_id"]
     search_fields = ["task_preview", "target__name", "error"]
@@ -131,7 +131,7 @@ class DelegationAdmin(Record):
     }
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Delegation]:
-        return timeline.light(super().get_queryset(request))
+        return with_preview(super().get_queryset(request))
 
     def get_ordering(self, request: HttpRequest) -> list[str]:
         """Status by status, as their index has them: by age alone, Postgres would walk through finished rows."""

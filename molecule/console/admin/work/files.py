@@ -8,14 +8,13 @@ from django.core.exceptions import PermissionDenied
 from django.db.models import Q
 from django.http import Http404, HttpRequest, HttpResponseBase
 from django.template.defaultfilters import filesizeformat
-from django.urls import URLPattern, path
 from django.utils.html import format_html
 
 from delegations.doors.rest.files import download
 from delegations.models import Attachment, File, PushConfig, Webhook
 from molecule.console import display
 from molecule.console.admin.base import lists
-from molecule.console.admin.base.model_admins import Record
+from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 from workspaces.errors import Refused
 
@@ -25,7 +24,7 @@ def download_link(file: File) -> str:
 
 
 @admin.register(File, site=site)
-class FileAdmin(Record):
+class FileAdmin(ReadOnlyAdmin):
     empty = "No files yet. Those that come with a task, and those that an agent makes, are kept here."
     list_display = [
         lists.text("Name", "name"),
@@ -36,10 +35,7 @@ class FileAdmin(Record):
     ]
     ordering = ["-created_at"]
     search_fields = ["name"]
-
-    def get_urls(self) -> list[URLPattern]:
-        view = self.admin_site.admin_view(self.download)
-        return [path("<path:object_id>/download/", view, name=f"{self.url_prefix}_download"), *super().get_urls()]
+    row_views = ["download"]
 
     def download(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
         if not self.has_view_permission(request):
@@ -54,11 +50,10 @@ class FileAdmin(Record):
 
 
 @admin.register(Attachment, site=site)
-class AttachmentAdmin(Record):
+class AttachmentAdmin(ReadOnlyAdmin):
     empty = "No delegation has a file."
     list_display = ["kind", lists.link("File", "file"), lists.work()]
     list_select_related = ["file"]
-    ordering = ["-id"]
     scopes = ["delegation_id", "file_id"]
 
 
@@ -68,7 +63,7 @@ def host(webhook: Webhook) -> str:
 
 
 @admin.register(Webhook, site=site)
-class WebhookAdmin(Record):
+class WebhookAdmin(ReadOnlyAdmin):
     empty = "Nothing has been sent. A delegation's webhook_url, and alerts, go out through here."
     list_display = [
         lists.text("Type", "type"),
@@ -90,9 +85,8 @@ class WebhookAdmin(Record):
 
 
 @admin.register(PushConfig, site=site)
-class PushConfigAdmin(Record):
+class PushConfigAdmin(ReadOnlyAdmin):
     empty = "No A2A client has asked to be told of a task."
     list_display = [lists.text("Name", "name"), "version", lists.work()]
     hidden = ["ciphertext"]
-    ordering = ["-id"]
     scopes = ["delegation_id"]

@@ -3,14 +3,13 @@ from zoneinfo import ZoneInfo
 
 from django.contrib import admin
 from django.db.models import Model, Q
-from django.forms import ModelForm
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils import timezone
 
 from molecule.console import display
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action
-from molecule.console.admin.base.model_admins import Editable, Record, changes
+from molecule.console.admin.base.model_admins import DomainForm, EditableAdmin, ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 from scheduler import schedules
 from scheduler.models import Fire, Prompt, Schedule
@@ -42,7 +41,7 @@ def state(row: Schedule) -> str:
     return "off" if not row.enabled else "overdue" if row.held_up else "stale" if row.stale else "on"
 
 
-class ScheduleForm(ModelForm[Schedule]):
+class ScheduleForm(DomainForm):
     class Meta:
         help_texts = {
             "cron_expr": "Minute, hour, day, month and weekday, such as 0 9 * * 1-5; or @hourly, @daily or @weekly.",
@@ -50,12 +49,9 @@ class ScheduleForm(ModelForm[Schedule]):
             "prompt": "The task that the workspace is given each time.",
         }
 
-    def _post_clean(self) -> None:
-        """The domain functions judge it, and the instance stays as it is stored."""
-
 
 @admin.register(Schedule, site=site)
-class ScheduleAdmin(Editable):
+class ScheduleAdmin(EditableAdmin):
     page_template = "console/schedule.html"
     empty = "No schedules yet. Add one to give a workspace the same task at set times."
     list_display = [
@@ -77,7 +73,6 @@ class ScheduleAdmin(Editable):
         )
     ]
     list_select_related = autocomplete_fields = ["workspace"]
-    deferred = ["workspace__spec"]
     ordering = ["-created_at"]
     scopes = ["workspace_id"]
     search_fields = ["name", "workspace__name", "prompt"]
@@ -93,9 +88,9 @@ class ScheduleAdmin(Editable):
         ),
     }
 
-    def save(self, form: ModelForm[Any], row: Any) -> Model:
+    def save(self, form: Any, row: Any) -> Model:
         if row:
-            return schedules.update(row.id, **changes(form))
+            return schedules.update(row.id, **form.changes)
         fields = dict(form.cleaned_data)
         return schedules.create(fields.pop("workspace").id, **fields)
 
@@ -110,7 +105,7 @@ class ScheduleAdmin(Editable):
 
 
 @admin.register(Fire, site=site)
-class FireAdmin(Record):
+class FireAdmin(ReadOnlyAdmin):
     empty = "No schedule has fired yet."
     list_display = [
         lists.ago("Due", "due_at"),
@@ -122,15 +117,12 @@ class FireAdmin(Record):
     ]
     list_select_related = ["schedule", "delegation"]
     deferred = ["schedule__prompt", "delegation__task", "delegation__result"]
-    ordering = ["-id"]
     scopes = ["schedule_id"]
     search_fields = ["schedule__name", "status", "reason"]
 
 
 @admin.register(Prompt, site=site)
-class PromptAdmin(Record):
+class PromptAdmin(ReadOnlyAdmin):
     empty = "No workspace has an initial_prompt or an idle_prompt."
     list_display = ["kind", lists.link("Workspace", "workspace"), lists.ago("Due", "due_at"), lists.work()]
     list_select_related = ["workspace"]
-    deferred = ["workspace__spec"]
-    ordering = ["-id"]
