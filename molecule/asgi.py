@@ -1,3 +1,5 @@
+"""The ASGI application, for HTTP and the WebSocket of events."""
+
 import os
 
 import django

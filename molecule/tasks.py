@@ -1,3 +1,5 @@
+"""The periodic Celery tasks that belong to no one app."""
+
 from celery import shared_task
 from django.conf import settings
 

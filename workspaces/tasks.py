@@ -1,3 +1,5 @@
+"""The periodic Celery tasks of this app."""
+
 from celery import shared_task
 
 from workspaces.infrastructure.periodic import one_at_a_time
@@ -14,9 +16,9 @@ def mark_offline() -> None:
 @shared_task(name="workspaces.reload_edits")
 @one_at_a_time
 def reload_edits() -> None:
-    reloading.watcher.look()
+    reloading.watcher.poll()
 
 
 @shared_task(name="workspaces.tend_memory")
 def tend_memory() -> None:
-    maintenance.tend()
+    maintenance.maintain()

@@ -1,3 +1,5 @@
+"""The Celery app, which `celery -A molecule` finds here, with beat's scheduler and the liveness file."""
+
 import os
 
 from celery import Celery

@@ -1,4 +1,4 @@
-"""Workers and beat have no port to ask, so they touch a file, and a health check looks at its age."""
+"""Has workers and beat touch a file, whose age a health check can read, since they have no port to ask."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ def keep_touching(app: Celery, file: str) -> None:
         Path(file).touch()
 
     class WhileConsuming(bootsteps.StartStopStep):
-        """On the consumer's own loop, which Celery stops and starts with its connection to the broker."""
+        """Touches it on the consumer's own loop, which Celery stops and starts with its connection to the broker."""
 
         requires = ("celery.worker.consumer.tasks:Tasks",)
         timer: Any = None

@@ -40,7 +40,7 @@ class Client:
         return self.request("POST", path, body).json()
 
     def pages(self, path: str, **params: Any) -> Iterator[dict[str, Any]]:
-        """Every item of a list."""
+        """Yield every item of a list, page after page."""
         response = self.request("GET", path, params=params)
         yield from response.json()
         while link := response.links.get("next"):
@@ -49,18 +49,18 @@ class Client:
             yield from response.json()
 
     def request(self, method: str, path: str, body: Any = None, *, accept: int = 200, **options: Any) -> httpx.Response:
-        """A successful JSON response, or one with the status `accept`."""
+        """Send a request, and return its JSON response. Raises unless it succeeds or has the status `accept`."""
         if body is not None:  # escaped, because an argument that is not UTF-8 reaches us with lone surrogates
             options |= {"content": json.dumps(body), "headers": {"Content-Type": "application/json"}}
-        with self._reaching():
+        with self._network_errors():
             response = self.http.request(method, path, **options)
         self._check(response, "application/json", accept)
         return response
 
     def events(self, path: str, last_id: str = "") -> Generator[dict[str, Any], None, None]:
-        """Server-sent events, until the platform ends the stream or leaves it silent for long."""
+        """Yield server-sent events, until the platform ends the stream or leaves it silent for long."""
         headers = {"Accept": "text/event-stream"} | ({"Last-Event-ID": last_id} if last_id else {})
-        with self._reaching(), self.http.stream("GET", path, headers=headers) as response:
+        with self._network_errors(), self.http.stream("GET", path, headers=headers) as response:
             self._check(response, "text/event-stream")
             rest = b""
             try:
@@ -85,7 +85,7 @@ class Client:
         return found[0]
 
     @contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _network_errors(self) -> Iterator[None]:
         try:
             yield
         except httpx.RequestError as error:
@@ -109,7 +109,7 @@ class Client:
 
 
 def connect(data_dir: Path | None) -> Client:
-    """To the stack on --data-dir if that is given, else to PLATFORM_URL, else to the stack on the default folder."""
+    """Connect to the stack on --data-dir if given, else to PLATFORM_URL, else to that on the default folder."""
     if not data_dir and (url := given("PLATFORM_URL")):
         if not _is_web_address(url):
             raise Refused(f"PLATFORM_URL must be an http:// or https:// address, not {url!r}.")

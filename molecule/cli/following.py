@@ -12,12 +12,12 @@ T = TypeVar("T")
 Event = dict[str, Any]
 
 SETTLED = {"completed", "failed", "cancelled", "stuck"}
-PATIENCE_S = 300
+GIVE_UP_AFTER_S = 300
 RETRY_S = 0.5
 
 
 def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]) -> dict[str, Any]:
-    """Hands over each event once, and returns the delegation when it is final, stuck or held."""
+    """Pass each event to `on_event` once, and return the delegation when it is final, stuck or held."""
     path, last_id = f"/delegations/{delegation_id}", ""
     seen: set[str] = set()  # a resumed stream may repeat its last events
 
@@ -30,33 +30,33 @@ def follow(client: Client, delegation_id: str, on_event: Callable[[Event], None]
                     continue
                 seen.add(last_id)
                 on_event(event)
-                if _may_settle(event):
+                if _may_end_following(event):
                     break
         return dict(client.get(path))  # the row decides: a replayed "stuck" may have been retried since
 
     while True:
-        delegation = patiently(listen, progress=lambda: last_id)
+        delegation = with_retries(listen, progress=lambda: last_id)
         if delegation["status"] in SETTLED or delegation.get("held"):
             return delegation
         time.sleep(RETRY_S)
 
 
-def patiently(attempt: Callable[[], T], progress: Callable[[], str] = str) -> T:
-    """Tries again while the platform is unavailable, until nothing has moved for PATIENCE_S."""
+def with_retries(attempt: Callable[[], T], progress: Callable[[], str] = str) -> T:
+    """Call `attempt` again while the platform is unavailable, until nothing has moved for GIVE_UP_AFTER_S."""
     reached, deadline = None, 0.0
     while True:
         try:
             return attempt()
         except Unavailable as error:
             if reached != progress():
-                reached, deadline = progress(), time.monotonic() + PATIENCE_S
+                reached, deadline = progress(), time.monotonic() + GIVE_UP_AFTER_S
                 note(f"{error.message} Trying again.", "yellow")
             elif time.monotonic() > deadline:
                 raise
         time.sleep(RETRY_S)
 
 
-def show(event: Event) -> None:
+def show_event(event: Event) -> None:
     payload = event["payload"]
     if event["event"] == "DELEGATION_STEP":
         words = (payload.get("kind"), payload.get("name"), payload.get("preview"))
@@ -64,10 +64,10 @@ def show(event: Event) -> None:
     elif event["event"] == "DELEGATION_NOTE" and payload.get("why"):
         words = (event["reason"].replace("_", " "), payload.get("how") or payload.get("model"), payload["why"])
         note("  " + "  ".join(one_line(word, 200) for word in words if word), "yellow")
-    elif event["event"] == "DELEGATION_STATUS" and not _may_settle(event):
+    elif event["event"] == "DELEGATION_STATUS" and not _may_end_following(event):
         reason = one_line(event.get("reason"))
         note(payload["status"].replace("_", " ") + (f": {reason}" if reason else ""))
 
 
-def _may_settle(event: Event) -> bool:
+def _may_end_following(event: Event) -> bool:
     return event["event"] in ("DELEGATION_COMPLETE", "DELEGATION_FAILED") or event["payload"].get("status") in SETTLED

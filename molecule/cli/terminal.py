@@ -1,4 +1,4 @@
-"""Output. Names, steps and answers come from agents and users, so they are shown as text and never interpreted."""
+"""Writes to the terminal. Names, steps and answers come from agents and users, so none is ever interpreted."""
 
 import json
 import re
@@ -16,19 +16,19 @@ out = Console(markup=False, emoji=False, highlight=False)
 err = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 
-def inert(text: str) -> str:
-    """Without the control characters through which text could drive a terminal."""
+def strip_controls(text: str) -> str:
+    """Replace the control characters through which text could drive a terminal."""
     return CONTROLS.sub("\ufffd", clean(text).replace("\r\n", "\n"))
 
 
 def one_line(text: str | None, length: int = 200) -> str:
-    return preview(inert(" ".join((text or "").split())), length)
+    return preview(strip_controls(" ".join((text or "").split())), length)
 
 
 def say(text: str = "", style: str = "", console: Console = out) -> None:
-    """A closed terminal or pipe must not stop a stack, nor cut its shutdown short."""
+    """Print a line. A closed terminal or pipe is ignored: it must not stop a stack, nor cut its shutdown short."""
     with console.capture() as rendered:
-        console.print(Text(inert(text), style), soft_wrap=True)
+        console.print(Text(strip_controls(text), style), soft_wrap=True)
     with suppress(OSError):
         print(rendered.get(), end="", file=console.file, flush=True)
 

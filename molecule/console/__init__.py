@@ -1,1 +1,1 @@
-"""The operator's console: the Django admin, and the one account of what needs a person."""
+"""The operator's console: its pages in `admin`, and beside it the code that prepares what they show."""

@@ -64,7 +64,7 @@ class Chart(NamedTuple):
 
 
 def last_day() -> list[Chart]:
-    """Empty when nothing was submitted."""
+    """Return the charts of the last 24 hours; none if nothing was submitted."""
     hours = sql.execute(_HOURS, {"counted": COUNTED, "sampled": SAMPLED})
     if not any(hour.sampled for hour in hours):
         return []
@@ -88,7 +88,7 @@ def last_day() -> list[Chart]:
             {"median": "main", "p95": "pale"},
             waits,
             caveat=sampled,
-            spell=display.duration,
+            format_value=display.duration,
             stacked=False,
         ),
         _chart(
@@ -102,7 +102,7 @@ def last_day() -> list[Chart]:
 
 
 def _scale(hour: Any) -> float:
-    """How many rows each one in the sample stands for."""
+    """Return how many rows each one in the hour's sample stands for."""
     if hour.sampled < SAMPLED:
         return 1
     ended: int = hour.completed + hour.failed + hour.cancelled
@@ -116,7 +116,7 @@ def _chart(
     hours: dict[datetime, Any],
     *,
     caveat: str,
-    spell: Callable[[float], str] = display.number,
+    format_value: Callable[[float], str] = display.number,
     stacked: bool = True,
 ) -> Chart:
     peak = max(sum(values) if stacked else max(values) for values in hours.values())
@@ -126,6 +126,6 @@ def _chart(
         parts = [
             Part(tone, 100 * height / peak) for tone, height in zip(legend.values(), heights, strict=True) if height
         ]
-        caption = ", ".join(f"{name} {spell(value)}" for name, value in zip(legend, values, strict=True))
+        caption = ", ".join(f"{name} {format_value(value)}" for name, value in zip(legend, values, strict=True))
         bars.append(Bar(hour, caption, parts))
-    return Chart(title, headline, spell(peak), legend, bars, caveat)
+    return Chart(title, headline, format_value(peak), legend, bars, caveat)

@@ -77,7 +77,7 @@ def number(value: float | Decimal) -> str:
 
 
 def pretty(value: Any) -> str:
-    """JSON, or text that holds JSON, laid out for reading; any other text as it is. Neither at any length."""
+    """Lay JSON, or text that holds JSON, out for reading, and leave other text as it is. Long results are cut."""
     try:
         parsed = json.loads(value) if isinstance(value, str) else value
         if isinstance(parsed, dict | list):
@@ -88,7 +88,7 @@ def pretty(value: Any) -> str:
 
 
 def show(value: Any) -> str:
-    """Any field's value."""
+    """Render the value of any field."""
     match value:
         case None | "" | [] | {} if not value:
             return NOTHING
@@ -109,7 +109,7 @@ def show(value: Any) -> str:
 
 
 def condition(workspace: Workspace) -> str:
-    """Its status, or for a degraded one the kind of its trouble."""
+    """Return the workspace's status, or for a degraded one the kind of its trouble."""
     return (workspace.status == Workspace.Status.DEGRADED and workspace.runtime_state) or workspace.status
 
 
@@ -117,5 +117,5 @@ def scope(namespace: str) -> str:
     return namespace.partition(":")[0]
 
 
-def tally(report: dict[str, Any]) -> str:
+def counts(report: dict[str, Any]) -> str:
     return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in report.items())

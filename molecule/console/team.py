@@ -12,9 +12,9 @@ from delegations.models.delegation import RUNNING
 from molecule.monitoring.queries import PREVIEW
 from workspaces.models import Workspace
 
-TOPS = 50  # on a page
-MOST = 200  # workspaces in all
-WIDEST = 25  # children of one
+ROOTS_A_PAGE = 50  # on a page
+MOST_WORKSPACES = 200  # workspaces in all
+MOST_CHILDREN = 25  # children of one
 
 
 @dataclass
@@ -28,15 +28,15 @@ class Node:
     stuck: int = 0
 
 
-def grow(tops: list[UUID]) -> list[Node]:
-    """These, and level by level as many of their descendants as fit."""
+def build_tree(tops: list[UUID]) -> list[Node]:
+    """Return a node for each of these workspaces, with as many of their descendants as fit, level by level."""
     below: dict[UUID | None, list[UUID]] = defaultdict(list)
     children = Workspace.objects.live().exclude(parent=None).order_by("created_at")
     for child_id, parent_id in children.values_list("id", "parent_id"):
         below[parent_id].append(child_id)
     shown = list(tops)
     for parent_id in shown:  # it grows as it is walked
-        shown += below[parent_id][: min(WIDEST, MOST - len(shown))]
+        shown += below[parent_id][: min(MOST_CHILDREN, MOST_WORKSPACES - len(shown))]
 
     nodes = {row.id: Node(row) for row in Workspace.objects.filter(pk__in=shown).defer("spec", "agent_card")}
     for workspace_id, node in nodes.items():

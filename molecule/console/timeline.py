@@ -1,4 +1,4 @@
-"""A delegation's story: its turns, its transcript and its events, merged in the order in which they happened."""
+"""A delegation's timeline: its turns, its transcript and its events, merged in the order in which they happened."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -29,6 +29,8 @@ REDUNDANT = Q(name__in=["DELEGATION_OUTPUT", "DELEGATION_STEP"]) | Q(
 
 @dataclass
 class Moment:
+    """One line of the timeline."""
+
     key: str
     at: datetime
     kind: str  # turn, ending, model, tool, nudge, note or event
@@ -50,7 +52,7 @@ class Timeline:
 
 
 def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
-    """The latest page of the transcript, or the one before that position, with all that happened meanwhile."""
+    """Return the latest page of the transcript, or the one before that position, with all that happened meanwhile."""
     stored = delegation.entries.exclude(kind="state").order_by("-position")
     newest = list((stored if before is None else stored.filter(position__lt=before))[: PAGE + 1])
     entries, more = newest[:PAGE][::-1], len(newest) > PAGE
@@ -58,11 +60,11 @@ def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
     events = Event.objects.filter(delegation_id=delegation.id).exclude(REDUNDANT).order_by("-id")
     if before is not None and entries:
         events = events.filter(created_at__lte=entries[-1].created_at)
-    told = list(events[:PAGE])[::-1]
+    shown_events = list(events[:PAGE])[::-1]
 
-    steps = list(_steps(entries, _numbers(delegation, entries), delegation))
-    _place(steps, {turn.number: turn for turn in turns})
-    around = [*(moment for turn in turns for moment in _of_turn(turn)), *_of_events(told, turns)]
+    steps = list(_steps(entries, _step_numbers(delegation, entries), delegation))
+    _set_spans(steps, {turn.number: turn for turn in turns})
+    around = [*(moment for turn in turns for moment in _of_turn(turn)), *_of_events(shown_events, turns)]
     if more:
         around = [moment for moment in around if moment.at >= entries[0].created_at]
     if before is not None and entries:
@@ -71,7 +73,7 @@ def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
 
 
 def streamed(delegations: Iterable[Delegation]) -> dict[UUID, str]:
-    """What each running one has said since its last finished step."""
+    """Return what each running delegation has said since its last finished step."""
     running = [row.id for row in delegations if row.status in RUNNING]
     events = Event.objects.filter(delegation_id__in=running).order_by("-id")
     pieces: dict[UUID | None, list[str]] = defaultdict(list)
@@ -85,7 +87,7 @@ def streamed(delegations: Iterable[Delegation]) -> dict[UUID, str]:
 
 
 def family(delegation: Delegation) -> list[tuple[int, Delegation]]:
-    """Its whole tree, parents before their children, each with its depth; empty when it stands alone."""
+    """Return its whole tree, parents before their children, each with its depth; empty when it stands alone."""
     root_id = delegation.root_id or delegation.id
     tree = Delegation.objects.filter(Q(pk=root_id) | Q(root_id=root_id))
     rows = list(with_preview(tree).order_by("created_at")[:RELATIVES])
@@ -102,14 +104,14 @@ def family(delegation: Delegation) -> list[tuple[int, Delegation]]:
     return list(below(None, 0)) if len(rows) > 1 else []
 
 
-def _numbers(delegation: Delegation, shown: list[Entry]) -> dict[int, int]:
-    """The number of each step, by its position: how many a retry must keep to go on after it."""
+def _step_numbers(delegation: Delegation, shown: list[Entry]) -> dict[int, int]:
+    """Map each step's position to its number, which is how many steps a retry must keep to go on after it."""
     earlier = delegation.entries.filter(kind__in=STEPS, position__lt=shown[0].position if shown else 0).count()
     return {entry.position: n for n, entry in enumerate((e for e in shown if e.kind in STEPS), earlier + 1)}
 
 
 def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation) -> Iterator[Moment]:
-    """A tool call is one moment, made of its arguments, its start and its result."""
+    """Yield the moments of a transcript. A tool call is one, made of its arguments, its start and its result."""
     arguments: dict[str, str] = {}
     unfinished: dict[str, Moment] = {}
     for entry in entries:
@@ -152,7 +154,7 @@ def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation
     yield from unfinished.values()
 
 
-def _place(steps: list[Moment], turns: dict[int, Turn]) -> None:
+def _set_spans(steps: list[Moment], turns: dict[int, Turn]) -> None:
     for step in steps:
         if step.seconds is not None and (turn := turns.get(step.turn)):
             length = max(((turn.ended_at or timezone.now()) - turn.started_at).total_seconds(), 0.001)
@@ -185,14 +187,14 @@ def _of_events(events: list[Event], turns: list[Turn]) -> Iterator[Moment]:
         payload, title = event.payload, event.name.removeprefix("DELEGATION_").replace("_", " ").capitalize()
         moment = Moment(f"event-{event.id}", event.created_at, "event", title, event.reason)
         if event.name == "DELEGATION_NOTE":
-            said = {key: value for key, value in payload.items() if key not in ROUTING_KEYS}
+            fields = {key: value for key, value in payload.items() if key not in ROUTING_KEYS}
             moment.title = event.reason.replace("_", " ").capitalize()
-            moment.summary = preview(", ".join(f"{key}: {value}" for key, value in said.items()), 1000)
+            moment.summary = preview(", ".join(f"{key}: {value}" for key, value in fields.items()), 1000)
         elif event.name in ("DELEGATION_STATUS", "DELEGATION_COMPLETE", "DELEGATION_FAILED"):
             if event.created_at in endings and payload.get("status") != "stuck":
                 continue  # the same statement ended a turn, which says it all
             moment.title, moment.state = "Became", payload.get("status", "")
         else:
-            said_too = (payload.get("action"), payload.get("text"), payload.get("decided_by"), event.reason)
-            moment.summary = " · ".join(preview(str(part)) for part in said_too if part)
+            parts = (payload.get("action"), payload.get("text"), payload.get("decided_by"), event.reason)
+            moment.summary = " · ".join(preview(str(part)) for part in parts if part)
         yield moment

@@ -1,1 +1,1 @@
-"""Workspaces as files. `planning` reads them and needs no Django; `applying` makes the platform match the plan."""
+"""Imports workspaces from files: `planning` reads them, with no Django, and `applying` carries the plan out."""

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from django.db import transaction
 
-from molecule.importing.plan import Place, Plan, Planned
+from molecule.importing.plan import Place, Plan, PlannedWorkspace
 from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
 from scheduler import schedules
@@ -44,18 +44,18 @@ class Outcome:
 
 @transaction.atomic
 def apply(plan: Plan, *, check: bool = False) -> Outcome:
-    """With `check`, everything is done and then undone."""
+    """Create and update the plan's workspaces. With `check`, everything is done and then undone."""
     tree.lock()
     outcome = Outcome(plan.org, list(plan.warnings))
     earlier = Workspace.objects.live().filter(import_key__startswith=_key([plan.org]))
     known = {workspace.import_key: workspace for workspace in earlier}
     memories: dict[UUID, list[tuple[str, str]]] = {}
 
-    def visit(planned: Planned, parent: Workspace | None, names: list[str]) -> None:
+    def visit(planned: PlannedWorkspace, parent: Workspace | None, names: list[str]) -> None:
         names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
-        with _blaming(planned.place):
-            imported = _put(planned, parent, _key(names), known.pop(_key(names), None))
-        if _put_schedules(planned, imported.workspace) and imported.action == "unchanged":
+        with _errors_at(planned.place):
+            imported = _apply_workspace(planned, parent, _key(names), known.pop(_key(names), None))
+        if _apply_schedules(planned, imported.workspace) and imported.action == "unchanged":
             imported.action = "updated"
         if imported.action == "created" and imported.workspace.external and not (imported.workspace.url or check):
             imported.auth_token = tokens.issue(imported.workspace.id)
@@ -66,16 +66,16 @@ def apply(plan: Plan, *, check: bool = False) -> Outcome:
 
     for root in plan.roots:
         visit(root, None, [plan.org])
-    reminded = memory.seed(memories)
+    reseeded = memory.seed(memories)
     for imported in outcome.workspaces:
-        if imported.workspace.id in reminded and imported.action == "unchanged":
+        if imported.workspace.id in reseeded and imported.action == "unchanged":
             imported.action = "updated"
     outcome.warnings += [f"{left.name} ({left.id}) is no longer in the file, and is kept." for left in known.values()]
     transaction.set_rollback(check)
     return outcome
 
 
-def _put(planned: Planned, parent: Workspace | None, key: str, old: Workspace | None) -> Imported:
+def _apply_workspace(planned: PlannedWorkspace, parent: Workspace | None, key: str, old: Workspace | None) -> Imported:
     fields: dict[str, Any] = {"config_path": planned.config_path, **planned.fields}
     if planned.overrides is not None:
         fields |= dict.fromkeys(old.overrides if old else ()) | planned.overrides
@@ -90,18 +90,18 @@ def _put(planned: Planned, parent: Workspace | None, key: str, old: Workspace | 
     return Imported(workspace, "created", _warnings(planned, workspace))
 
 
-def _put_schedules(planned: Planned, workspace: Workspace) -> bool:
-    """One that has left the file is switched off, and keeps its history. Says whether anything changed."""
+def _apply_schedules(planned: PlannedWorkspace, workspace: Workspace) -> bool:
+    """Declare its schedules, and say whether any changed. One that has left the file is only switched off."""
     left = workspace.schedules.filter(source=Schedule.Source.TEMPLATE, enabled=True)
     left = left.exclude(name__in=[schedule.name for schedule, _ in planned.schedules])
     changed = bool([schedules.update(schedule.id, enabled=False) for schedule in left])
     for schedule, place in planned.schedules:
-        with _blaming(place):
+        with _errors_at(place):
             changed |= schedules.declare(workspace.id, **schedule.model_dump(exclude={"prompt_file"}))
     return changed
 
 
-def _warnings(planned: Planned, workspace: Workspace) -> list[str]:
+def _warnings(planned: PlannedWorkspace, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
     if workspace.runtime in registry.known() and workspace.runtime not in registry.installed():
         warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")
@@ -116,12 +116,12 @@ def _state(workspace: Workspace) -> list[Any]:
 
 
 def _key(names: list[str]) -> str:
-    """The key of a parent begins the keys of its descendants, and no others."""
+    """Return the key by which a later import finds a workspace. It begins its descendants' keys, and no others."""
     return "".join(f"{json.dumps(unicodedata.normalize('NFKC', name))}/" for name in names)
 
 
 @contextlib.contextmanager
-def _blaming(place: Place) -> Iterator[None]:
+def _errors_at(place: Place) -> Iterator[None]:
     try:
         yield
     except Refused as refusal:

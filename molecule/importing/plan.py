@@ -5,27 +5,27 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from molecule.importing.schema import Memory, Need, Schedule
+from molecule.importing.schema import Memory, RequiredSecret, Schedule
 
 Place = tuple[Path | str, int]  # a file and a line
 
 
 @dataclass
-class Planned:
-    """One workspace."""
+class PlannedWorkspace:
+    """What the files say of one workspace."""
 
     name: str
     place: Place
     config_path: str = ""
     overrides: dict[str, Any] | None = None  # None leaves those that were given through the API
     fields: dict[str, Any] = field(default_factory=dict)  # the rest of what lifecycle.create takes
-    needs: list[Need] = field(default_factory=list)
+    needs: list[RequiredSecret] = field(default_factory=list)
     schedules: list[tuple[Schedule, Place]] = field(default_factory=list)
     memories: list[Memory] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    children: list["Planned"] = field(default_factory=list)
+    children: list["PlannedWorkspace"] = field(default_factory=list)
 
-    def walk(self) -> Iterator["Planned"]:
+    def walk(self) -> Iterator["PlannedWorkspace"]:
         yield self
         for child in self.children:
             yield from child.walk()
@@ -34,6 +34,6 @@ class Planned:
 @dataclass
 class Plan:
     org: str  # its name or its path, by which a later import finds the same workspaces
-    roots: list[Planned]
+    roots: list[PlannedWorkspace]
     warnings: list[str] = field(default_factory=list)
     variables: dict[str, str] = field(default_factory=dict)  # those that were filled in

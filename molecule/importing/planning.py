@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from molecule.importing.plan import Plan, Planned
+from molecule.importing.plan import Plan, PlannedWorkspace
 from molecule.importing.schema import Defaults, Member, Memory, Org, Schedule
 from molecule_runtime.agent.preflight import unknown_runtime
 from molecule_runtime.config import ConfigError, Files, load_spec
@@ -17,7 +17,7 @@ from molecule_runtime.spec import VARIABLE
 
 ORG_FILES = ("org.yaml", "org.yml")
 _PROMPTS = ("initial_prompt", "idle_prompt")
-_RIVALS = [{"system_prompt", "prompt_files"}, *({name, f"{name}_file"} for name in _PROMPTS)]
+_ALTERNATIVES = [{"system_prompt", "prompt_files"}, *({name, f"{name}_file"} for name in _PROMPTS)]
 
 
 def plan_path(path: Path, variables: Mapping[str, str]) -> Plan:
@@ -35,7 +35,7 @@ def plan_path(path: Path, variables: Mapping[str, str]) -> Plan:
 
 
 def plan_template(template: Mapping[str, Any], root: Path | None, variables: Mapping[str, str]) -> Plan:
-    """For an organisation that is given as data. Its files, if it has any, are under `root`."""
+    """Plan an organisation that is given as data. Its files, if it has any, are under `root`."""
     document = Document(Files())
     document.overlay(template)
     if not template.get("name"):
@@ -51,7 +51,7 @@ def _plan_folder(folder: Path) -> Plan:
     if problem := unknown_runtime(spec):
         raise config.error(problem, "runtime")
     named = config.data.get("name", "") != ""
-    planned = Planned(spec.name if named else folder.name, (folder, 0), str(folder))
+    planned = PlannedWorkspace(spec.name if named else folder.name, (folder, 0), str(folder))
     planned.fields, planned.warnings = {"name": None if named else folder.name}, warnings + spec.missing_prompts
     return Plan(str(folder), [planned])
 
@@ -92,14 +92,14 @@ class _OrgReader:
         self.used[name] = self.variables[name]
         return self.used[name] or default or ""
 
-    def _members(self, members: list[Member], key: Key) -> list[Planned]:
+    def _members(self, members: list[Member], key: Key) -> list[PlannedWorkspace]:
         names = [unicodedata.normalize("NFKC", member.name) for member in members]
         for n, name in enumerate(names):
             if name in names[:n]:
                 raise self.document.error(f"Two workspaces under one parent are named {name}.", *key, n)
         return [self._member(member, (*key, n)) for n, member in enumerate(members)]
 
-    def _member(self, member: Member, key: Key) -> Planned:
+    def _member(self, member: Member, key: Key) -> PlannedWorkspace:
         org, place, folder = self.org, self.document.place(*key), self._folder(member, key)
         overrides = self._overrides(member, folder, key)
         try:
@@ -107,7 +107,7 @@ class _OrgReader:
         except ConfigError as error:
             raise error if error.file else ConfigError(error.problem, *place) from None
         given = org.defaults.model_dump(exclude_none=True) | member.model_dump(exclude_none=True, exclude={"children"})
-        return Planned(
+        return PlannedWorkspace(
             name=member.name,
             place=place,
             config_path=spec.config_path,
@@ -129,13 +129,13 @@ class _OrgReader:
         )
 
     def _overrides(self, member: Member, folder: Path | None, key: Key) -> dict[str, Any]:
-        """The workspace's own keys win over its config.yaml, and that wins over `defaults`."""
+        """Return what is to win over config.yaml: the workspace's own keys, and the `defaults` that the file lacks."""
         own = self._settings(member, folder, key)
         defaults = self._settings(self.org.defaults, folder, ("defaults",))
         in_file = read_config(Files(), folder).data if folder else {}
         taken = {*own, *in_file, *(["prompt_files"] if folder and (folder / DEFAULT_PROMPT_FILE).exists() else [])}
-        outdone = {name for rivals in _RIVALS if rivals & taken for name in rivals}
-        overrides = _merge(_without({k: v for k, v in defaults.items() if k not in outdone}, in_file), own)
+        overridden = {name for alternatives in _ALTERNATIVES if alternatives & taken for name in alternatives}
+        overrides = _merge(_without({k: v for k, v in defaults.items() if k not in overridden}, in_file), own)
         if plugins := self.org.defaults.plugins + member.plugins:
             overrides["plugins"] = plugins
         if member.external:

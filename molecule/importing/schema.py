@@ -13,7 +13,7 @@ from workspaces.setup.limits import LONGEST_MEMORY
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
 
 
-class Need(BaseModel):
+class RequiredSecret(BaseModel):
     """A secret, or several of which one will do."""
 
     any_of: list[str] = Field(min_length=1)
@@ -56,7 +56,7 @@ class Schedule(BaseModel):
 
 
 class Defaults(Settings):
-    """Besides its own keys, it takes those of config.yaml."""
+    """What `defaults` and each workspace may set: these keys, and those of config.yaml."""
 
     tier: int | None = Field(default=None, ge=0, le=32767)
     max_concurrent_tasks: int | None = Field(default=None, ge=1, le=32767)
@@ -77,8 +77,8 @@ class Member(Defaults):
     prompt_files: Names = []
     external: bool = False
     url: str = ""
-    required_env: list[Need] = []
-    recommended_env: list[Need] = []
+    required_env: list[RequiredSecret] = []
+    recommended_env: list[RequiredSecret] = []
     schedules: list[Schedule] = []
     children: list["Member"] = []
 
@@ -91,5 +91,5 @@ class Org(BaseModel):
     defaults: Defaults = Defaults()
     workspaces: list[Member] = Field(min_length=1)
     global_memories: list[Memory] = []
-    required_env: list[Need] = []
-    recommended_env: list[Need] = []
+    required_env: list[RequiredSecret] = []
+    recommended_env: list[RequiredSecret] = []

@@ -1,1 +1,1 @@
-"""For an operator's own monitoring. Metrics and traces are read from the ledger, so they cost a turn nothing."""
+"""Health, metrics, logs, traces, and what needs a person. They read the ledger, so they cost a turn nothing."""

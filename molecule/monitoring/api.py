@@ -1,3 +1,5 @@
+"""GET /admin/attention."""
+
 from typing import Any
 
 from drf_spectacular.utils import extend_schema

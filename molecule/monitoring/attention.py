@@ -23,6 +23,8 @@ SHOWN = 10
 
 
 class Need(NamedTuple):
+    """One thing that needs a person."""
+
     subject: Model | None  # none for a fault of the platform as a whole
     workspace: Workspace | None
     what: str  # the task, the request, the schedule or the fault; empty when the subject is the workspace itself
@@ -32,6 +34,8 @@ class Need(NamedTuple):
 
 @dataclass(frozen=True)
 class Kind:
+    """One kind of need: `rows` finds them, and `need` describes one."""
+
     name: str
     title: str
     rows: Callable[[], QuerySet[Any] | list[Any]]
@@ -46,12 +50,12 @@ class Group(NamedTuple):
 
 
 def counts() -> dict[str, int]:
-    """Of every kind, those with nothing too."""
+    """Count the needs of every kind, those with none too."""
     return {name: _count(kind.rows()) for name, kind in KINDS.items()}
 
 
 def groups() -> list[Group]:
-    """Each kind that has any, the most urgent first, with its first few."""
+    """Return each kind that has any needs, the most urgent first, with its first few."""
     found = [(KINDS[name], total) for name, total in counts().items() if total]
     return [Group(kind, total, [kind.need(row) for row in kind.rows()[:SHOWN]]) for kind, total in found]
 
@@ -94,7 +98,7 @@ def _incidents(**kind: bool) -> QuerySet[Incident]:
 
 
 def _incident(incident: Incident) -> Need:
-    """One entry for all that it holds up. Its subject is the first work that it stopped, or else a workspace."""
+    """Describe an incident as one need. Its subject is the first work that it stopped, or else a workspace."""
     holds = incident.holds.select_related("workspace").defer("workspace__spec").order_by("id")
     stuck = _work(Delegation.objects.held().filter(incident_id=incident.id)).first()
     workspace = stuck.target if stuck else next((hold.workspace for hold in holds[:1]), None)

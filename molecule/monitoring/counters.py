@@ -38,7 +38,7 @@ SELECT key, sum(amount)::float AS amount FROM (
 
 @transaction.atomic
 def totals() -> Counter[str]:
-    """By "<metric> <label>". Events are folded into the stored sum only when no earlier one can still commit."""
+    """Return the totals by "<metric> <label>". An event joins the stored sum only when no earlier one can commit."""
     newest = Event.objects.aggregate(id=Max("id", default=0))["id"]
     PeriodicJob.objects.get_or_create(name=JOB)
     job = PeriodicJob.objects.select_for_update().get(name=JOB)

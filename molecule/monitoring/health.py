@@ -20,9 +20,9 @@ from workspaces.api.base import ApiView, Open
 from workspaces.infrastructure import broker, disk, sql
 from workspaces.infrastructure.database.base import seconds_since_read_only
 
-PATIENCE_S = 2
+TIMEOUT_S = 2
 EACH_SECOND = (recovery.JOB, tick.JOB)
-SILENT = {
+NO_ANSWER = {
     "broker": "The broker (Redis) does not answer.",
     "database": "The database does not answer.",
     "disk": "The disk does not answer.",
@@ -36,7 +36,7 @@ Report = inline_serializer(
     "Health",
     {
         "status": serializers.ChoiceField(["ok", "failing"]),
-        "failing": serializers.ListField(child=serializers.ChoiceField([*SILENT, "tick"])),
+        "failing": serializers.ListField(child=serializers.ChoiceField([*NO_ANSWER, "tick"])),
         "error": serializers.CharField(required=False),
     },
 )
@@ -48,17 +48,17 @@ def database_faults() -> Faults:
             return {"database": READ_ONLY}
         late = any(job.late for job in watchdog_jobs() if job.name in EACH_SECOND)
     except DatabaseError:
-        return {"database": SILENT["database"]}
+        return {"database": NO_ANSWER["database"]}
     was_read_only = seconds_since_read_only() < settings.TICK_OVERDUE_S  # a tick that ran could not record it
     return {"tick": NO_TICK} if late and not was_read_only else {}
 
 
 def broker_faults() -> Faults:
     try:
-        with broker.client(PATIENCE_S) as client:
+        with broker.client(TIMEOUT_S) as client:
             client.ping()
     except redis.RedisError:
-        return {"broker": SILENT["broker"]}
+        return {"broker": NO_ANSWER["broker"]}
     return {}
 
 
@@ -66,7 +66,7 @@ def disk_faults() -> Faults:
     return {"disk": " ".join(found)} if (found := disk.shortages()) else {}
 
 
-class Probe:
+class HealthCheck:
     """Runs a check on a thread of its own, one at a time: a frozen server never lets it return."""
 
     def __init__(self, part: str, check: Callable[[], Faults]) -> None:
@@ -79,10 +79,10 @@ class Probe:
             self.running = self.thread.submit(self._run)
         running, loop = self.running, asyncio.get_running_loop()
         # Polled, because a callback for each request would pile up on a check that hangs.
-        give_up_at = loop.time() + PATIENCE_S
+        give_up_at = loop.time() + TIMEOUT_S
         while not running.done() and loop.time() < give_up_at:  # noqa: ASYNC110
             await asyncio.sleep(0.005)
-        return running.result() if running.done() else {self.part: SILENT[self.part]}
+        return running.result() if running.done() else {self.part: NO_ANSWER[self.part]}
 
     def _run(self) -> Faults:
         try:
@@ -91,7 +91,11 @@ class Probe:
             connection.close()
 
 
-PROBES = (Probe("broker", broker_faults), Probe("database", database_faults), Probe("disk", disk_faults))
+CHECKS = (
+    HealthCheck("broker", broker_faults),
+    HealthCheck("database", database_faults),
+    HealthCheck("disk", disk_faults),
+)
 
 
 class Health(ApiView):
@@ -104,7 +108,7 @@ class Health(ApiView):
     @extend_schema(responses={200: Report, 503: Report})
     async def get(self, request: HttpRequest) -> JsonResponse:
         """200 when the database, the broker, the disk and the periodic tick are all well."""
-        found = await asyncio.gather(*(probe.faults() for probe in PROBES))
+        found = await asyncio.gather(*(check.faults() for check in CHECKS))
         failing = {part: sentence for faults in found for part, sentence in faults.items()}
         report: dict[str, Any] = {"status": "failing" if failing else "ok", "failing": list(failing)}
         if failing:

@@ -1,3 +1,5 @@
+"""The formats of the log."""
+
 import json
 import logging
 from datetime import UTC, datetime
@@ -8,7 +10,7 @@ _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "color_mess
 
 
 class JsonFormatter(logging.Formatter):
-    """One object a line. `event` is a stable name, given with `extra`, so that searches survive rewording."""
+    """Writes one object a line. `event` is a stable name, given with `extra`, so that searches survive rewording."""
 
     def format(self, record: logging.LogRecord) -> str:
         line = {
@@ -25,7 +27,7 @@ class JsonFormatter(logging.Formatter):
 
 
 class TextFormatter(logging.Formatter):
-    """An agent's text can neither start a line of its own nor steer the terminal."""
+    """Escapes control characters, so that an agent's text can neither start a line nor steer the terminal."""
 
     ESCAPES = {code: f"\\x{code:02x}" for code in (*range(32), *range(127, 160))} | {9: "\t", 10: "\n    "}
 
@@ -34,7 +36,7 @@ class TextFormatter(logging.Formatter):
 
 
 def format_uvicorn_like_the_rest() -> None:
-    """Not through LOGGING: naming uvicorn's loggers there would undo its --no-access-log and --log-level."""
+    """Give uvicorn's log the JSON format. Naming it in LOGGING would undo its --no-access-log and --log-level."""
     if settings.JSON_LOGS:
         for name in ("uvicorn", "uvicorn.access"):
             for handler in logging.getLogger(name).handlers:

@@ -28,13 +28,13 @@ from workspaces.api.base import ApiView
 from workspaces.models import Workspace
 
 
-class Ledger(Collector):
+class LedgerCollector(Collector):
     def collect(self) -> Iterator[Metric]:
-        yield from _present()
-        yield from _past(counters.totals())
+        yield from _current_gauges()
+        yield from _totals(counters.totals())
 
 
-def _present() -> Iterator[Metric]:
+def _current_gauges() -> Iterator[Metric]:
     live = [status for status in Workspace.Status if status != Workspace.Status.REMOVED]
     yield _gauge("workspaces", "Workspaces.", "status", _by_status(Workspace.objects.all(), live))
     yield _gauge(
@@ -56,7 +56,7 @@ def _present() -> Iterator[Metric]:
         yield GaugeMetricFamily(f"molecule_{name}", meaning, value)
 
 
-def _past(totals: Counter[str]) -> Iterator[Metric]:
+def _totals(totals: Counter[str]) -> Iterator[Metric]:
     kinds: list[tuple[str, str, str, Iterable[str]]] = [
         ("finished", "Delegations that have ended.", "outcome", Outcome.values),
         ("interruptions", "Turns that ended before their work did.", "cause", [r for r in Reason if not r.final]),
@@ -91,7 +91,7 @@ def _by_status(rows: QuerySet[Any], statuses: Iterable[str]) -> dict[str, float]
 
 class Metrics(ApiView):
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        """A scraper need not hold the token that may do everything."""
+        """Also admit the metrics token, so that a scraper need not hold the one that may do everything."""
         sent = request.headers.get("Authorization", "")
         if not (settings.METRICS_TOKEN and constant_time_compare(sent, f"Bearer {settings.METRICS_TOKEN}")):
             super().initial(request, *args, **kwargs)
@@ -99,4 +99,4 @@ class Metrics(ApiView):
     @extend_schema(responses={(200, "text/plain"): OpenApiTypes.STR})
     def get(self, request: Request) -> HttpResponse:
         """For Prometheus, with the admin token or MOLECULE_METRICS_TOKEN."""
-        return HttpResponse(generate_latest(Ledger()), content_type="text/plain; version=0.0.4; charset=utf-8")
+        return HttpResponse(generate_latest(LedgerCollector()), content_type="text/plain; version=0.0.4; charset=utf-8")

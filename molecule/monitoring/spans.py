@@ -30,8 +30,8 @@ def attributes(values: dict[str, Any]) -> list[KeyValue]:
     ]
 
 
-class Tracer:
-    """Give it a row with its target, turns and entries already fetched."""
+class SpanBuilder:
+    """Makes the spans of one delegation, whose target, turns and entries are already fetched."""
 
     def __init__(self, delegation: Delegation) -> None:
         self.delegation = delegation

@@ -17,7 +17,7 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from opentelemetry.proto.trace.v1.trace_pb2 import Span
 
 from delegations.models import Delegation, Entry, PeriodicJob
-from molecule.monitoring.spans import Tracer, attributes
+from molecule.monitoring.spans import SpanBuilder, attributes
 from workspaces.infrastructure import background
 from workspaces.infrastructure.periodic import each, one_at_a_time
 from workspaces.models import Event
@@ -28,7 +28,7 @@ EVENTS_A_BATCH = 1000
 SPANS_A_REQUEST = 500
 TIMEOUT_S = 10
 LONGEST_PASS_S = 5
-HOPELESS = (400, 413)  # answers that the same spans would get again
+PERMANENT_REFUSALS = (400, 413)  # answers that the same spans would get again
 
 
 class Receiver(NamedTuple):
@@ -93,7 +93,7 @@ def _spans(delegation_ids: list[UUID]) -> Iterator[Span]:
         spans: list[Span] = []
 
         def trace(row: Delegation, into: list[Span] = spans) -> None:
-            into.extend(Tracer(row).spans())
+            into.extend(SpanBuilder(row).spans())
 
         each(rows.select_related("target").prefetch_related("turn_set", steps), trace)
         yield from spans
@@ -109,7 +109,7 @@ def _send(receiver: Receiver, spans: list[Span]) -> None:
     response = background.request(
         "POST", receiver.url, content=body, headers=headers, timeout=TIMEOUT_S, trust_env=True
     )
-    if response.status_code in HOPELESS:
+    if response.status_code in PERMANENT_REFUSALS:
         logger.error("The %s receiver refused %s spans.", receiver.name, len(spans), extra={"event": "traces.refused"})
     else:
         response.raise_for_status()

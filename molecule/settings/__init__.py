@@ -1,4 +1,4 @@
-"""Every setting that an operator can change is an environment variable; docs/configuration.md lists them."""
+"""Django's settings. What an operator can change is an environment variable; docs/configuration.md lists them."""
 
 import os
 import re
@@ -47,60 +47,60 @@ MAX_TREE_DEPTH = env.count("MOLECULE_MAX_TREE_DEPTH", 32)
 MAX_DELEGATION_DEPTH = env.count("MOLECULE_MAX_DELEGATION_DEPTH", 8)
 MAX_TREE_DELEGATIONS = env.count("MOLECULE_MAX_TREE_DELEGATIONS", 1000)
 MAX_QUEUED = env.count("MOLECULE_MAX_QUEUED", 10_000)
-MIN_FREE_DISK_MB = env.seconds("MOLECULE_MIN_FREE_DISK_MB", 1024, zero=True)
+MIN_FREE_DISK_MB = env.number("MOLECULE_MIN_FREE_DISK_MB", 1024, zero=True)
 
 # Turns and their recovery
 
-LEASE_S = env.seconds("MOLECULE_LEASE_S", 6)
-STALL_S = env.seconds("MOLECULE_STALL_S", 30)
+LEASE_S = env.number("MOLECULE_LEASE_S", 6)
+STALL_S = env.number("MOLECULE_STALL_S", 30)
 MAX_FRUITLESS_TURNS = env.count("MOLECULE_MAX_FRUITLESS_TURNS", 3)
-DELEGATION_SWEEPER_INTERVAL_S = env.seconds("DELEGATION_SWEEPER_INTERVAL_S", 300)
-DELEGATION_STUCK_THRESHOLD_S = env.seconds("DELEGATION_STUCK_THRESHOLD_S", 600)
-APPROVAL_EXPIRY_S = env.seconds("MOLECULE_APPROVAL_EXPIRY_S", 24 * 3600)
+DELEGATION_SWEEPER_INTERVAL_S = env.number("DELEGATION_SWEEPER_INTERVAL_S", 300)
+DELEGATION_STUCK_THRESHOLD_S = env.number("DELEGATION_STUCK_THRESHOLD_S", 600)
+APPROVAL_EXPIRY_S = env.number("MOLECULE_APPROVAL_EXPIRY_S", 24 * 3600)
 WARM_RUNTIMES = env.names("MOLECULE_WARM_RUNTIMES", "echo,builtin")
-RUNNER_IDLE_S = env.seconds("MOLECULE_RUNNER_IDLE_S", 300)
+RUNNER_IDLE_S = env.number("MOLECULE_RUNNER_IDLE_S", 300)
 MAX_IDLE_RUNNERS = env.count("MOLECULE_MAX_IDLE_RUNNERS", 32)
 SHARE_RUNNERS_ABOVE = env.count("MOLECULE_SHARE_RUNNERS_ABOVE", 32)
 RUNNER_MAX_TURNS = env.count("MOLECULE_RUNNER_MAX_TURNS", 1000)
 RUNNER_MAX_GROWTH_MB = env.count("MOLECULE_RUNNER_MAX_GROWTH_MB", 512)
-LONG_OUTAGE_S = env.seconds("MOLECULE_LONG_OUTAGE_S", 30)
-MENDED_CHECK_S = env.seconds("MOLECULE_MENDED_CHECK_S", 30)
+LONG_OUTAGE_S = env.number("MOLECULE_LONG_OUTAGE_S", 30)
+MENDED_CHECK_S = env.number("MOLECULE_MENDED_CHECK_S", 30)
 
 # Schedules and retention
 
-TICK_OVERDUE_S = env.seconds("MOLECULE_TICK_OVERDUE_S", 4)
+TICK_OVERDUE_S = env.number("MOLECULE_TICK_OVERDUE_S", 4)
 MAX_CATCH_UP = env.count("MOLECULE_MAX_CATCH_UP", 24)
 _KEPT = {"events": 30, "activity": 7, "fires": 30, "delegations": 90, "webhooks": 7, "workers": 1}
-KEEP_DAYS = {kind: env.seconds(f"MOLECULE_KEEP_{kind.upper()}_DAYS", days, zero=True) for kind, days in _KEPT.items()}
+KEEP_DAYS = {kind: env.number(f"MOLECULE_KEEP_{kind.upper()}_DAYS", days, zero=True) for kind, days in _KEPT.items()}
 
 # External workspaces
 
-OPEN_REGISTRATION_S = env.seconds("MOLECULE_OPEN_REGISTRATION_S", 900, zero=True)
-OFFLINE_AFTER_S = env.seconds("MOLECULE_OFFLINE_AFTER_S", 90)
-PUSH_TIMEOUT_S = env.seconds("MOLECULE_PUSH_TIMEOUT_S", 1800)
-CHECKPOINT_TIMEOUT_S = env.seconds("MOLECULE_CHECKPOINT_TIMEOUT_S", 30)
-MCP_WAIT_S = env.seconds("MOLECULE_MCP_WAIT_S", 50)
-A2A_BLOCK_S = env.seconds("MOLECULE_A2A_BLOCK_S", 300)
+OPEN_REGISTRATION_S = env.number("MOLECULE_OPEN_REGISTRATION_S", 900, zero=True)
+OFFLINE_AFTER_S = env.number("MOLECULE_OFFLINE_AFTER_S", 90)
+PUSH_TIMEOUT_S = env.number("MOLECULE_PUSH_TIMEOUT_S", 1800)
+CHECKPOINT_TIMEOUT_S = env.number("MOLECULE_CHECKPOINT_TIMEOUT_S", 30)
+MCP_WAIT_S = env.number("MOLECULE_MCP_WAIT_S", 50)
+A2A_BLOCK_S = env.number("MOLECULE_A2A_BLOCK_S", 300)
 
 # Memory
 
-EMBEDDING_MODEL = os.environ.get("MOLECULE_EMBEDDING_MODEL", "").strip()
+EMBEDDING_MODEL = env.text("MOLECULE_EMBEDDING_MODEL")
 EMBEDDING_URL = env.url("MOLECULE_EMBEDDING_URL", "https://api.openai.com/v1")
-EMBEDDING_API_KEY = os.environ.get("MOLECULE_EMBEDDING_API_KEY", "").strip()
-EMBEDDING_TIMEOUT_S = env.seconds("MOLECULE_EMBEDDING_TIMEOUT_S", 3)
-EMBEDDING_MIN_SIMILARITY = env.seconds("MOLECULE_EMBEDDING_MIN_SIMILARITY", 0.2, zero=True)
+EMBEDDING_API_KEY = env.text("MOLECULE_EMBEDDING_API_KEY")
+EMBEDDING_TIMEOUT_S = env.number("MOLECULE_EMBEDDING_TIMEOUT_S", 3)
+EMBEDDING_MIN_SIMILARITY = env.number("MOLECULE_EMBEDDING_MIN_SIMILARITY", 0.2, zero=True)
 MEMORY_PLUGIN_URL = env.url("MEMORY_PLUGIN_URL")
 
 # Webhooks
 
-WEBHOOK_SECRET = os.environ.get("MOLECULE_WEBHOOK_SECRET", "").strip()
-ALERT_WEBHOOK_URL = os.environ.get("MOLECULE_ALERT_WEBHOOK_URL", "").strip()
+WEBHOOK_SECRET = env.text("MOLECULE_WEBHOOK_SECRET")
+ALERT_WEBHOOK_URL = env.text("MOLECULE_ALERT_WEBHOOK_URL")
 if WEBHOOK_SECRET and not re.fullmatch(r"whsec_[A-Za-z0-9+/]{32,88}={0,2}", WEBHOOK_SECRET):
     raise ImproperlyConfigured("MOLECULE_WEBHOOK_SECRET must be whsec_ followed by 24 to 64 bytes in base64.")
 
 # Monitoring
 
-METRICS_TOKEN = os.environ.get("MOLECULE_METRICS_TOKEN", "").strip()
+METRICS_TOKEN = env.text("MOLECULE_METRICS_TOKEN")
 JSON_LOGS = os.environ.get("MOLECULE_LOG_FORMAT", "").lower() == "json"
 TRACING = any(
     map(os.environ.get, ["OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "LANGFUSE_HOST"])
@@ -163,8 +163,8 @@ TEMPLATES = [
     }
 ]
 
-DB_TIMEOUT_S = env.seconds("MOLECULE_DB_TIMEOUT_S", 5)
-DB_STATEMENT_TIMEOUT_S = env.seconds("MOLECULE_DB_STATEMENT_TIMEOUT_S", 120)
+DB_TIMEOUT_S = env.number("MOLECULE_DB_TIMEOUT_S", 5)
+DB_STATEMENT_TIMEOUT_S = env.number("MOLECULE_DB_STATEMENT_TIMEOUT_S", 120)
 DATABASES: dict[str, Any] = {
     "default": dj_database_url.parse(DATABASE_URL) | {"ENGINE": "workspaces.infrastructure.database"}
 }
@@ -188,7 +188,7 @@ MEDIA_ROOT = DATA_DIR / "files"
 
 AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
 AXES_FAILURE_LIMIT = env.count("MOLECULE_LOGIN_ATTEMPTS", 5)
-AXES_COOLOFF_TIME = timedelta(seconds=env.seconds("MOLECULE_LOGIN_LOCKOUT_S", 300))
+AXES_COOLOFF_TIME = timedelta(seconds=env.number("MOLECULE_LOGIN_LOCKOUT_S", 300))
 AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
 AXES_LOCKOUT_TEMPLATE = "console/locked_out.html"
 AXES_RESET_ON_SUCCESS = True
@@ -214,7 +214,7 @@ REST_FRAMEWORK = {
     "DEFAULT_PERMISSION_CLASSES": ["workspaces.api.base.access.AdminOnly"],
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
     "DEFAULT_SCHEMA_CLASS": "workspaces.api.base.schema.AutoSchema",
-    "EXCEPTION_HANDLER": "workspaces.api.base.failures.answer",
+    "EXCEPTION_HANDLER": "workspaces.api.base.failures.error_response",
     "UNAUTHENTICATED_USER": None,
 }
 

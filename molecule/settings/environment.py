@@ -12,8 +12,12 @@ from django.core.exceptions import ImproperlyConfigured
 logger = logging.getLogger(__name__)
 
 
+def text(name: str) -> str:
+    return os.environ.get(name, "").strip()
+
+
 def required(name: str) -> str:
-    if value := os.environ.get(name, "").strip():
+    if value := text(name):
         return value
     raise ImproperlyConfigured(f"{name} is not set. Set it, or start with `molecule up`, which provides it.")
 
@@ -25,18 +29,18 @@ def address(name: str, *schemes: str) -> str:
 
 
 def url(name: str, default: str = "") -> str:
-    """Of an HTTP server, without a trailing slash."""
-    return address(name, "http", "https").rstrip("/") if os.environ.get(name, "").strip() else default
+    """Read the address of an HTTP server, without a trailing slash."""
+    return address(name, "http", "https").rstrip("/") if text(name) else default
 
 
 def redis_url(name: str) -> str:
-    """In redis-py's spelling, which knows `ssl_cert_reqs=none` but not kombu's `CERT_NONE`."""
+    """Read a Redis URL in redis-py's spelling, which knows `ssl_cert_reqs=none` but not kombu's `CERT_NONE`."""
     value = address(name, "redis", "rediss", "unix")
     return re.sub(r"(?<=[?&]ssl_cert_reqs=)CERT_(\w+)", lambda found: found[1].lower(), value)
 
 
 def for_kombu(url: str) -> tuple[str, dict[str, Any] | bool]:
-    """A Redis URL and its TLS options, as redis-py reads them. Left to itself, kombu would verify no certificate."""
+    """Split a Redis URL from its TLS options, as redis-py reads them. By itself, kombu verifies no certificate."""
     if not url.startswith("rediss://"):
         return re.sub("^unix://", "redis+socket://", url), False
     from redis.connection import parse_url  # slow to import
@@ -48,23 +52,22 @@ def for_kombu(url: str) -> tuple[str, dict[str, Any] | bool]:
     return f"{server}?{others}" if others else server, tls
 
 
-def seconds(name: str, default: float, *, zero: bool = False) -> float:
-    """A positive number. A typo must not switch a defence off, so anything else warns and gives the default."""
-    text = os.environ.get(name, "").strip()
-    if not text:
+def number(name: str, default: float, *, zero: bool = False) -> float:
+    """Read a positive number. Anything else warns and gives the default: a typo must not switch a defence off."""
+    if not (given := text(name)):
         return default
     try:
-        value = float(text)
+        value = float(given)
     except ValueError:
         value = math.nan
     if math.isfinite(value) and (value > 0 or (zero and value == 0)):
         return value
-    logger.warning("%s=%r is not a positive number; using %s.", name, text, default)
+    logger.warning("%s=%r is not a positive number; using %s.", name, given, default)
     return default
 
 
 def count(name: str, default: int) -> int:
-    return math.ceil(seconds(name, default))
+    return math.ceil(number(name, default))
 
 
 def names(name: str, default: str = "") -> list[str]:

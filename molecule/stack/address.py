@@ -20,7 +20,7 @@ class Address:
 
     @classmethod
     def free(cls, host: str = "127.0.0.1", port: int = 0) -> Self:
-        """The address, once it is known that we can listen there. Port 0 picks one."""
+        """Return the address, once it is known that we can listen there. Port 0 picks one."""
         host = host.strip("[]")
         try:
             family, _, _, _, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
@@ -39,7 +39,7 @@ class Address:
 
     @property
     def url(self) -> str:
-        """For clients on this machine."""
+        """The URL for clients on this machine."""
         return f"http://{_bracketed(self.local_host)}:{self.port}"
 
     @property

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from molecule.stack import keys
-from molecule.stack.folder import DataFolder, Running
+from molecule.stack.folder import DataFolder, RunningStack
 from molecule.stack.servers import Postgres, Valkey, make_private, socket_folder
 from molecule.stack.supervision.child import Child, stop_together
 
@@ -29,18 +29,18 @@ def process_environment(settings: Mapping[str, str]) -> dict[str, str]:
 
 
 def shared_settings(env: Mapping[str, str]) -> dict[str, str]:
-    """The part of a stack's environment that a process which joins it needs."""
+    """Return the part of a stack's environment that a process which joins it needs."""
     prefixes = ("MOLECULE_", "DELEGATION_")
     return {name: value for name, value in env.items() if name in IDENTITY or name.startswith(prefixes)}
 
 
-def joining(running: Running) -> dict[str, str]:
-    """The stack's settings, but for those that this shell tunes."""
+def joining_settings(running: RunningStack) -> dict[str, str]:
+    """Return a running stack's settings, but for those that this shell tunes."""
     return {name: value for name, value in running.settings.items() if name in IDENTITY or not given(name)}
 
 
 def folder_settings(folder: DataFolder) -> dict[str, str]:
-    """Only for the holder of the folder."""
+    """Return the folder's keys and path, generating keys that are missing. The caller holds the folder's lock."""
     make_private(folder.files)
     provided = keys.provide(folder.keys, os.environ, has_data=folder.has_database)
     return provided | {"MOLECULE_DATA_DIR": str(folder)}
@@ -48,7 +48,7 @@ def folder_settings(folder: DataFolder) -> dict[str, str]:
 
 @contextmanager
 def servers(folder: DataFolder, *names: str) -> Iterator[tuple[dict[str, str], list[Child]]]:
-    """The named addresses, and the embedded servers that were started for those that the environment leaves out."""
+    """Run an embedded server for each named address that is not set. Yields all the addresses, and those servers."""
     embedded = {name: SERVERS[name](folder.path) for name in names if not given(name)}
     children: list[Child] = list(embedded.values())
     try:
@@ -65,13 +65,13 @@ def servers(folder: DataFolder, *names: str) -> Iterator[tuple[dict[str, str], l
 
 
 @contextmanager
-def visiting(folder: DataFolder) -> Iterator[dict[str, str]]:
-    """The settings for a passing command. If the stack is stopped, its servers run until the command ends."""
+def command_settings(folder: DataFolder) -> Iterator[dict[str, str]]:
+    """Yield the settings for a short command. If the stack is stopped, its servers run until the command ends."""
     folder.require()
     if running := folder.running():
-        yield joining(running)
+        yield joining_settings(running)
         return
-    with folder.held():
+    with folder.locked():
         settings = folder_settings(folder)
         with servers(folder, *SERVERS) as (addresses, _):
             yield settings | addresses

@@ -17,7 +17,7 @@ DEFAULT_PATH = Path(".molecule")
 
 
 @dataclass(frozen=True)
-class Running:
+class RunningStack:
     """What a stack that has started tells the commands that join it."""
 
     url: str
@@ -48,8 +48,8 @@ class DataFolder:
             raise StackError(f"{self} is not the data folder of a stack; name the right one with --data-dir.")
 
     @contextmanager
-    def held(self) -> Iterator[None]:
-        """The sole right to run servers here. The kernel frees it however its holder ends."""
+    def locked(self) -> Iterator[None]:
+        """Take the sole right to run servers here. The kernel frees it however its holder ends."""
         self._create()
         with self._lock.open("a") as lock:
             deadline = time.monotonic() + 0.3  # `running` takes the lock too, for an instant
@@ -63,20 +63,20 @@ class DataFolder:
             finally:
                 self._announcement.unlink(missing_ok=True)
 
-    def announce(self, running: Running) -> None:
+    def announce(self, running: RunningStack) -> None:
         write_private(self._announcement, json.dumps(asdict(running)))
 
-    def running(self) -> Running | None:
+    def running(self) -> RunningStack | None:
         try:
             with self._lock.open() as lock:
                 if try_lock(lock.fileno(), shared=True):
                     return None
-                return Running(**json.loads(self._announcement.read_text()))
+                return RunningStack(**json.loads(self._announcement.read_text()))
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     def _create(self) -> None:
-        """A folder that is there already keeps its mode, since it may be shared; all that we put in it is private."""
+        """Create the folder. One that exists keeps its mode, since it may be shared; all that we put in is private."""
         if not self.path.exists():
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             (self.path / ".gitignore").write_text("*\n")
@@ -86,7 +86,7 @@ class DataFolder:
 
 
 def write_private(path: Path, text: str) -> None:
-    """Whole or not at all, and never readable to others."""
+    """Write a file whole or not at all, and never readable to others."""
     with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{path.name}.", delete=False) as draft:
         draft.write(text)
         draft.flush()

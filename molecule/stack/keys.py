@@ -12,12 +12,13 @@ RANDOM_BYTES = {SECRET_KEY: 48, ADMIN_TOKEN: 32, ADMIN_PASSWORD: 12}
 
 
 def read(path: Path) -> dict[str, str]:
-    """An empty value records that the key came from the environment; we never store those."""
+    """Read the stored keys. An empty value records that the key came from the environment; we never store those."""
     lines = path.read_text(errors="replace").splitlines() if path.exists() else []
     return {name.strip(): value.strip() for name, _, value in (line.partition("=") for line in lines) if name.strip()}
 
 
 def provide(path: Path, environ: Mapping[str, str], *, has_data: bool) -> dict[str, str]:
+    """Return every key: from `environ`, else from the file, else a new one, which is stored."""
     kept = read(path)
     given = {name: value for name in RANDOM_BYTES if (value := environ.get(name, "").strip())}
     if (has_data or SECRET_KEY in kept) and not (given.get(SECRET_KEY) or kept.get(SECRET_KEY)):

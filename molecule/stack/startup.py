@@ -1,4 +1,4 @@
-"""The whole platform on one machine: what starts in which order, and stops in the reverse."""
+"""Starts the whole platform on one machine in order, and stops it in the reverse."""
 
 import time
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from molecule.stack import environment, processes
 from molecule.stack.address import Address
-from molecule.stack.folder import DataFolder, Running
+from molecule.stack.folder import DataFolder, RunningStack
 from molecule.stack.supervision.child import Child, stop_together
 
 FIRST_TICK_S = 30
@@ -23,9 +23,9 @@ class Stack:
 
 @contextmanager
 def started(folder: DataFolder, host: str, port: int, workers: int, concurrency: int) -> Iterator[Stack]:
-    """Enters once every process is ready."""
+    """Start the stack, and yield it once every process is ready."""
     with ExitStack() as stops:
-        stops.enter_context(folder.held())
+        stops.enter_context(folder.locked())
         address = Address.free(host, port)
         defaults = address.default_settings(environment.given("PLATFORM_URL"))
         settings = {name: value for name, value in defaults.items() if not environment.given(name)}
@@ -46,7 +46,7 @@ def started(folder: DataFolder, host: str, port: int, workers: int, concurrency:
         stops.callback(stop_together, fleet)
         for child in (web, *fleet):
             child.start()
-        folder.announce(Running(address.url, environment.shared_settings(env)))
+        folder.announce(RunningStack(address.url, environment.shared_settings(env)))
         for child in (web, *fleet):
             child.wait_ready()
         _wait_for_first_tick(web, fleet)
@@ -54,7 +54,7 @@ def started(folder: DataFolder, host: str, port: int, workers: int, concurrency:
 
 
 def _wait_for_first_tick(web: processes.Web, fleet: list[Child]) -> None:
-    """So that a stack which says that it is up is healthy too. If it stays unhealthy, /health says why."""
+    """Wait a while for /health to pass, so that a stack which says that it is up is healthy too."""
     deadline = time.monotonic() + FIRST_TICK_S
     while not web.is_healthy() and time.monotonic() < deadline:
         for child in (web, *fleet):

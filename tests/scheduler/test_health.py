@@ -57,7 +57,7 @@ def test_health_fails_when_either_periodic_job_falls_silent(failing):
 
 
 def test_health_names_a_server_that_is_down_or_frozen_and_recovers_with_it(failing, fleet, servers, monkeypatch):
-    monkeypatch.setattr(health, "PATIENCE_S", 0.7)
+    monkeypatch.setattr(health, "TIMEOUT_S", 0.7)
     outages = [
         ("broker", fleet.valkey_down()),
         ("broker", frozen(servers.valkey)),

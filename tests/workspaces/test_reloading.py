@@ -42,7 +42,7 @@ def edit(watcher, agent, tmp_path):
 
 
 def look(watcher):
-    return [job.result(60) for job in watcher.look()]
+    return [job.result(60) for job in watcher.poll()]
 
 
 def events(workspace, name):

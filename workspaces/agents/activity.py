@@ -19,7 +19,7 @@ TEXTS = ("method", "summary", "status", "error_detail", "data", "request_body", 
 
 @transaction.atomic
 def log(workspace_id: UUID, activity_type: str, **fields: Any) -> Activity:
-    """`fields` are those of Activity. The workspace's secrets are masked in them."""
+    """Add a row to the log. `fields` are those of Activity; the workspace's secrets are masked in them."""
     mask = secrets.masker(workspace_id)
     fields |= {name: mask(fields[name]) for name in TEXTS if name in fields}
     # Rows of one workspace commit in the order of their numbers, so a cursor never passes one that is yet to appear.
@@ -49,7 +49,7 @@ def close(workspace_id: UUID, delegation_id: UUID) -> None:
 def notify(
     workspace: Workspace, message: str, attachments: list[dict[str, Any]] | None = None, **fields: Any
 ) -> Activity:
-    """An agent's message to the people who watch it. It counts as sent, so it never comes back in the inbox."""
+    """Log an agent's message to the people who watch it. It counts as sent, so it never comes back in the inbox."""
     data = {"text": message, "attachments": attachments or []}
     fields |= {"method": "notify", "source_id": workspace.id, "summary": _summary(workspace.id, message)}
     row = log(workspace.id, Activity.Type.A2A_SEND, data=data, **fields)

@@ -36,7 +36,7 @@ ON CONFLICT (workspace_id, day, source_id, slot) DO UPDATE SET cost = s.cost + e
 
 
 @dataclass(frozen=True)
-class Beat:
+class HeartbeatReport:
     active_tasks: int = 0
     current_task: str = ""
     uptime_seconds: int = 0
@@ -60,14 +60,14 @@ def register(
     card: dict[str, Any] | None = None,
     delivery_mode: str = "",
 ) -> tuple[Workspace, str | None]:
-    """Return the workspace, and its token if it never had one."""
+    """Store where an agent is and mark it online. Returns the workspace, and its token if it never had one."""
     workspace = Workspace.objects.find(workspace_id, lock=True)
     first = not workspace.tokens.exists()
     if not authenticated and workspace.external and not first:
         raise AlreadyRegistered(f"{workspace.name} is already registered.")
     if not authenticated and Workspace.objects.announced().filter(pk=workspace_id).exists():
         raise Unauthenticated("This workspace's registration is not open; register with the admin token.")
-    _describe(workspace, url, card, delivery_mode)
+    _save_details(workspace, url, card, delivery_mode)
     fresh = {"error_rate": 0, "runtime_state": "", "sample_error": ""}
     Workspace.objects.filter(pk=workspace_id).update(last_heartbeat=Now(), backoff_until=None, **fresh)
     status.mark_online(workspace_id, "Its agent registered.", expected={*status.ABSENT, Workspace.Status.DEGRADED})
@@ -76,13 +76,13 @@ def register(
 
 @transaction.atomic
 def update_card(workspace_id: UUID, *, url: str | None = None, card: dict[str, Any] | None = None) -> None:
-    _describe(Workspace.objects.find(workspace_id, lock=True), url, card)
+    _save_details(Workspace.objects.find(workspace_id, lock=True), url, card)
 
 
 @transaction.atomic
-def heartbeat(workspace_id: UUID, beat: Beat) -> None:
-    """A beat that changes nothing is one statement, and leaves no event."""
-    workspace = _touch(workspace_id, beat.uptime_seconds)
+def heartbeat(workspace_id: UUID, beat: HeartbeatReport) -> None:
+    """Store what a heartbeat reports. One that changes nothing is one statement, and leaves no event."""
+    workspace = _record_beat(workspace_id, beat.uptime_seconds)
     task, error = clean(beat.current_task), clean(beat.sample_error) or ("No reason was given." if beat.wedged else "")
     if (task, error) != (workspace.current_task, workspace.sample_error):
         task, error = (preview(text, status.LONGEST_ERROR) for text in secrets.masker(workspace_id)([task, error]))
@@ -109,7 +109,7 @@ def heartbeat(workspace_id: UUID, beat: Beat) -> None:
     signals.heartbeat_received.send(Workspace, workspace=workspace, active_tasks=beat.active_tasks)
 
 
-def _touch(workspace_id: UUID, uptime: int) -> Workspace:
+def _record_beat(workspace_id: UUID, uptime: int) -> Workspace:
     """Note the time of the beat, which locks the row. Columns that a beat does not need are deferred."""
     rows = sql.execute(_BEAT, {"id": workspace_id, "uptime": uptime})
     if not rows:
@@ -118,10 +118,10 @@ def _touch(workspace_id: UUID, uptime: int) -> Workspace:
     return Workspace.from_db(DEFAULT_DB_ALIAS, row._fields, row)
 
 
-def _describe(workspace: Workspace, url: str | None, card: dict[str, Any] | None, delivery_mode: str = "") -> None:
+def _save_details(workspace: Workspace, url: str | None, card: dict[str, Any] | None, delivery_mode: str = "") -> None:
     if not workspace.external:
         raise _not_external(workspace)
-    lifecycle.address(workspace, workspace.url if url is None else url, delivery_mode)
+    lifecycle.set_address(workspace, workspace.url if url is None else url, delivery_mode)
     if card is None and url and "url" in (workspace.agent_card or {}):
         card = {**workspace.agent_card, "url": workspace.url}
     if card is not None and (card := clean(card)) != workspace.agent_card:

@@ -48,13 +48,13 @@ def revoke(workspace_id: UUID, token_id: UUID) -> None:
 
 
 def use(text: str) -> tuple[UUID, UUID] | None:
-    """The ids of the live token and of its workspace."""
+    """Return the ids of a live token and of its workspace, and note that it was used."""
     rows = sql.execute(_USE, {"digest": _digest(text)})
     return (rows[0].id, rows[0].workspace_id) if rows else None
 
 
 def inbound_secret(workspace_id: UUID) -> str:
-    """The bearer that the platform sends to an external agent, by which the agent knows who is calling."""
+    """Return the bearer that the platform sends to an external agent, by which the agent knows who is calling."""
     return salted_hmac("molecule.inbound", str(workspace_id), algorithm="sha256").hexdigest()
 
 

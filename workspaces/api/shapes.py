@@ -128,7 +128,7 @@ class WorkspaceSerializer(PeerSerializer):
 
     @cached_property
     def _costs(self) -> dict[UUID, Decimal]:
-        """Of the whole page, in one query."""
+        """This month's cost of each workspace on the page, read in one query."""
         shown: Any = self.parent.instance if self.parent else [self.instance]
         spending = Spending.objects.this_month().filter(workspace__in=[workspace.id for workspace in shown])
         return dict(spending.values_list("workspace").annotate(Sum("cost")))

@@ -8,7 +8,7 @@ from django.http import QueryDict
 from workspaces import live
 from workspaces.api.base import failures, in_thread
 from workspaces.api.base.access import identify
-from workspaces.api.base.serving import Receive, Scope, Send, SlowReader, impatient, race
+from workspaces.api.base.serving import Receive, Scope, Send, SlowReader, race, with_send_timeout
 from workspaces.api.routes.events import feed_of
 from workspaces.errors import NotFound
 from workspaces.live.sse import event_id
@@ -21,14 +21,14 @@ async def serve_websocket(scope: Scope, receive: Receive, send: Send) -> None:
     try:
         feed = await _open(scope)
     except Exception as exception:
-        refusal = failures.answer(exception, {})
+        refusal = failures.error_response(exception, {})
         headers = [(b"content-type", b"application/json")]
         await send({"type": "websocket.http.response.start", "status": refusal.status_code, "headers": headers})
         await send({"type": "websocket.http.response.body", "body": refusal.content})
         return
     with contextlib.suppress(SlowReader, OSError):
         await send({"type": "websocket.accept"})
-        await race(_forward(feed, impatient(send)), _until_closed(receive))
+        await race(_forward(feed, with_send_timeout(send)), _until_closed(receive))
 
 
 async def _open(scope: Scope) -> live.Feed:
@@ -45,7 +45,7 @@ async def _forward(feed: live.Feed, send: Send) -> None:
     async with contextlib.aclosing(feed.batches()) as batches:
         async for events in batches:
             for event in events:
-                await send({"type": "websocket.send", "text": json.dumps(live.wire(event))})
+                await send({"type": "websocket.send", "text": json.dumps(live.serialize_event(event))})
     await send({"type": "websocket.close", "code": POLICY_VIOLATION, "reason": "The token has been revoked."})
 
 

@@ -39,7 +39,7 @@ def decrypt(ciphertext: str, name: str) -> str:
 
 
 def reencrypt() -> tuple[int, list[str]]:
-    """How many values are now under the current key, and the rows that no known key opens."""
+    """Encrypt every stored value under the current key. Returns how many, and the rows that no known key opens."""
     done, unreadable, keys = 0, [], _keys()
     columns = [(m, f.name) for m in apps.get_models() for f in m._meta.fields if isinstance(f, CiphertextField)]
     for model, column in columns:

@@ -31,7 +31,7 @@ def note_refusal(disk: str) -> None:
 
 
 def shortages() -> list[str]:
-    """A sentence for each disk that needs room. None names a path, because /health takes no credential."""
+    """Return a sentence for each disk that needs room. None names a path, because /health takes no credential."""
     return [*_measured()] or [*_refusing()]
 
 
@@ -47,11 +47,11 @@ def _measured() -> Iterator[str]:
         with suppress(OSError):
             if (device := folder.stat().st_dev) not in devices:
                 devices.add(device)
-                if lack := _lack(os.statvfs(folder)):
-                    yield f"{disk} is {lack}."
+                if shortage := _shortage(os.statvfs(folder)):
+                    yield f"{disk} is {shortage}."
 
 
-def _lack(usage: os.statvfs_result) -> str:
+def _shortage(usage: os.statvfs_result) -> str:
     free, size = usage.f_bavail * usage.f_frsize, usage.f_blocks * usage.f_frsize
     if free < min(settings.MIN_FREE_DISK_MB * 2**20, size / 10):
         return f"nearly full: {free >> 20} MB are free" if free >> 20 else "full"

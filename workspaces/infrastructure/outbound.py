@@ -56,16 +56,16 @@ def check(url: str) -> None:
 
 
 def client(*, timeout: float = 30, max_bytes: int = MAX_ANSWER_BYTES, **options: Any) -> httpx.AsyncClient:
-    """`timeout` covers each request from the name's lookup to the answer's last byte."""
+    """Return an async client. `timeout` covers each request from the name's lookup to the answer's last byte."""
     waits = httpx.Timeout(timeout, connect=min(timeout, CONNECT_S))
-    transport = _Guard(timeout, max_bytes)
+    transport = _CheckingTransport(timeout, max_bytes)
     return httpx.AsyncClient(transport=transport, timeout=waits, trust_env=False, follow_redirects=False, **options)
 
 
 def request(
     method: str, url: str, *, timeout: float = 30, max_bytes: int = MAX_ANSWER_BYTES, **arguments: Any
 ) -> httpx.Response:
-    """One request, from a thread that runs no event loop."""
+    """Make one request, from a thread that runs no event loop."""
 
     async def send() -> httpx.Response:
         async with client(timeout=timeout, max_bytes=max_bytes) as http:
@@ -74,8 +74,8 @@ def request(
     return background.start(send()).result()  # the client has the deadline
 
 
-def objection(address: IPv4Address | IPv6Address) -> str:
-    """Why we do not connect to this address; empty if we do."""
+def why_blocked(address: IPv4Address | IPv6Address) -> str:
+    """Say why we do not connect to this address; empty if we do."""
     if isinstance(address, IPv6Address):
         translated = IPv4Address(address.packed[-4:]) if address in NAT64 else None
         address = address.ipv4_mapped or address.sixtofour or translated or address
@@ -94,12 +94,12 @@ def _addresses(url: httpx.URL) -> list[str]:
     found = socket.getaddrinfo(url.raw_host, None, type=socket.SOCK_STREAM)
     addresses = list(dict.fromkeys(str(entry[4][0]) for entry in found))
     for address in addresses:
-        if why := objection(ip_address(address)):
+        if why := why_blocked(ip_address(address)):
             raise Blocked(f"The url's host {url.host} is at {address}: {why}.")
     return addresses
 
 
-class _Guard(httpx.AsyncBaseTransport):
+class _CheckingTransport(httpx.AsyncBaseTransport):
     def __init__(self, timeout: float, max_bytes: int) -> None:
         self.timeout, self.max_bytes = timeout, max_bytes
         # Connections are made by address, so a kept one could serve a name that its certificate does not cover.

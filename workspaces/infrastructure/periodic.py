@@ -16,7 +16,7 @@ class Tally(NamedTuple):
 
 
 def each(rows: Iterable[T], handle: Callable[[T], object]) -> Tally:
-    """Count the rows for which `handle` gives something true, and those for which it raises."""
+    """Call `handle` on every row. Counts those for which it gives something true, and those for which it raises."""
     done = errors = 0
     for row in rows:
         try:
@@ -28,7 +28,7 @@ def each(rows: Iterable[T], handle: Callable[[T], object]) -> Tally:
 
 
 def one_at_a_time(work: Callable[[], None]) -> Callable[[], None]:
-    """A call does nothing while another runs, so a server that never answers takes one thread of a process."""
+    """Make a call do nothing while another runs, so that a server that never answers takes only one thread."""
     running = threading.Lock()
 
     @functools.wraps(work)

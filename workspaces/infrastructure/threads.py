@@ -24,7 +24,10 @@ def release_connection() -> None:
 
 
 async def in_thread(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
-    """Use this rather than `sync_to_async` or the ORM's async methods, which keep both until the request ends."""
+    """Run a blocking function on a pooled thread, and give its connection back.
+
+    Use this rather than `sync_to_async` or the ORM's async methods, which keep both until the request ends.
+    """
 
     give_up_at = time.monotonic() + LONGEST_QUEUE_S
 

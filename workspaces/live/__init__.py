@@ -7,8 +7,8 @@ wait on one of its topics; they then read the tables, so a lost or doubled notif
     return await live.stream(request, live.Feed(lambda: Event.objects.filter(...), [delegation_id]), start=0)
 """
 
-from workspaces.live.feed import Feed, wire
+from workspaces.live.feed import Feed, serialize_event
 from workspaces.live.listener import EVERYTHING, subscribe, until
 from workspaces.live.sse import EventStream, stream, wants_stream
 
-__all__ = ["EVERYTHING", "EventStream", "Feed", "stream", "subscribe", "until", "wants_stream", "wire"]
+__all__ = ["EVERYTHING", "EventStream", "Feed", "serialize_event", "stream", "subscribe", "until", "wants_stream"]

@@ -23,7 +23,7 @@ FOR_THE_SOURCE = (
 
 
 def visible_to(workspace_id: UUID | None) -> EventQuerySet:
-    """As the tree stands now. None is the admin, who sees all."""
+    """Return the events that it may see, as the tree stands now. None is the admin, who sees all."""
     if workspace_id is None:
         return Event.objects.all()
     others = list(tree.reachable(Workspace.objects.find(workspace_id), removed=True).values_list("id", flat=True))

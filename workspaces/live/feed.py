@@ -17,7 +17,7 @@ GATHER_S = 0.02  # a burst of events is read together
 RETRY_S = 1
 
 
-def wire(event: Event) -> dict[str, Any]:
+def serialize_event(event: Event) -> dict[str, Any]:
     return {
         "id": event.id,
         "event": event.name,
@@ -30,7 +30,7 @@ def wire(event: Event) -> dict[str, Any]:
 
 
 class Feed:
-    """`source` is called for every read, so that it can judge the reader's rights anew: `Refused` ends the feed.
+    """Reads the events of `source`, which is called for every read to check the reader's rights: `Refused` ends it.
 
     The feed also ends when `done()` is true and every event has been given out. Both functions may block.
     """
@@ -47,7 +47,7 @@ class Feed:
         await in_thread(self._seek, after)
 
     async def batches(self) -> AsyncGenerator[list[Event]]:
-        """Each event once. An empty batch says that it has been quiet for a while."""
+        """Yield each event once, in batches. An empty batch says that it has been quiet for a while."""
         with subscribe(self.topics) as subscription:
             clock = asyncio.get_running_loop().time
             spoke = clock()

@@ -30,7 +30,7 @@ class Subscription:
         self.woken = asyncio.Event()
 
     async def wait(self, timeout: float) -> bool:
-        """Whether something may have happened since the last call. Returns as soon as it may have."""
+        """Wait until something may have happened since the last call, and say whether it may have."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self.woken.wait()
@@ -41,7 +41,7 @@ class Subscription:
 
 @contextlib.contextmanager
 def subscribe(topics: Iterable[Topic], names: Collection[str] = ()) -> Iterator[Subscription]:
-    """Subscribe first and read afterwards, so that nothing falls between. With `names`, only those events wake."""
+    """Be woken by events of these topics; with `names`, only by those. Subscribe before reading, to miss nothing."""
     listener, subscription, keys = _Listener.of_this_loop(), Subscription(names), {str(topic) for topic in topics}
     for key in keys:
         listener.subscriptions.setdefault(key, set()).add(subscription)

@@ -8,7 +8,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from django.http import HttpRequest, StreamingHttpResponse
 
 from workspaces.errors import Refused
-from workspaces.live.feed import Feed, wire
+from workspaces.live.feed import Feed, serialize_event
 
 
 class EventStream(StreamingHttpResponse):
@@ -47,4 +47,5 @@ async def _frames(feed: Feed) -> AsyncGenerator[str]:
     yield ": connected\n\n"
     async with contextlib.aclosing(feed.batches()) as batches:
         async for events in batches:
-            yield "".join(f"id: {e.id}\ndata: {json.dumps(wire(e))}\n\n" for e in events) or ": keep-alive\n\n"
+            frames = (f"id: {event.id}\ndata: {json.dumps(serialize_event(event))}\n\n" for event in events)
+            yield "".join(frames) or ": keep-alive\n\n"

@@ -1,6 +1,6 @@
 """What agents keep beyond one delegation. Rights come from the tree, at each call.
 
-`keeping` and `seeding` are the way in. Behind them is one of two stores: `postgres` or `plugin`.
+`operations` and `seeding` are the way in. Behind them is one of the two `stores`.
 """
 
 from workspaces.memory.namespaces import SCOPES, Namespace, Rights

@@ -18,12 +18,12 @@ BATCH = 500
 
 
 @one_at_a_time
-def tend() -> None:
-    """However slow the other server is, this holds no connection meanwhile."""
+def maintain() -> None:
+    """Erase expired memories, then embed the backlog or send it to the plugin, with no connection held meanwhile."""
     stop_at = time.monotonic() + BUDGET_S
     _erase_expired()
     if settings.MEMORY_PLUGIN_URL:
-        _settle_with_plugin(stop_at)
+        _sync_with_plugin(stop_at)
     else:
         while vectors.catch_up() and time.monotonic() < stop_at:
             pass
@@ -38,11 +38,11 @@ def _erase_expired() -> None:
         Memory.objects.filter(pk__in=ids).only("id").delete()
 
 
-def _settle_with_plugin(stop_at: float) -> None:
+def _sync_with_plugin(stop_at: float) -> None:
     # In random order, so that memories which the plugin refuses cannot keep the others back.
     for memory in list(Memory.objects.filter(owed_to_plugin=True).defer("words").order_by("?")[:BATCH]):
         try:
-            plugin.settle(memory)
+            plugin.sync(memory)
         except plugin.PluginFailed as failure:
             logger.warning("The memory %s waits for the plugin. %s", memory.id, failure)
             return

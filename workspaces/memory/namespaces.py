@@ -1,3 +1,5 @@
+"""Which memories a workspace may read and write."""
+
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
@@ -40,7 +42,7 @@ class Rights:
         return [namespace for namespace in self.readable if namespace.writable]
 
     def to_read(self, names: Iterable[str]) -> list[Namespace]:
-        """Those of `names` that may be read; with no names, all."""
+        """Return those of `names` that may be read; with no names, all."""
         wanted = {SCOPES.get(name.upper(), name.lower()) for name in names}
         return [space for space in self.readable if not wanted or wanted & {space.name, space.kind}]
 

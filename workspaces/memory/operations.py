@@ -16,7 +16,7 @@ from workspaces.infrastructure import sql
 from workspaces.memory import redaction
 from workspaces.memory.namespaces import Rights
 from workspaces.memory.stores import plugin, postgres
-from workspaces.memory.stores.base import Query, Store, Writing
+from workspaces.memory.stores.base import Query, Store, Transaction
 from workspaces.models import Activity, Memory
 from workspaces.setup import secrets
 
@@ -31,10 +31,10 @@ def commit(
     *,
     expires_at: datetime | None = None,
     key: UUID | None = None,
-    writing: Writing = transaction.atomic,
+    writing: Transaction = transaction.atomic,
     **fields: Any,
 ) -> tuple[Memory, list[str]]:
-    """Returns the memory, and which of its fields the store ignored. `fields`: kind, source, label and pin.
+    """Store a memory. Returns it, and which of its fields the store ignored. `fields`: kind, source, label and pin.
 
     `key` becomes its id, and makes the call safe to repeat.
     """
@@ -44,7 +44,7 @@ def commit(
         namespace=place.name,
         owner_id=place.owner_id,
         author_id=workspace_id,
-        content=redaction.storable(workspace_id, content),
+        content=redaction.redact(workspace_id, content),
         expires_at=expires_at and expires_at.replace(tzinfo=expires_at.tzinfo or UTC),
         **fields,
     )
@@ -66,7 +66,7 @@ def search(
     label: str = "",
     limit: int = 20,
 ) -> list[Memory]:
-    """Best first; with no text, the pinned and then the newest. Namespaces that it may not read are left out."""
+    """Return the best matches that it may read; with no text, the pinned and then the newest."""
     if not (names := [namespace.name for namespace in Rights.of(workspace_id).to_read(namespaces)]):
         return []
     if settings.EMBEDDING_MODEL or settings.MEMORY_PLUGIN_URL:  # the text will leave the platform
@@ -80,9 +80,9 @@ def forget(
     namespace: str = "",
     *,
     key: UUID | None = None,
-    writing: Writing = transaction.atomic,
+    writing: Transaction = transaction.atomic,
 ) -> None:
-    """Whoever may write to a namespace may forget what is in it. `key` makes the call safe to repeat."""
+    """Delete a memory from a namespace that it may write to. `key` makes the call safe to repeat."""
     rights = Rights.of(workspace_id)
     places = [rights.to_write(namespace)] if namespace else rights.writable
     if not (key and _done(key)):
@@ -98,8 +98,10 @@ def _done(key: UUID) -> bool:
     return Activity.objects.filter(id=key).exists()
 
 
-def _logged(writing: Writing, workspace_id: UUID, key: UUID, summary: str, memory_id: UUID, **data: str) -> Writing:
-    """Each change leaves a row in the activity log, with a hash in place of the content."""
+def _logged(
+    writing: Transaction, workspace_id: UUID, key: UUID, summary: str, memory_id: UUID, **data: str
+) -> Transaction:
+    """Wrap a transaction so that it leaves a row in the activity log, with a hash in place of the content."""
 
     @contextlib.contextmanager
     def write_and_log() -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""A memory outlives the work that made it and is shown to others, so no credential may get into one."""
+"""Keeps credentials out of memories, which outlive the work that made them and are shown to others."""
 
 import re
 from uuid import UUID
@@ -31,8 +31,8 @@ CREDENTIALS = [
 ]
 
 
-def storable(workspace_id: UUID, content: str) -> str:
-    """The content without the workspace's secrets and whatever looks like a credential."""
+def redact(workspace_id: UUID, content: str) -> str:
+    """Check the content's size, and mask the workspace's secrets and whatever looks like a credential."""
     if not content.strip():
         raise Refused("content: A memory cannot be empty.")
     if len(content) > LONGEST_MEMORY:

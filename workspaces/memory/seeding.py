@@ -1,3 +1,5 @@
+"""The initial memories that an operator gives a workspace."""
+
 from collections.abc import Iterable, Mapping
 from uuid import UUID, uuid5
 
@@ -20,7 +22,7 @@ def seed(initial: Mapping[UUID, Iterable[tuple[str, str]]]) -> set[UUID]:
     for workspace_id, memories in initial.items():
         for content, scope in memories:
             [place] = Rights.of(workspace_id).to_read([scope])
-            content = redaction.storable(workspace_id, content)
+            content = redaction.redact(workspace_id, content)
             memory = Memory(id=uuid5(place.owner_id, f"{place.kind}/{content}"), content=content)
             memory.namespace, memory.owner_id, memory.author_id = place.name, place.owner_id, workspace_id
             memory.source, memory.seeded, memory.owed_to_plugin = Memory.Source.USER, True, True

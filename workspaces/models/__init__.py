@@ -1,3 +1,5 @@
+"""The tables of this app."""
+
 from workspaces.models.activity import Activity
 from workspaces.models.event import Event
 from workspaces.models.memory import Embedding, Memory, VectorSpace

@@ -13,7 +13,7 @@ LATE_TIME = timedelta(minutes=1)
 
 class EventQuerySet(models.QuerySet["Event"]):
     def after(self, event_id: int) -> Self:
-        """All that a follower may have missed if the last event it saw was this one, oldest first.
+        """Return all that a follower may have missed if the last event it saw was this one, oldest first.
 
         Ids are drawn before the commit, so a lower one can appear later. Such an event was written by a transaction
         that the writer of `event_id` could not yet see.

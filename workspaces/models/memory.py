@@ -68,7 +68,7 @@ class Memory(models.Model):
 
 
 class VectorSpace(models.Model):
-    """Vectors can be compared only if one model made them, at one size. Each space has an index of its own."""
+    """The vectors that one model made at one size; only those can be compared. Each space has an index of its own."""
 
     model = models.TextField()
     dimensions = models.PositiveIntegerField()
@@ -83,7 +83,7 @@ class RealField(models.FloatField[float, float]):
 
 
 class Embedding(models.Model):
-    """A plain array, which queries cast: the schema is then the same with and without pgvector."""
+    """A memory's vector. It is a plain array, which queries cast, so the schema is the same without pgvector."""
 
     memory = models.OneToOneField(Memory, models.CASCADE, primary_key=True)
     space = models.ForeignKey(VectorSpace, models.CASCADE)

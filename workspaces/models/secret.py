@@ -10,7 +10,7 @@ from workspaces.infrastructure import cipher
 
 class SecretQuerySet(models.QuerySet["Secret"]):
     def in_force(self, workspace_id: uuid.UUID) -> Self:
-        """One row a key: the workspace's own, else the global one."""
+        """Return one row for each key: the workspace's own, else the global one."""
         rows = self.filter(Q(workspace_id=workspace_id) | Q(workspace=None))
         return rows.order_by("key", F("workspace_id").asc(nulls_last=True)).distinct("key")
 

@@ -17,7 +17,7 @@ class WorkspaceQuerySet(models.QuerySet["Workspace"]):
         return self.exclude(status=Workspace.Status.REMOVED)
 
     def announced(self) -> Self:
-        """Those that other workspaces may be shown: while a registration is open, the id alone claims the token."""
+        """Keep those that other workspaces may see: while a registration is open, the id alone claims the token."""
         return self.exclude(registration_open_until__gt=Now())
 
     def find(self, workspace_id: uuid.UUID, *, lock: bool = False) -> "Workspace":

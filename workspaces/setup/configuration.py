@@ -33,16 +33,18 @@ def load(workspace: Workspace, files: Files | None = None) -> Loaded:
     if not workspace.spec or workspace.external:
         return loaded
     old, new = ([skill for skill in spec.skills if skill.scripts] for spec in (workspace.agent_spec, loaded.spec))
-    if [skill.scripts for skill in old] == [skill.scripts for skill in new] or not (failure := _try(workspace, new)):
+    unchanged = [skill.scripts for skill in old] == [skill.scripts for skill in new]
+    if unchanged or not (failure := _import_error(workspace, new)):
         return loaded
     # The workers of a runtime that is not installed here have packages that this machine lacks.
-    unjudged = "ModuleNotFoundError" in failure and loaded.spec.runtime not in registry.installed()
-    if unjudged or _try(workspace, old):  # or else there is no good version to keep
+    cannot_tell = "ModuleNotFoundError" in failure and loaded.spec.runtime not in registry.installed()
+    if cannot_tell or _import_error(workspace, old):  # or else there is no good version to keep
         return Loaded(loaded.spec, [failure, *loaded.warnings])
     raise Refused(failure)
 
 
-def _try(workspace: Workspace, skills: list[Skill]) -> str:
+def _import_error(workspace: Workspace, skills: list[Skill]) -> str:
+    """Import the skills' scripts in a process of their own, and return the error, if there is one."""
     try:
         values = Secret.objects.in_force(workspace.id).decrypted()
     except Unreadable:
@@ -89,7 +91,7 @@ def announce_card(workspace: Workspace, old_card: dict[str, Any] | None, reason:
 
 
 def revise(workspace: Workspace, reason: str) -> None:
-    """Its spec or secrets have changed, so later turns need new runners. The caller holds the row's lock."""
+    """Begin a new revision, so that later turns get new runners. The caller holds the row's lock."""
     workspace.revision += 1
     workspace.backoff_until = None
     workspace.save(update_fields=["revision", "backoff_until"])
@@ -101,7 +103,7 @@ def check(workspace: Workspace, revised_because: str = "") -> None:
     """Run preflight, and let the status follow. The caller holds the row's lock."""
     had_problems, workspace.problems = workspace.problems, problems(workspace)
     workspace.save(update_fields=["problems"])
-    status.settle(workspace)
+    status.follow_preflight(workspace)
     if revised_because or (had_problems and not workspace.problems):
         signals.reconfigured.send(Workspace, workspace_id=workspace.id, reason=revised_because or "Preflight passed.")
     workspace.refresh_from_db(fields=["status", "status_reason"])
@@ -117,6 +119,7 @@ def problems(workspace: Workspace) -> list[str]:
 
 
 def ceiling(workspace: Workspace) -> float:
+    """Return the session ceiling in seconds; 0, which is off, for an agent that cannot resume."""
     spec = workspace.agent_spec
     if workspace.external:
         able = Capabilities(resume="step" if workspace.capabilities.get("session") else "none")
@@ -129,5 +132,5 @@ def ceiling(workspace: Workspace) -> float:
 
 
 def card(workspace: Workspace, url: str) -> dict[str, Any] | None:
-    """The card that an external agent registered, or the one that a managed agent's spec gives."""
+    """Return the card that an external agent registered, or the one that a managed agent's spec gives."""
     return workspace.agent_card if workspace.external else agent_card(workspace.agent_spec, url)

@@ -35,7 +35,7 @@ def create(
     any_runtime: bool = False,
     **fields: Any,
 ) -> Workspace:
-    """`fields` are COLUMNS, or keys of config.yaml (name, role, runtime, model…), which then win over the file.
+    """Create a workspace. `fields` are COLUMNS, or keys of config.yaml (name, model…), which then win over the file.
 
     A configuration that cannot be read is refused. One that fails preflight makes a `failed` workspace, which
     comes online as soon as the missing secret is set. With `any_runtime`, so does an unknown runtime.
@@ -44,7 +44,7 @@ def create(
     _assign(workspace, {**fields, "runtime": "external"} if external else fields)
     configuration.read(workspace, any_runtime=any_runtime)
     if workspace.external or url:
-        address(workspace, url, delivery_mode)
+        set_address(workspace, url, delivery_mode)
     if workspace.url and settings.OPEN_REGISTRATION_S:
         workspace.registration_open_until = Now() + timedelta(seconds=settings.OPEN_REGISTRATION_S)
     with transaction.atomic():
@@ -54,7 +54,7 @@ def create(
         vault.write(workspace.id, secrets or {})
         workspace.problems = configuration.problems(workspace)
         workspace.save(update_fields=["problems"])
-        status.begin(workspace)
+        status.set_initial(workspace)
     workspace.refresh_from_db()
     return workspace
 
@@ -68,7 +68,7 @@ def update(workspace_id: UUID, *, any_runtime: bool = False, **fields: Any) -> W
     if "parent_id" in fields:
         tree.move(workspace, fields.pop("parent_id"))
     if "url" in fields or "delivery_mode" in fields:
-        address(workspace, fields.pop("url", workspace.url), fields.pop("delivery_mode", ""))
+        set_address(workspace, fields.pop("url", workspace.url), fields.pop("delivery_mode", ""))
     secrets_changed = vault.write(workspace_id, fields.pop("secrets", None) or {})
     old_card = configuration.card(workspace, "")
     _assign(workspace, fields)
@@ -111,7 +111,7 @@ def delete(workspace_id: UUID, *, with_descendants: bool = False, purge: bool = 
     return len(descendants)
 
 
-def address(workspace: Workspace, url: str, delivery_mode: str = "") -> None:
+def set_address(workspace: Workspace, url: str, delivery_mode: str = "") -> None:
     """Set on the instance where an external agent is, and so how its work reaches it."""
     if not workspace.external:
         if url or delivery_mode:

@@ -29,7 +29,7 @@ def name_in(source: str) -> str:
 
 
 def archive(workspace: Workspace, name: str) -> bytes:
-    """A gzipped tar with the plugin's files at its root. Links are left out, since they could lead anywhere."""
+    """Return a gzipped tar with the plugin's files at its root. Links are left out, since they could lead anywhere."""
     folder, packed, size = _folder(workspace, name), io.BytesIO(), 0
     with tarfile.open(fileobj=packed, mode="w:gz", compresslevel=6) as tar:
         for parent, subfolders, names in os.walk(folder):
@@ -50,7 +50,7 @@ def archive(workspace: Workspace, name: str) -> bytes:
 def install(workspace_id: UUID, name: str) -> None:
     workspace = Workspace.objects.find(workspace_id, lock=True)
     _folder(workspace, name)
-    if not workspace.external and name not in _choose(workspace, name, name).agent_spec.plugins:
+    if not workspace.external and name not in _set_override(workspace, name, name).agent_spec.plugins:
         raise Refused(f"The plugin {name} is not for the runtime {workspace.runtime}.")
     events.record("PLUGIN_INSTALLED", workspace_id, plugin=name)
 
@@ -61,11 +61,11 @@ def uninstall(workspace_id: UUID, name: str) -> None:
     if not workspace.external:
         if name not in (*workspace.agent_spec.plugins, *workspace.overrides.get("plugins", ())):
             raise NotFound(f"The plugin {preview(name)} is not installed.")
-        _choose(workspace, name, f"!{name}")  # its config.yaml may name it too
+        _set_override(workspace, name, f"!{name}")  # its config.yaml may name it too
     events.record("PLUGIN_UNINSTALLED", workspace_id, plugin=name)
 
 
-def _choose(workspace: Workspace, name: str, entry: str) -> Workspace:
+def _set_override(workspace: Workspace, name: str, entry: str) -> Workspace:
     entries = workspace.overrides.get("plugins", [])
     if entry not in entries[-1:]:
         workspace.overrides["plugins"] = [*(other for other in entries if other.lstrip("!-") != name), entry]

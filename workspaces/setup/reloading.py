@@ -39,17 +39,17 @@ class Watcher:
         self._watches: dict[UUID, Watch] = {}
         self._readers = ThreadPoolExecutor(4, "reload")  # a slow import holds up neither a pass nor the control queue
 
-    def look(self) -> list[Future[None]]:
-        """One query and a few `stat` calls a workspace. Returns the readings that it has begun."""
+    def poll(self) -> list[Future[None]]:
+        """Begin reading the folders that have changed, and return those jobs. Costs a query, and a few `stat`s each."""
         watched = Workspace.objects.live().exclude(runtime="external")
         watched = watched.filter(~Q(config_path="") | Q(overrides__has_key="plugins"))
         revisions = dict(watched.order_by("-created_at").values_list("id", "revision"))
         self._watches = {pk: self._watches.get(pk) or Watch() for pk in revisions}
-        edited, stale, look = [], [], functools.cache(stamp_of)
+        edited, stale, stamp = [], [], functools.cache(stamp_of)
         for pk, watch in self._watches.items():
             if watch.job and not watch.job.done():
                 continue
-            if watch.files.changed(look):
+            if watch.files.changed(stamp):
                 edited.append(pk)
             elif watch.revision != revisions[pk]:
                 stale.append(pk)
@@ -75,7 +75,7 @@ watcher = Watcher()
 
 
 def _reload(workspace: Workspace, files: Files, settled_at: float) -> int:
-    """Returns the revision that the files were judged against."""
+    """Read the workspace's files, and adopt them if sound. Returns the revision that they were checked against."""
     outcome: Loaded | Refused
     try:
         outcome = loaded = configuration.load(workspace, files)

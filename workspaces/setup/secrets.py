@@ -27,12 +27,12 @@ WHERE workspace_id = %(id)s OR workspace_id IS NULL ORDER BY key, workspace_id N
 
 
 def values(workspace_id: UUID) -> dict[str, str]:
-    """The workspace's own over the global ones. Raises `cipher.Unreadable` if a key has been lost."""
+    """Return the workspace's own secrets over the global ones. Raises `cipher.Unreadable` if a key has been lost."""
     return Secret.objects.in_force(workspace_id).decrypted()
 
 
 def masker(workspace_id: UUID) -> Masker:
-    """Hides the workspace's secrets in text that is about to be stored."""
+    """Return a function that hides the workspace's secrets in text that is about to be stored."""
     readable = []
     for secret in sql.execute(_IN_FORCE, {"id": workspace_id}):
         with contextlib.suppress(cipher.Unreadable):
@@ -75,8 +75,8 @@ def write(workspace_id: UUID | None, secrets: Mapping[str, str]) -> set[str]:
 
 
 @transaction.atomic
-def check_again() -> None:
-    """For the workspaces that may have failed for want of a key that is known again."""
+def rerun_failed_preflight() -> None:
+    """Check the workspaces that have problems again, since they may have lacked only a key that is now known."""
     for workspace in _lock(None):
         if workspace.problems:
             configuration.check(workspace)
@@ -93,8 +93,8 @@ def _lock(workspace_id: UUID | None) -> list[Workspace]:
 def _revise(workspaces: list[Workspace], workspace_id: UUID | None, keys: set[str]) -> None:
     for workspace in workspaces:
         shadowed = set() if workspace_id else set(workspace.secrets.values_list("key", flat=True))
-        if felt := keys - shadowed:
-            configuration.revise(workspace, f"Secrets changed: {', '.join(sorted(felt))}.")
+        if effective := keys - shadowed:
+            configuration.revise(workspace, f"Secrets changed: {', '.join(sorted(effective))}.")
             Workspace.objects.filter(pk=workspace.id).update(secrets_revision=workspace.revision)
     if workspace_id is None:
         # `molecule-runtime` pulls its secrets again at a new revision. One statement, for there may be thousands.

@@ -45,20 +45,20 @@ RETURNING id
 
 
 @transaction.atomic
-def begin(workspace: Workspace) -> None:
+def set_initial(workspace: Workspace) -> None:
     """Give a new workspace its first status."""
     if workspace.parent and workspace.parent.status == Status.PAUSED:
         first, reason = Status.PAUSED, "Its parent is paused."
     else:
-        first, reason = _at_rest(workspace)
+        first, reason = _status_from_facts(workspace)
     _change([workspace.id], LIVE, first, reason or "Created.")
 
 
 @transaction.atomic
-def settle(workspace: Workspace) -> None:
+def follow_preflight(workspace: Workspace) -> None:
     """Bring the status in line with what preflight has just found. The caller holds the row's lock."""
     if workspace.status != Status.PAUSED and (workspace.problems or workspace.status == Status.FAILED):
-        status, reason = _at_rest(workspace)
+        status, reason = _status_from_facts(workspace)
         if (status, reason) != (workspace.status, workspace.status_reason):
             _change([workspace.id], {*RUNNING, *ABSENT, Status.FAILED}, status, reason or "Preflight passed.")
 
@@ -74,7 +74,7 @@ def report_health(workspace_id: UUID, *, error_rate: float, wedge_reason: str = 
         workspace.runtime_state = WEDGED if wedge_reason else ""
         workspace.sample_error = preview(clean(wedge_reason or sample_error), LONGEST_ERROR)
     workspace.save(update_fields=["error_rate", "runtime_state", "sample_error"])
-    if workspace.status == Status.ONLINE and (reason := _ailment(workspace)):
+    if workspace.status == Status.ONLINE and (reason := _why_degraded(workspace)):
         figures = {name: getattr(workspace, name) for name in ("sample_error", "runtime_state", "error_rate")}
         _change([workspace_id], {Status.ONLINE}, Status.DEGRADED, reason, **figures)
     elif workspace.status == Status.DEGRADED and _has_recovered(workspace):
@@ -88,7 +88,7 @@ def report_trouble(workspace_id: UUID, trouble: str, advice: str) -> None:
     if workspace.runtime_state == ("" if advice else trouble):
         workspace.runtime_state, workspace.sample_error = trouble if advice else "", clean(advice)
         workspace.save(update_fields=["runtime_state", "sample_error"])
-        status, reason = _at_rest(workspace)
+        status, reason = _status_from_facts(workspace)
         reason = reason or f"It is no longer {trouble}."
         _change([workspace_id], RUNNING - {status}, status, reason, runtime_state=workspace.runtime_state)
 
@@ -100,13 +100,13 @@ def _has_recovered(workspace: Workspace) -> bool:
 
 @transaction.atomic
 def mark_online(workspace_id: UUID, reason: str, *, expected: Collection[Status] = ABSENT) -> None:
-    """An external agent has been heard from. That ends no pause."""
+    """Mark an external agent that has been heard from as online. That ends no pause."""
     _change([workspace_id], expected, Status.ONLINE, reason)
 
 
 @transaction.atomic
 def mark_gone(workspace_id: UUID, reason: str) -> None:
-    """An external agent has said that it is leaving."""
+    """Mark an external agent that has said that it is leaving as offline."""
     _change([workspace_id], RUNNING, Status.OFFLINE, reason)
 
 
@@ -115,7 +115,7 @@ def mark_offline() -> list[UUID]:
     """Mark one batch of the external workspaces that have fallen silent."""
     silent = Workspace.objects.filter(_silent(), runtime="external", status__in=RUNNING)
     ids = silent.select_for_update(no_key=True, skip_locked=True).values_list("id", flat=True)[:OFFLINE_BATCH]
-    return _change(ids, RUNNING, Status.OFFLINE, _silence())
+    return _change(ids, RUNNING, Status.OFFLINE, _silence_reason())
 
 
 @transaction.atomic
@@ -128,10 +128,10 @@ def pause(workspace_id: UUID, reason: str = "Paused on request.") -> list[UUID]:
 def resume(workspace_id: UUID, reason: str = "Resumed on request.") -> list[UUID]:
     """Resume it and its descendants, and return those that were paused."""
     paused = Workspace.objects.filter(pk__in=_subtree(workspace_id), status=Status.PAUSED)
-    _refuse_under_a_pause(workspace_id)
+    _refuse_if_parent_paused(workspace_id)
     groups = defaultdict(list)
     for workspace in paused.order_by("id").select_for_update(no_key=True):
-        groups[_at_rest(workspace)].append(workspace.id)
+        groups[_status_from_facts(workspace)].append(workspace.id)
     return [
         resumed
         for (status, why), ids in groups.items()
@@ -143,7 +143,7 @@ def resume(workspace_id: UUID, reason: str = "Resumed on request.") -> list[UUID
 def restart(workspace_id: UUID, reason: str = "Restarted on request.") -> None:
     """Have every worker replace its runners, now. A degraded workspace stays so until a turn succeeds."""
     Workspace.objects.find(workspace_id, lock=True)
-    _refuse_under_a_pause(workspace_id)
+    _refuse_if_parent_paused(workspace_id)
     Workspace.objects.filter(pk=workspace_id).update(revision=F("revision") + 1, backoff_until=None)
     events.record("WORKSPACE_RESTARTED", workspace_id, reason=reason)
     signals.restarted.send(Workspace, workspace_id=workspace_id)
@@ -176,25 +176,25 @@ def _subtree(workspace_id: UUID) -> list[UUID]:
     return [Workspace.objects.find(workspace_id).id, *tree.descendants(workspace_id)]
 
 
-def _refuse_under_a_pause(workspace_id: UUID) -> None:
+def _refuse_if_parent_paused(workspace_id: UUID) -> None:
     if parent := Workspace.objects.filter(children=workspace_id, status=Status.PAUSED).first():
         raise Conflict(f"Its parent {parent.name} is paused; resume that first.")
 
 
-def _at_rest(workspace: Workspace) -> tuple[Status, str]:
-    """The status that the facts give when nobody has paused it, and the reason if that is not `online`."""
+def _status_from_facts(workspace: Workspace) -> tuple[Status, str]:
+    """Return the status that it has when nobody has paused it, and the reason if that is not `online`."""
     if workspace.problems:
         return Status.FAILED, " ".join(workspace.problems)
     if workspace.external and workspace.last_heartbeat is None and not workspace.url:
         return Status.AWAITING_AGENT, "Its agent has not connected yet."
     if workspace.external and Workspace.objects.filter(_silent(), pk=workspace.pk).exists():
-        return Status.OFFLINE, _silence()
-    if reason := _ailment(workspace):
+        return Status.OFFLINE, _silence_reason()
+    if reason := _why_degraded(workspace):
         return Status.DEGRADED, reason
     return Status.ONLINE, ""
 
 
-def _ailment(workspace: Workspace) -> str:
+def _why_degraded(workspace: Workspace) -> str:
     if workspace.runtime_state == WEDGED:
         return f"Wedged: {workspace.sample_error}"
     if workspace.runtime_state in TROUBLES:
@@ -205,9 +205,9 @@ def _ailment(workspace: Workspace) -> str:
 
 
 def _silent() -> Q:
-    """One that has never been heard from is not silent: a plain A2A server sends no heartbeats."""
+    """Match those whose last heartbeat is too old. A plain A2A server never sends one, and so never matches."""
     return Q(last_heartbeat__lt=Now() - timedelta(seconds=settings.OFFLINE_AFTER_S))
 
 
-def _silence() -> str:
+def _silence_reason() -> str:
     return f"No heartbeat for {settings.OFFLINE_AFTER_S:g} s."

@@ -51,17 +51,17 @@ def lock() -> None:
 
 
 def ancestors(workspace_id: UUID) -> list[UUID]:
-    """From the parent to the root."""
+    """Return the ids from its parent up to the root."""
     return [row.id for row in sql.execute(_ANCESTORS, {"id": workspace_id})]
 
 
 def descendants(workspace_id: UUID, *, removed: bool = False) -> list[UUID]:
-    """Level by level, the children first."""
+    """Return the ids below it, level by level, the children first."""
     return [row.id for row in sql.execute(_DESCENDANTS, {"id": workspace_id, "removed": removed})]
 
 
 def may_talk(a: UUID, b: UUID) -> bool:
-    """A workspace talks to itself, its siblings, its ancestors and its descendants. Roots are not siblings."""
+    """Say whether two are the same, siblings, or ancestor and descendant. Roots are not siblings."""
     parents = dict(Workspace.objects.live().filter(pk__in=[a, b]).values_list("id", "parent_id"))
     if a not in parents or b not in parents:
         return False
@@ -71,19 +71,19 @@ def may_talk(a: UUID, b: UUID) -> bool:
 
 
 def in_reach(workspace_id: UUID) -> RawSQL:
-    """The rule of `may_talk` as a subquery of ids, in which removed workspaces keep their place."""
+    """Return the rule of `may_talk` as a subquery of ids, in which removed workspaces keep their place."""
     return RawSQL(_IN_REACH, [workspace_id])
 
 
 def reachable(workspace: Workspace, *, removed: bool = False) -> WorkspaceQuerySet:
-    """All that `workspace` may talk to and be shown, itself included."""
+    """Return all that `workspace` may talk to and be shown, itself included."""
     line = [workspace.id, *ancestors(workspace.id), *descendants(workspace.id, removed=removed)]
     rows = Workspace.objects.all() if removed else Workspace.objects.live()
     return rows.announced().filter(Q(pk__in=line) | _siblings(workspace))
 
 
 def peers(workspace: Workspace) -> WorkspaceQuerySet:
-    """Its parent, siblings and children."""
+    """Return its parent, siblings and children."""
     near = Q(pk=workspace.parent_id) | Q(parent=workspace) | _siblings(workspace)
     return Workspace.objects.live().announced().filter(near).exclude(pk=workspace.pk).order_by("created_at", "id")
 

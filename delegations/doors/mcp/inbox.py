@@ -81,7 +81,7 @@ def _given(caller: Caller, delegation_id: UUID) -> Delegation:
 
 def _heartbeat(caller: Caller) -> None:
     """Keep the workspace online: such an agent sends no heartbeats, and an offline workspace is given no work."""
-    registry.heartbeat(caller.workspace_id, registry.Beat())
+    registry.heartbeat(caller.workspace_id, registry.HeartbeatReport())
 
 
 def _message(row: Activity) -> dict[str, Any]:

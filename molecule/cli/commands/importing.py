@@ -6,7 +6,7 @@ import click
 
 from molecule.cli import options
 from molecule.cli.client import Refused, connect
-from molecule.cli.terminal import inert, note, one_line, print_json, say
+from molecule.cli.terminal import note, one_line, print_json, say, strip_controls
 from molecule.importing.plan import Plan
 from molecule.importing.planning import plan_path
 from molecule_runtime.config import ConfigError
@@ -24,14 +24,14 @@ def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> No
     try:
         plan = plan_path(path, os.environ)
     except ConfigError as error:
-        raise Refused(inert(str(error))) from None
+        raise Refused(strip_controls(str(error))) from None
     try:
         client = connect(data_dir)
     except Refused as refusal:
         if not check:
             raise
         note(f"Only the files are checked. {refusal.message}")
-        answer = _unasked(plan)
+        answer = _answer_from_plan(plan)
     else:
         body = {"dir": str(path.absolute()), "variables": plan.variables, "check": check}
         answer = client.request("POST", "/org/import", body, timeout=TIMEOUT_S).json()
@@ -41,7 +41,7 @@ def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> No
         _show(answer, check)
 
 
-def _unasked(plan: Plan) -> dict[str, Any]:
+def _answer_from_plan(plan: Plan) -> dict[str, Any]:
     planned = [each for root in plan.roots for each in root.walk()]
     workspaces = [{"name": each.name, "action": "valid", "warnings": each.warnings} for each in planned]
     return {"org": plan.org, "count": len(planned), "workspaces": workspaces, "warnings": plan.warnings}

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from molecule.cli import options
-from molecule.stack.environment import process_environment, visiting
+from molecule.stack.environment import command_settings, process_environment
 from molecule.stack.folder import DataFolder
 from molecule.stack.processes import DJANGO
 
@@ -16,7 +16,7 @@ from molecule.stack.processes import DJANGO
 def command(data_dir: Path | None, arguments: tuple[str, ...]) -> None:
     """Run a Django management command on a local stack, running or stopped."""
     with (
-        visiting(DataFolder(data_dir)) as settings,
+        command_settings(DataFolder(data_dir)) as settings,
         subprocess.Popen([*DJANGO, *arguments], env=process_environment(settings)) as django,
     ):
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the command too, and a shell goes on after it

@@ -7,8 +7,8 @@ import click
 
 from molecule.cli import options
 from molecule.cli.client import Unavailable, connect
-from molecule.cli.following import follow, patiently, show
-from molecule.cli.terminal import inert, note, one_line, print_json
+from molecule.cli.following import follow, show_event, with_retries
+from molecule.cli.terminal import note, one_line, print_json, strip_controls
 
 
 @click.command("send")
@@ -42,14 +42,14 @@ def command(
     body = {name: value for name, value in fields.items() if value is not None}
     again = f"the same command with `--key {key}` follows it again."
     try:
-        delegation = patiently(lambda: client.post("/delegations", body))
+        delegation = with_retries(lambda: client.post("/delegations", body))
         if warning := delegation.get("warning"):
             note(one_line(warning, 1000), "yellow")
         if not as_json:
             note(f"Sent to {one_line(target['name'])} as {delegation['id']}")
             if target["status"] in ("paused", "offline", "awaiting_agent"):
                 note(f"The workspace is {target['status'].replace('_', ' ')}, so the work waits.", "yellow")
-        delegation = follow(client, delegation["id"], (lambda _: None) if as_json else show)
+        delegation = follow(client, delegation["id"], (lambda _: None) if as_json else show_event)
     except KeyboardInterrupt:
         note(f"The work goes on; {again}", "yellow")
         raise SystemExit(130) from None
@@ -63,9 +63,9 @@ def report(delegation: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(delegation)
     elif status == "completed":
-        print(inert(answer) if sys.stdout.isatty() else answer, end="" if answer.endswith("\n") else "\n")
+        print(strip_controls(answer) if sys.stdout.isatty() else answer, end="" if answer.endswith("\n") else "\n")
     if status != "completed":
         verb = {"failed": "failed", "cancelled": "was cancelled", "stuck": "is stuck"}.get(status, "is held")
-        cause = f": {inert(delegation['error'])}" if delegation["error"] else "."
-        warning = inert(delegation.get("warning") or "")
+        cause = f": {strip_controls(delegation['error'])}" if delegation["error"] else "."
+        warning = strip_controls(delegation.get("warning") or "")
         raise click.ClickException(f"Delegation {delegation['id']} {verb}{cause} {warning}".strip())

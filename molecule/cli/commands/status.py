@@ -12,7 +12,7 @@ from molecule.cli.terminal import one_line, out, print_json, say
 Report = dict[str, Any]
 
 OPEN_STATUSES = ("queued", "dispatched", "in_progress", "waiting", "stuck")
-AILING = {"degraded": "yellow", "failed": "red", "offline": "red"}
+STATUS_STYLES = {"degraded": "yellow", "failed": "red", "offline": "red"}
 
 
 @click.command("status")
@@ -52,7 +52,7 @@ def needs(attention: Report) -> list[str]:
     found = [f"Watchdog: the {job['title'].lower()} is late." for job in attention["watchdog"] if job["late"]]
     for group in attention["groups"]:
         for need in group["needs"]:
-            found.append(_because(f"{group['title']}: {_subject(need)}", need["reason"]))
+            found.append(_with_reason(f"{group['title']}: {_subject(need)}", need["reason"]))
         if (more := group["total"] - len(group["needs"])) > 0:
             found.append(f"{group['title']}: {more} more.")
     return found
@@ -67,7 +67,7 @@ def show_workspaces(workspaces: list[dict[str, Any]]) -> None:
     table.add_column("Id", no_wrap=True, style="dim")
     table.columns[0].overflow = "fold"
     for depth, workspace in in_tree_order(workspaces):
-        status = Text(workspace["status"], AILING.get(workspace["status"], ""))
+        status = Text(workspace["status"], STATUS_STYLES.get(workspace["status"], ""))
         name = "  " * depth + one_line(workspace["name"])
         table.add_row(name, status, one_line(workspace["runtime"]), str(workspace["active_tasks"]), workspace["id"])
     out.print(table)
@@ -115,5 +115,5 @@ def _subject(need: Report) -> str:
     return f"{need['id']} of {need['workspace_name']} ({what})" if need["id"] else f"{need['workspace_name']} ({what})"
 
 
-def _because(fact: str, reason: str | None) -> str:
+def _with_reason(fact: str, reason: str | None) -> str:
     return f"{fact}: {reason}" if reason else f"{fact}."

@@ -52,14 +52,14 @@ def _demo(
 ) -> AbstractContextManager[Callable[[startup.Stack], None]]:
     if not (perform or folder.demo.exists()):
         return nullcontext(lambda _: None)
-    from molecule.cli.demo.hosting import hosted  # it loads much that `up` otherwise does without
+    from molecule.cli.demo.startup import prepared  # it loads much that `up` otherwise does without
 
-    return hosted(folder, model, perform=perform)
+    return prepared(folder, model, perform=perform)
 
 
 @contextmanager
 def until_interrupted() -> Iterator[None]:
-    """SIGTERM and a closed terminal end the block as Ctrl-C does; a hang-up stays ignored under `nohup`."""
+    """End the block on SIGTERM or a closed terminal as on Ctrl-C. A hang-up stays ignored under `nohup`."""
     hang_up = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]
     for signum in (signal.SIGINT, signal.SIGTERM, *hang_up):
         signal.signal(signum, _interrupt)

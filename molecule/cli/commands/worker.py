@@ -5,7 +5,7 @@ import click
 
 from molecule.cli import options
 from molecule.stack import StackError, keys
-from molecule.stack.environment import SERVERS, given, joining, process_environment
+from molecule.stack.environment import SERVERS, given, joining_settings, process_environment
 from molecule.stack.folder import DataFolder
 from molecule.stack.processes import worker_command
 
@@ -24,7 +24,7 @@ def find_settings(data_dir: Path | None) -> dict[str, str]:
     folder = DataFolder(data_dir)
     own_servers = all(map(given, SERVERS))
     if (data_dir or not own_servers) and (running := folder.running()):
-        return joining(running)
+        return joining_settings(running)
     if not own_servers:
         raise StackError(f"No stack is running on {folder}; start `molecule up`, or set DATABASE_URL and REDIS_URL.")
     for name in (keys.SECRET_KEY, keys.ADMIN_TOKEN):

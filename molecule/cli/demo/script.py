@@ -7,7 +7,7 @@ import re
 from molecule_runtime.scripted import Asked, Gate, Say, call
 
 PACE_S = 0.4  # slow enough to be read
-MODEST = "I run on a scripted model, so I know only this: {}. `molecule up --demo --model …` gives me a real one."
+FALLBACK = "I run on a scripted model, so I know only this: {}. `molecule up --demo --model …` gives me a real one."
 
 
 class Script:
@@ -27,7 +27,7 @@ def manager(task: str, results: list[str]) -> Say:
     if "refund" in task or _order_in(task):
         return Say(results[0]) if results else _use("delegate_task", workspace="Cashier", task=task.capitalize())
     if not re.search("review|week|sales|order|report", task):
-        return Say(MODEST.format('"Review the week" and "Refund order 1007"'))
+        return Say(FALLBACK.format('"Review the week" and "Refund order 1007"'))
     if not results:
         return _use("delegate_task", workspace="Analyst", task="Work out the week's sales, and find what went wrong.")
     if not (wrong := re.search(r"Wrongly charged: (\d+)", results[0])):
@@ -54,7 +54,7 @@ def analyst(task: str, results: list[str]) -> Say:
 
 def cashier(task: str, results: list[str]) -> Say:
     if not (order := _order_in(task)):
-        return Say(MODEST.format('"Check order 1003" and "Refund order 1007"'))
+        return Say(FALLBACK.format('"Check order 1003" and "Refund order 1007"'))
     if not results:
         return _use("look_up_order", order=order)
     found = json.loads(results[0])

@@ -39,15 +39,15 @@ def install(client: Client, model: str, secrets: dict[str, str]) -> dict[str, st
     return {member["name"]: member["id"] for member in members}
 
 
-class StandIn:
-    """The scripted model. Once a data folder has had it, every `up` serves it for as long as an agent names it."""
+class ScriptedServer:
+    """Serves the scripted model. Once a data folder has had it, every `up` does, for as long as an agent names it."""
 
     def __init__(self, folder: DataFolder) -> None:
         self.folder, self.script = folder, Script()
 
     @contextmanager
     def serving(self) -> Iterator[None]:
-        """On the port of last time if that is free, so that work which resumes at once finds it."""
+        """Listen, on the port of last time if that is free, so that work which resumes at once finds it."""
         with ExitStack() as stack:
             try:
                 self.server = stack.enter_context(self._server(int(self.folder.demo.read_text())))

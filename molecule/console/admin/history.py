@@ -68,7 +68,7 @@ class TurnAdmin(HistoryAdmin):
 
 @admin.register(Memory, site=site)
 class MemoryAdmin(ReadOnlyAdmin):
-    """The table. A workspace's own memory page asks the store, which may be a plugin, and can add and forget."""
+    """Lists the table. A workspace's own memory page asks the store, which may be a plugin, and can add and forget."""
 
     empty = "Nothing is remembered here yet. To teach an agent something, open Memory on its page."
     list_display = [

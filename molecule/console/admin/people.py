@@ -59,4 +59,4 @@ class FailedLoginAdmin(ReadOnlyAdmin):
     list_display = ["username", "ip_address", "failures_since_start", lists.ago("Last try", "attempt_time")]
     hidden = ["get_data", "post_data"]
     search_fields = ["username", "ip_address"]
-    offers = {"unlock": Action("Unlock", delete_row, bulk=True)}
+    row_actions = {"unlock": Action("Unlock", delete_row, bulk=True)}

@@ -38,7 +38,7 @@ class PeriodicJobAdmin(ReadOnlyAdmin):
     list_display = [
         lists.text("Job", "name"),
         lists.ago("Last pass", "at"),
-        lists.column("Report", display.tally, "report"),
+        lists.column("Report", display.counts, "report"),
     ]
     ordering = ["name"]
 
@@ -79,7 +79,7 @@ class HandoverAdmin(ReadOnlyAdmin):
 
 @admin.register(PeriodicTask, site=site)
 class PeriodicTaskAdmin(ReadOnlyAdmin):
-    """Beat writes these from the settings at each start, so an edit would not last."""
+    """Shows beat's entries. Beat writes them from the settings at each start, so an edit would not last."""
 
     empty = "Beat has not started yet."
     list_display = [

@@ -1,3 +1,5 @@
+"""The console's template filters and tags."""
+
 from typing import Any
 
 from django import template
@@ -7,21 +9,21 @@ from molecule.console import display
 
 register = template.Library()
 
-for name in ("ago", "badge", "condition", "duration", "link", "number", "pretty", "scope", "tally", "url_of"):
+for name in ("ago", "badge", "condition", "duration", "link", "number", "pretty", "scope", "counts", "url_of"):
     register.filter(name, getattr(display, name))
 
 
 @register.filter
 def do(row: Model, name: str) -> str:
-    """Where the action of that name is posted."""
+    """Return the address to which the action of that name is posted."""
     return display.url_of(row, "do", name)
 
 
 @register.inclusion_tag("console/parts/buttons.html", takes_context=True)
 def buttons(context: Any, row: Model, names: str | None = None) -> dict[str, Any]:
-    """The actions that apply and that the reader may take: all, or those named, of which the first stands out."""
-    acting = context["admin_site"].get_model_admin(type(row))
-    allowed = {name: action for name, action in acting.allowed(context.request).items() if action.when(row)}
+    """Draw the actions that apply and that the reader may take: all, or those named, of which the first stands out."""
+    model_admin = context["admin_site"].get_model_admin(type(row))
+    allowed = {name: action for name, action in model_admin.allowed(context.request).items() if action.when(row)}
     wanted = [name for name, action in allowed.items() if action.button] if names is None else names.split()
     offered = [
         (name, allowed[name], allowed[name].primary if names is None else name == wanted[0])

@@ -1,0 +1,1 @@
+"""`prepare`, which makes a database ready before the platform starts."""

@@ -40,7 +40,10 @@ def check_broker() -> None:
 
 @contextmanager
 def one_at_a_time() -> Iterator[None]:
-    """On a connection of its own, which also fails at once and with the cause, where the pool would only time out."""
+    """Hold a lock that keeps other `prepare` commands waiting.
+
+    It is on a connection of its own, which also fails at once and with the cause, where the pool would only time out.
+    """
     try:
         holder = Connection.connect(**connection.get_connection_params(), autocommit=True)
     except psycopg.Error as error:

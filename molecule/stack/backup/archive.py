@@ -45,8 +45,8 @@ def back_up(folder: DataFolder, archive: Path) -> None:
 
 
 def restore(archive: Path, folder: DataFolder) -> None:
-    """Into the embedded server, or into DATABASE_URL where that is set."""
-    with _opened(archive) as zipped, folder.held():
+    """Restore a backup into a new folder: its data into the embedded server, or into DATABASE_URL if that is set."""
+    with _opened(archive) as zipped, folder.locked():
         if folder.keys.exists() or folder.postgres.exists() or any(folder.files.glob("*")):
             raise StackError(
                 f"{folder} holds a stack already, and a restore never overwrites; choose a new --data-dir."
@@ -68,7 +68,7 @@ def restore(archive: Path, folder: DataFolder) -> None:
 
 
 def keeps_secret_key(folder: DataFolder) -> bool:
-    """Whether a backup of this folder has the key that its secrets are encrypted with."""
+    """Say whether a backup of this folder has the key that its secrets are encrypted with."""
     kept = keys.read(folder.keys).get(keys.SECRET_KEY)
     in_use = running.settings[keys.SECRET_KEY] if (running := folder.running()) else given(keys.SECRET_KEY) or kept
     return bool(kept) and kept == in_use
@@ -79,7 +79,7 @@ def _database(folder: DataFolder) -> Iterator[str]:
     if running := folder.running():
         yield running.settings["DATABASE_URL"]
     elif folder.has_database or given("DATABASE_URL"):
-        with folder.held(), servers(folder, "DATABASE_URL") as (addresses, _):
+        with folder.locked(), servers(folder, "DATABASE_URL") as (addresses, _):
             yield addresses["DATABASE_URL"]
     else:
         raise StackError(f"{folder} has no embedded database; set DATABASE_URL to the one that its stack uses.")

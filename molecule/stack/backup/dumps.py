@@ -27,7 +27,7 @@ def dump(url: str, sql: Path) -> None:
 
 
 def load(url: str, sql: Path) -> None:
-    """All of it or nothing."""
+    """Load a dump into an empty database, all of it or nothing."""
     if _has_tables(url):
         raise StackError("The database at DATABASE_URL is not empty, and a restore never overwrites.")
     _run("psql", url, "--no-psqlrc", "--quiet", "--single-transaction", "--set=ON_ERROR_STOP=1", f"--file={sql}")
@@ -42,7 +42,7 @@ def _has_tables(url: str) -> bool:
 
 
 def _run(name: str, url: str, *options: str) -> None:
-    """The bundled programs suit every server version but have no TLS, so the machine's own are the second try."""
+    """Run a program: the bundled one, which suits every server version but has no TLS, and then the machine's own."""
     parts = {key: str(value) for key, value in conninfo_to_dict(url).items()}
     env = os.environ | ({"PGPASSWORD": parts.pop("password")} if "password" in parts else {})  # unseen by `ps`
     causes = []

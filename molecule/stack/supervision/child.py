@@ -15,13 +15,13 @@ from molecule.stack import StackError
 
 LAUNCHER = Path(__file__).with_name("launch.py")
 POLL_S = 0.02
-LAST_WORDS = 10
+LOG_TAIL_LINES = 10
 DJANGO_PREFIX = re.compile(r"^(CommandError|[\w.]*ImproperlyConfigured): ")
 FATAL = re.compile(r"FATAL|(error|Error|ERROR|ImproperlyConfigured):")
 
 
 class Child:
-    """Start it from the main thread: Linux signals an orphan when the *thread* that started it ends."""
+    """A child process. Start it on the main thread: Linux signals an orphan when the *thread* that started it ends."""
 
     stop_signal = signal.SIGTERM
     orphan_signal = signal.SIGKILL
@@ -69,7 +69,7 @@ class Child:
     def start(self) -> None:
         for path in (self.log_path, self.lock_path):
             path.parent.mkdir(mode=0o700, exist_ok=True)
-        with self._sole_instance() as lock, self.log_path.open("ab") as log:
+        with self._instance_lock() as lock, self.log_path.open("ab") as log:
             self.prepare()
             self._log_start = log.tell()
             terms = (os.getpid(), int(self.orphan_signal), self.unprivileged_folder or "")
@@ -86,7 +86,7 @@ class Child:
                 os.pwrite(lock, str(self.pid).ljust(10).encode(), 0)
 
     def run(self, failure: str) -> None:
-        """For a child that does one job and ends."""
+        """Run a child that does one job to its end, and raise if it fails."""
         try:
             self.start()
             if self.wait(timeout=None):
@@ -123,13 +123,13 @@ class Child:
         stop_together([self])
 
     def failure(self, what: str) -> StackError:
-        lines = [line.strip() for line in self.log.splitlines() if line.strip()][-LAST_WORDS:]
+        lines = [line.strip() for line in self.log.splitlines() if line.strip()][-LOG_TAIL_LINES:]
         fatal = [line for line in lines if FATAL.search(line)]
         cause = DJANGO_PREFIX.sub("", (fatal or lines or ["it wrote nothing"])[-1]).rstrip(".")
         return StackError(f"{self.name} {what}: {cause} (see {self.log_path}).")
 
     @contextmanager
-    def _sole_instance(self) -> Iterator[int]:
+    def _instance_lock(self) -> Iterator[int]:
         """Take a lock that the child and its forks inherit, so that it is free only when all of them are gone.
 
         A process id can be reused or linger as a zombie; this lock cannot. If it is taken, the holder is a leftover
@@ -137,13 +137,13 @@ class Child:
         """
         lock = os.open(self.lock_path, os.O_RDWR | os.O_CREAT, 0o600)
         try:
-            if not any(self._evict(lock, signum) for signum in (self.orphan_signal, signal.SIGKILL)):
+            if not any(self._end_lock_holder(lock, signum) for signum in (self.orphan_signal, signal.SIGKILL)):
                 raise StackError(f"An earlier {self.name} still holds {self.lock_path} and cannot be stopped.")
             yield lock
         finally:
             os.close(lock)
 
-    def _evict(self, lock: int, signum: int) -> bool:
+    def _end_lock_holder(self, lock: int, signum: int) -> bool:
         deadline = time.monotonic() + self.stop_timeout
         if not try_lock(lock):
             with suppress(ValueError, ProcessLookupError, PermissionError):
@@ -157,7 +157,7 @@ class Child:
 
 
 def stop_together(children: Sequence[Child]) -> None:
-    """Ask, wait, kill. An interruption, such as a second Ctrl-C, cuts the wait short."""
+    """Stop these: ask, wait, kill. An interruption, such as a second Ctrl-C, cuts the wait short."""
     asked_at = time.monotonic()
     try:
         for child in children:

@@ -35,21 +35,21 @@ def keep_file_access() -> bool:
     )
 
 
-def hand_over(folder: str, uid: int, gid: int) -> None:
+def chown_tree(folder: str, uid: int, gid: int) -> None:
     if os.lstat(folder).st_uid != uid:
         for parent, _, files in os.walk(folder, topdown=False):  # the top last, so that a cut-short pass is redone
             for path in (*(f"{parent}/{name}" for name in files), parent):
                 os.lchown(path, uid, gid)
 
 
-def become(user: pwd.struct_passwd, folder: str) -> None:
-    hand_over(folder, user.pw_uid, user.pw_gid)
+def switch_user(user: pwd.struct_passwd, folder: str) -> None:
+    chown_tree(folder, user.pw_uid, user.pw_gid)
     os.setgroups([])
     os.setgid(user.pw_gid)
     os.setuid(user.pw_uid)
 
 
-def appear_as(user: pwd.struct_passwd) -> bool:
+def enter_user_namespace(user: pwd.struct_passwd) -> bool:
     """Enter a user namespace in which root's files belong to `user`."""
     if libc.unshare(CLONE_NEWUSER):
         return False
@@ -60,15 +60,15 @@ def appear_as(user: pwd.struct_passwd) -> bool:
 
 
 def leave_root(folder: str) -> None:
-    """Postgres refuses to run as root, yet its binaries and data may lie under a /root that must stay closed."""
+    """Become `nobody`, since Postgres refuses to run as root, but keep access to files under a closed /root."""
     nobody = pwd.getpwnam("nobody")
     try:
         if LINUX and keep_file_access():
-            return become(nobody, folder)
+            return switch_user(nobody, folder)
     except OSError:
         pass  # a container that has root as its only user
-    if not (LINUX and appear_as(nobody)):
-        become(nobody, folder)
+    if not (LINUX and enter_user_namespace(nobody)):
+        switch_user(nobody, folder)
     return None
 
 

@@ -18,8 +18,8 @@ MAX_LOG_BYTES = 20 * 1024**2
 
 
 @dataclass
-class Watch:
-    """The first death is mended at once. A child that keeps dying young waits twice as long each time."""
+class Restarter:
+    """Restarts a child that dies: at once at first, and twice as late each time if it keeps dying young."""
 
     child: Child
     report: Callable[[str], None]
@@ -31,7 +31,7 @@ class Watch:
         if self.restart_at is None and not self.child.running:
             if now - self.started_at >= STEADY_AFTER_S:
                 self.delay = 0
-            self._back_off(now, _obituary(self.child))
+            self._back_off(now, _describe_exit(self.child))
         if self.restart_at is not None and now >= self.restart_at:
             self.restart_at, self.started_at = None, now
             try:
@@ -47,16 +47,16 @@ class Watch:
 
 
 def supervise(children: Iterable[Child], report: Callable[[str], None]) -> NoReturn:
-    watches = [Watch(child, report, time.monotonic()) for child in children]
+    restarters = [Restarter(child, report, time.monotonic()) for child in children]
     while True:
-        for watch in watches:
-            watch.check(time.monotonic())
-            rotate_log(watch.child)
+        for restarter in restarters:
+            restarter.check(time.monotonic())
+            rotate_log(restarter.child)
         time.sleep(TICK_S)
 
 
 def rotate_log(child: Child, limit: int = MAX_LOG_BYTES) -> None:
-    """Copied and emptied in place, because the child keeps it open."""
+    """Rotate a log that is too large. It is copied and emptied in place, because the child keeps it open."""
     with suppress(OSError):  # a full disk or a deleted log must not end the supervision
         if child.log_path.stat().st_size > limit:
             try:
@@ -65,7 +65,7 @@ def rotate_log(child: Child, limit: int = MAX_LOG_BYTES) -> None:
                 child.empty_log()
 
 
-def _obituary(child: Child) -> str:
+def _describe_exit(child: Child) -> str:
     status = child.wait() or 0
     if status < 0:
         return f"{child.name} ended on signal {-status} ({signal.strsignal(-status)})."

@@ -118,7 +118,7 @@ def test_cancelling_withdraws_what_wretry_after_and_starts_the_parents_clock_aga
 
 def test_an_external_agent_asks_over_the_api(make_workspace, api, api_as):
     agent = make_workspace(external=True, secrets={"KEY": "hunter2-hunter2"})
-    registry.heartbeat(agent.id, registry.Beat())
+    registry.heartbeat(agent.id, registry.HeartbeatReport())
     lease, path, client = start(agent, deadline_seconds=HOUR), f"/workspaces/{agent.id}/approvals", api_as(agent)
     made = client.post(path, {"action": "pay", "task_id": lease.delegation.id, "context": {"key": "hunter2-hunter2"}})
     assert (made.status_code, made.json()["status"], hours_left(lease)) == (201, "pending", 25)

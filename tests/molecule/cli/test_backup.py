@@ -20,7 +20,7 @@ def backup(tmp_path, empty_database, monkeypatch):
     """Of a stack on an operator's database, which is empty again afterwards."""
     monkeypatch.setenv("DATABASE_URL", empty_database)
     folder = DataFolder(tmp_path / "old")
-    with folder.held():
+    with folder.locked():
         folder_settings(folder)
     (folder.files / "deep").mkdir()
     (folder.files / "deep" / "ünï.bin").write_bytes(bytes(range(256)))

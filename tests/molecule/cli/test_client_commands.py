@@ -174,7 +174,7 @@ def test_a_client_that_is_set_up_wrongly_names_the_cause(molecule, env, cause):
 
 
 def test_following_gives_up_on_a_platform_that_stays_away(monkeypatch, capsys):
-    monkeypatch.setattr(following, "PATIENCE_S", 0)
+    monkeypatch.setattr(following, "GIVE_UP_AFTER_S", 0)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         client = Client(f"http://127.0.0.1:{deaf.getsockname()[1]}", "token", local=True)

@@ -134,9 +134,9 @@ def test_only_what_was_said_since_the_last_step_is_streamed(workspace):
 
 
 def test_a_wide_team_is_shown_a_piece_at_a_time(cast, operator, monkeypatch):
-    monkeypatch.setattr(team, "WIDEST", 1)
+    monkeypatch.setattr(team, "MOST_CHILDREN", 1)
     submit(cast.alice)
-    (boss,) = team.grow([cast.boss.id])
+    (boss,) = team.build_tree([cast.boss.id])
     assert ([child.workspace for child in boss.children], boss.hidden, boss.children[0].queued) == ([cast.alice], 1, 1)
     assert "bob" in operator.get(f"/admin/team/{cast.boss.id}/").text
 

@@ -1,7 +1,7 @@
 import pytest
 
 from molecule.stack import StackError
-from molecule.stack.folder import DataFolder, Running
+from molecule.stack.folder import DataFolder, RunningStack
 from molecule.stack.keys import SECRET_KEY, provide
 
 
@@ -34,14 +34,14 @@ def test_a_lost_key_file_is_not_made_anew_beside_a_database(tmp_path):
 
 def test_a_folder_that_was_there_before_keeps_its_mode(tmp_path):
     tmp_path.chmod(0o755)
-    with DataFolder(tmp_path).held():
+    with DataFolder(tmp_path).locked():
         assert tmp_path.stat().st_mode & 0o777 == 0o755
         assert (tmp_path / "run").stat().st_mode & 0o777 == 0o700
 
 
 def test_what_a_killed_stack_announced_is_not_believed(tmp_path):
-    folder, running = DataFolder(tmp_path), Running("http://127.0.0.1:1", {})
-    with folder.held():
+    folder, running = DataFolder(tmp_path), RunningStack("http://127.0.0.1:1", {})
+    with folder.locked():
         folder.announce(running)
         assert folder.running() == running
     folder.announce(running)

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from molecule.stack.supervision.child import Child, stop_together
-from molecule.stack.supervision.supervisor import LONGEST_DELAY_S, STEADY_AFTER_S, Watch, rotate_log
+from molecule.stack.supervision.supervisor import LONGEST_DELAY_S, STEADY_AFTER_S, Restarter, rotate_log
 from tests.harness import alive, wait_until
 
 DEAF = "import signal, time; signal.signal(signal.SIGTERM, signal.SIG_IGN); print('deaf', flush=True); time.sleep(60)"
@@ -27,7 +27,7 @@ def start(tmp_path):
 
 def test_a_child_that_keeps_dying_is_restarted_ever_more_slowly_and_its_last_words_are_told(start):
     child, reports, delays, now = start("raise SystemExit('no luck')"), [], [], 0
-    watch = Watch(child, reports.append, started_at=now)
+    watch = Restarter(child, reports.append, started_at=now)
     child.wait()
     watch.check(now)
     for _ in range(8):
@@ -44,7 +44,7 @@ def test_a_child_that_keeps_dying_is_restarted_ever_more_slowly_and_its_last_wor
 
 def test_a_child_that_ran_steadily_is_restarted_at_once(start):
     child, reports = start(DEAF), []
-    watch = Watch(child, reports.append, started_at=0, delay=LONGEST_DELAY_S)
+    watch = Restarter(child, reports.append, started_at=0, delay=LONGEST_DELAY_S)
     child.kill()
     watch.check(STEADY_AFTER_S)
     assert child.running
@@ -53,7 +53,7 @@ def test_a_child_that_ran_steadily_is_restarted_at_once(start):
 
 def test_a_restart_that_fails_is_tried_again(start):
     child, reports = start(DEAF), []
-    watch = Watch(child, reports.append, started_at=0)
+    watch = Restarter(child, reports.append, started_at=0)
     child.kill()
     child.log_path.unlink()
     child.log_path.mkdir()

@@ -59,15 +59,15 @@ def names(monkeypatch):
 @pytest.mark.parametrize("address", ["169.254.0.7", "fe80::7", "::ffff:169.254.0.7", "64:ff9b::169.254.0.7", "0.0.0.0"])
 def test_link_local_is_refused_even_when_listed(settings, address):
     settings.ALLOWED_NETWORKS = ["0.0.0.0/0", "::/0"]
-    assert "never" in outbound.objection(ip_address(address))
+    assert "never" in outbound.why_blocked(ip_address(address))
 
 
 @pytest.mark.parametrize("address", ["127.0.0.1", "::1", "10.1.2.3", "100.64.0.1", "fd00::1", "::ffff:192.168.0.1"])
 def test_private_addresses_must_be_listed(settings, address):
     settings.ALLOWED_NETWORKS = []
-    assert "MOLECULE_ALLOWED_NETWORKS" in outbound.objection(ip_address(address))
+    assert "MOLECULE_ALLOWED_NETWORKS" in outbound.why_blocked(ip_address(address))
     settings.ALLOWED_NETWORKS = ["0.0.0.0/0", "::/0"]
-    assert outbound.objection(ip_address(address)) == ""
+    assert outbound.why_blocked(ip_address(address)) == ""
 
 
 @pytest.mark.parametrize("url", ["ftp://127.0.0.1", "http://", "http://127.0.0.1:99999", "http://[", "http://\x01"])

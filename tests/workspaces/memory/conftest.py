@@ -34,7 +34,7 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def serve(monkeypatch):
     monkeypatch.setattr(embedder, "COOLDOWN_S", 0)
-    monkeypatch.setattr(embedder, "_resting_until", 0)
+    monkeypatch.setattr(embedder, "_cooldown_until", 0)
     monkeypatch.setattr(vectors, "_missing_until", 0)
     plugin._declared.cache_clear()
     servers = []

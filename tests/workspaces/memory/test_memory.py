@@ -94,7 +94,7 @@ def test_a_pinned_memory_comes_first_and_an_expired_one_is_gone(workspace):
     Memory.objects.filter(pk=brief["id"]).update(expires_at=Now() - timedelta(seconds=1))
     assert recalled(workspace) == recalled(workspace, "lunch") == ["a long and pinned note about lunch", "lunch"]
     assert recalled(workspace, "lunch", kinds=["summary"]) == ["lunch"]
-    maintenance.tend()
+    maintenance.maintain()
     assert Memory.objects.count() == 2
     with pytest.raises(Refused, match="has passed"):
         call(workspace, "commit_memory_v2", content="late", expires_at="2001-01-01T00:00:00Z")

@@ -94,11 +94,11 @@ def test_initial_memories_and_missed_vectors_reach_the_plugin_later(workspace, p
     assert plugin.requests == []
     memory.commit(workspace.id, "car")
     plugin.down = True
-    maintenance.tend()
+    maintenance.maintain()
     plugin.down = endpoint.down = False
-    maintenance.tend()
+    maintenance.maintain()
     assert {kept["content"] for kept in plugin.kept.values() if "embedding" in kept} == {"tea", "car"}
     memory.seed({workspace.id: []})
-    maintenance.tend()
+    maintenance.maintain()
     assert [kept["content"] for kept in plugin.kept.values()] == ["car"]
     assert not Memory.objects.exists()

@@ -29,10 +29,10 @@ def test_meaning_and_words_are_fused_within_what_may_be_read(cast, endpoint):
 def test_a_memory_is_kept_while_the_endpoint_fails_and_embedded_later(workspace, endpoint, settings, fault):
     endpoint.down, settings.EMBEDDING_MODEL = (True, "topics") if fault == "down" else (False, "unknown")
     memory.commit(workspace.id, "the car is red")
-    maintenance.tend()
+    maintenance.maintain()
     assert (recalled(workspace, "car"), recalled(workspace, "automobile")) == (["the car is red"], [])
     endpoint.down, settings.EMBEDDING_MODEL = False, "topics"
-    maintenance.tend()
+    maintenance.maintain()
     assert recalled(workspace, "automobile") == ["the car is red"]
 
 
@@ -46,9 +46,9 @@ def test_an_endpoint_that_has_failed_is_not_waited_for_again_at_once(workspace, 
 
 def test_a_text_that_the_model_refuses_is_shortened_or_passed_over(workspace, endpoint):
     memory.seed({workspace.id: [(text, "LOCAL") for text in ("poison", "car " * 900, "tea")]})
-    maintenance.tend()
+    maintenance.maintain()
     asked = len(endpoint.requests)
-    maintenance.tend()
+    maintenance.maintain()
     assert len(endpoint.requests) == asked
     assert [recalled(workspace, text) for text in ("poison", "automobile", "beverage")] == [
         ["poison"],
@@ -63,7 +63,7 @@ def test_another_model_or_size_has_everything_embedded_again(workspace, endpoint
     memory.commit(workspace.id, "the car is red")
     settings.EMBEDDING_MODEL, endpoint.padding = model, padding
     assert (recalled(workspace, "automobile"), recalled(workspace, "red")) == ([], ["the car is red"])
-    maintenance.tend()
+    maintenance.maintain()
     assert recalled(workspace, "automobile") == ["the car is red"]
     assert list(VectorSpace.objects.values_list("model", "dimensions")) == [(model, 2 + padding)]
 
@@ -78,7 +78,7 @@ def test_another_model_or_size_has_everything_embedded_again(workspace, endpoint
 def test_words_are_searched_where_pgvector_cannot_be_had(workspace, endpoint, caplog, handicap, cause):
     connection.cursor().execute(f"DROP EXTENSION IF EXISTS vector CASCADE; {handicap}")
     memory.commit(workspace.id, "the car is red")
-    maintenance.tend()
+    maintenance.maintain()
     assert recalled(workspace, "cars") == ["the car is red"]
     assert cause in caplog.text
     assert endpoint.requests == []
@@ -86,11 +86,11 @@ def test_words_are_searched_where_pgvector_cannot_be_had(workspace, endpoint, ca
 
 @pytest.mark.parametrize("refusal", [400, 403, 500, 200])
 def test_one_memory_that_is_refused_in_any_way_stops_no_other(workspace, endpoint, monkeypatch, refusal):
-    monkeypatch.setattr("workspaces.memory.stores.embedder.REST_S", 600)
+    monkeypatch.setattr("workspaces.memory.stores.embedder.COOLDOWN_S", 600)
     endpoint.refusal = refusal
     memory.commit(workspace.id, "poison")
     memory.seed({workspace.id: [("more poison", "LOCAL"), ("tea " * 900, "LOCAL"), ("the car is red", "LOCAL")]})
-    maintenance.tend()
+    maintenance.maintain()
     assert (recalled(workspace, "automobile")[0], recalled(workspace, "beverage")[0][:3]) == ("the car is red", "tea")
 
 
@@ -99,7 +99,7 @@ def test_no_connection_is_held_while_the_endpoint_works(transactional_db, worksp
     endpoint.model = lambda text: held.append(ours.connection is not None) or [1, 0]
     memory.commit(workspace.id, "now")
     memory.seed({workspace.id: [("later", "LOCAL")]})
-    maintenance.tend()
+    maintenance.maintain()
     memory.search(workspace.id, "anything")
     assert held == [False] * 3
     assert Embedding.objects.count() == 2

@@ -38,7 +38,7 @@ class Caller:
             raise Forbidden("This token belongs to another workspace.")
 
     def confirm(self) -> None:
-        """For requests that last: the token may have been revoked since they began."""
+        """Refuse if the token has been revoked. A request that lasts calls this again and again."""
         if self.token_id and not Token.objects.filter(pk=self.token_id, revoked_at=None).exists():
             raise Unauthenticated("The token has been revoked.")
 
@@ -51,7 +51,7 @@ def bearer(authorization: str) -> str:
 
 
 def identify(authorization: str, claimed_id: str = "") -> Caller:
-    """From the values of the headers Authorization and X-Workspace-ID."""
+    """Return the caller, from the values of the headers Authorization and X-Workspace-ID."""
     token = bearer(authorization)
     if constant_time_compare(token, settings.ADMIN_TOKEN):
         return Caller()
@@ -76,11 +76,11 @@ class BearerAuthentication(BaseAuthentication):
 
 
 class Open(BasePermission):
-    """No credential is needed, though a wrong one is still refused."""
+    """Admits a request with no credential, though a wrong one is still refused."""
 
 
 class AnyToken(BasePermission):
-    """Any valid token. The view itself confines a workspace to what is its own."""
+    """Admits any valid token. The view itself confines a workspace to what is its own."""
 
     def has_permission(self, request: Request, view: "APIView") -> bool:
         caller = request.auth
@@ -104,7 +104,7 @@ class AdminOnly(AnyToken):
 
 
 class OwnWorkspace(AnyToken):
-    """The token of the path's `workspace_id`."""
+    """Admits the token of the path's `workspace_id`."""
 
     message = "This token belongs to another workspace."
 
@@ -113,7 +113,7 @@ class OwnWorkspace(AnyToken):
 
 
 class MayTalk(AnyToken):
-    """The token of any workspace that may talk to the path's `workspace_id`."""
+    """Admits the token of any workspace that may talk to the path's `workspace_id`."""
 
     message = "A workspace may talk only to its siblings, its ancestors and its descendants."
 

@@ -25,7 +25,7 @@ def error(status: int, message: str, /, **more: Any) -> JsonResponse:
     return JsonResponse({"error": preview(clean(message), 2000), **more}, status=status, headers=headers)
 
 
-def answer(exception: Exception, context: dict[str, Any]) -> JsonResponse:
+def error_response(exception: Exception, context: dict[str, Any]) -> JsonResponse:
     match exception:
         case Refused():
             return error(exception.status_code, str(exception))

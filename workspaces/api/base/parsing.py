@@ -57,7 +57,7 @@ class JsonParser(BaseParser):
 
 
 class Negotiation(DefaultContentNegotiation):
-    """A body is JSON whatever its label, since `curl -d` calls it a form; and so is the answer."""
+    """Reads a body as JSON whatever its label, since `curl -d` calls it a form, and always answers in JSON."""
 
     def select_parser(self, request: Request, parsers: Iterable[BaseParser]) -> BaseParser | None:
         parsers = list(parsers)
@@ -81,13 +81,15 @@ class Strict(serializers.Serializer[Any]):
 
     def to_internal_value(self, data: Any) -> Any:
         if isinstance(data, Mapping):
-            wrong = {name: [fault] for name, field in self.fields.items() if (fault := _fault(field, data.get(name)))}
+            wrong = {
+                name: [fault] for name, field in self.fields.items() if (fault := _type_error(field, data.get(name)))
+            }
             if wrong:
                 raise serializers.ValidationError(wrong)
         return super().to_internal_value(data)
 
 
-def _fault(field: Any, value: Any) -> str:
+def _type_error(field: Any, value: Any) -> str:
     if value is None:
         return ""
     for kinds, types, name in JSON_TYPES:
@@ -95,7 +97,7 @@ def _fault(field: Any, value: Any) -> str:
             return f"Must be {name}."
     if isinstance(field, serializers.ListField | serializers.DictField):
         items = value.values() if isinstance(value, dict) else value
-        return next((f"Each item {fault.lower()}" for item in items if (fault := _fault(field.child, item))), "")
+        return next((f"Each item {fault.lower()}" for item in items if (fault := _type_error(field.child, item))), "")
     return ""
 
 

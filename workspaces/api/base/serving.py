@@ -35,8 +35,8 @@ class SlowReader(Exception):
     pass
 
 
-def impatient(send: Send) -> Send:
-    """A `send` that gives up on a reader who has stopped reading."""
+def with_send_timeout(send: Send) -> Send:
+    """Wrap `send` so that it gives up on a reader who has stopped reading."""
 
     async def send_or_drop(message: Mapping[str, Any]) -> None:
         try:
@@ -61,13 +61,14 @@ async def race(*jobs: Awaitable[Any]) -> None:
 
 
 class Handler(ASGIHandler):
-    """An `ApiView` is called with no middleware: it uses no session, cookie or template. The rest is Django's."""
+    """Calls an `ApiView` with no middleware, since it uses no session, cookie or template. The rest is Django's."""
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         match = _resolve(scope)
         view: Any = getattr(match and match.func, "cls", object)
         is_api = issubclass(view, ApiView)
-        receive, send = _bounded(receive, view.max_bytes() if is_api else settings.MAX_REQUEST_BYTES), impatient(send)
+        receive = _bounded(receive, view.max_bytes() if is_api else settings.MAX_REQUEST_BYTES)
+        send = with_send_timeout(send)
         with contextlib.suppress(RequestAborted, SlowReader):
             try:
                 if match and is_api:
@@ -79,7 +80,7 @@ class Handler(ASGIHandler):
                 await self.send_response(failures.error(refusal.status_code, str(refusal)), send)
 
     async def run_get_response(self, request: HttpRequest) -> HttpResponseBase:
-        """Django would keep the connection until the last byte is sent, and for good if the reader is dropped."""
+        """Free the connection before sending. Django keeps it to the last byte, or for good if the reader goes."""
         try:
             return await super().run_get_response(request)
         finally:
@@ -111,21 +112,21 @@ def _resolve(scope: Scope) -> ResolverMatch | None:
 
 
 def _bounded(receive: Receive, limit: int) -> Receive:
-    """Limits the size of a body and the time that it takes. What comes after it is only the client's leaving."""
-    size, whole = 0, False
+    """Limit the size of a body and the time that it takes. What comes after it is only the client's leaving."""
+    size, body_complete = 0, False
     clock = asyncio.get_running_loop().time
     began = clock()
 
     async def receive_within_limit() -> Any:
-        nonlocal size, whole
-        if whole:
+        nonlocal size, body_complete
+        if body_complete:
             return await receive()
         try:
             async with asyncio.timeout_at(SLOW_SENDER_S + min(clock(), began + size / 1024)):
                 message = await receive()
         except TimeoutError:
             raise SlowSender("The request's body arrives too slowly.") from None
-        whole = not message.get("more_body")
+        body_complete = not message.get("more_body")
         size += len(message.get("body", b""))
         if size > limit:
             raise too_large(limit)

@@ -30,7 +30,7 @@ LONGEST_PAGE = 1000
 
 
 # Building a serializer's fields costs several times more than validating with them, which keeps no state.
-_reader: Callable[[Any], BaseSerializer[Any]] = cache(lambda shape: shape())
+_validator: Callable[[Any], BaseSerializer[Any]] = cache(lambda shape: shape())
 
 
 class ApiView(APIView):
@@ -64,19 +64,19 @@ class ApiView(APIView):
 
     def body(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
         data = self.request.data
-        return dict(_reader(shape).run_validation({} if isinstance(data, QueryDict) and not data else data))
+        return dict(_validator(shape).run_validation({} if isinstance(data, QueryDict) and not data else data))
 
     def query(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
-        """An empty parameter counts as absent."""
+        """Return the validated query string. An empty parameter counts as absent."""
         given = {key: value for key, value in clean(self.request.query_params.dict()).items() if value}
-        query = dict(_reader(shape).run_validation(given))
+        query = dict(_validator(shape).run_validation(given))
         for name, value in query.items():
             if isinstance(value, float) and not math.isfinite(value):
                 raise Refused(f"{name}: A finite number is required.")
         return query
 
     def page(self, rows: QuerySet[Any], shape: type[BaseSerializer[Any]], *ordering: str, **context: Any) -> Response:
-        """A bare list, with a `Link` header if there is more. The first field of `ordering` must never change."""
+        """Answer with a bare list, and a `Link` header if there is more. The first of `ordering` must never change."""
         pages = CursorPagination()
         pages.ordering, pages.page_size = ordering, min(self.query(self.page_query)["limit"], LONGEST_PAGE)
         try:

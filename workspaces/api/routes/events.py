@@ -23,7 +23,7 @@ class EventSerializer(serializers.Serializer[Event]):
     payload = serializers.DictField()
 
     def to_representation(self, instance: Event) -> dict[str, Any]:
-        return live.wire(instance)
+        return live.serialize_event(instance)
 
 
 class EventQuery(PageQuery):
@@ -31,7 +31,7 @@ class EventQuery(PageQuery):
 
 
 def feed_of(caller: Caller) -> live.Feed:
-    """All that the caller may see, for as long as its token lives."""
+    """Return a feed of all that the caller may see, for as long as its token lives."""
 
     def source() -> EventQuerySet:
         caller.confirm()

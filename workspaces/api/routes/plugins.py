@@ -29,8 +29,8 @@ class PluginChange(serializers.Serializer[None]):
 class PluginView(ApiView):
     permission_classes = [OwnWorkspace]
 
-    def refuse_a_managed_agent(self) -> None:
-        """An external agent only reports what it has done at home. For a managed one, this is configuration."""
+    def require_admin_if_managed(self) -> None:
+        """Refuse a managed agent's own token: plugins are its configuration. An external one only reports."""
         if not (self.caller.is_admin or self.workspace.external):
             raise Forbidden("Changing the plugins of a managed workspace needs the admin token.")
 
@@ -39,7 +39,7 @@ class Plugins(PluginView):
     @extend_schema(request=PluginSource, responses=PluginChange)
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Install a plugin, or report that an external agent has."""
-        self.refuse_a_managed_agent()
+        self.require_admin_if_managed()
         name = plugins.name_in(self.body(PluginSource)["source"])
         plugins.install(workspace_id, name)
         return Response({"status": "installed", "plugin": name, "source": f"local://{name}"})
@@ -48,7 +48,7 @@ class Plugins(PluginView):
 class Plugin(PluginView):
     @extend_schema(responses={200: PluginChange})
     def delete(self, request: Request, workspace_id: UUID, name: str) -> Response:
-        self.refuse_a_managed_agent()
+        self.require_admin_if_managed()
         plugins.uninstall(workspace_id, name)
         return Response({"status": "uninstalled", "plugin": name})
 

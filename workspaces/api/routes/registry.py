@@ -53,7 +53,7 @@ class RuntimeMetadata(Strict):
     idle_timeout_seconds = serializers.FloatField(min_value=0, allow_null=True, required=False)
 
 
-class Pulse(FromAgent):
+class HeartbeatBody(FromAgent):
     active_tasks = serializers.IntegerField(min_value=0, max_value=2**31 - 1, allow_null=True, required=False)
     uptime_seconds = serializers.FloatField(min_value=0, max_value=2**53, allow_null=True, required=False)
     current_task = serializers.CharField(allow_blank=True, allow_null=True, required=False)
@@ -76,8 +76,8 @@ class AccessQuestion(Strict):
     target_id = serializers.UUIDField()
 
 
-def description(body: dict[str, Any]) -> dict[str, Any]:
-    """The keyword arguments `url` and `card`. Flat fields change those parts of the stored card."""
+def card_and_url(body: dict[str, Any]) -> dict[str, Any]:
+    """Return the keyword arguments `url` and `card`. Flat fields change those parts of the stored card."""
     card = body.get("agent_card")
     if card is None and (flat := {name: body[name] for name in FLAT_CARD if name in body}):
         card = (Workspace.objects.find(body["workspace_id"]).agent_card or {}) | flat
@@ -97,7 +97,7 @@ class Register(ApiView):
         mode = body.get("delivery_mode", "")
         try:
             workspace, token = registry.register(
-                body["workspace_id"], authenticated=authenticated, delivery_mode=mode, **description(body)
+                body["workspace_id"], authenticated=authenticated, delivery_mode=mode, **card_and_url(body)
             )
         except registry.AlreadyRegistered:
             return Response({"status": "already_registered"})
@@ -109,16 +109,16 @@ class Register(ApiView):
 class Heartbeat(ApiView):
     permission_classes = [AnyToken]
 
-    @extend_schema(request=Pulse, responses=Done)
+    @extend_schema(request=HeartbeatBody, responses=Done)
     def post(self, request: Request) -> Response:
-        body = self.body(Pulse)
+        body = self.body(HeartbeatBody)
         self.caller.must_speak_for(body["workspace_id"])
         capabilities = None
         if (metadata := body.get("runtime_metadata")) is not None:
             capabilities = dict(metadata.get("capabilities") or {})
             if seconds := metadata.get("idle_timeout_seconds"):
                 capabilities["idle_timeout_seconds"] = seconds
-        beat = registry.Beat(
+        beat = registry.HeartbeatReport(
             active_tasks=body.get("active_tasks", 0),
             current_task=body.get("current_task") or body.get("task", ""),
             uptime_seconds=int(body.get("uptime_seconds", 0)),
@@ -139,7 +139,7 @@ class UpdateCard(ApiView):
     def post(self, request: Request) -> Response:
         body = self.body(CardUpdate)
         self.caller.must_speak_for(body["workspace_id"])
-        changes = description(body)
+        changes = card_and_url(body)
         if all(value is None for value in changes.values()):
             raise Refused("Give an agent_card, a url, or both.")
         registry.update_card(body["workspace_id"], **changes)

@@ -1,4 +1,4 @@
-"""One workspace's secrets and the global ones share their views: the latter have no `workspace_id` in the path."""
+"""The routes of secrets. A workspace's and the global ones share views: the latter have no `workspace_id`."""
 
 from typing import Any
 from uuid import UUID

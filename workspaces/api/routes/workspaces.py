@@ -18,7 +18,7 @@ from workspaces.models import Workspace
 from workspaces.setup import lifecycle
 from workspaces.state import status, tree
 
-OWN_TO_CHANGE = {"name", "role", "x", "y", "collapsed"}  # the last three place a node on a canvas, and are ignored
+SELF_EDITABLE = {"name", "role", "x", "y", "collapsed"}  # the last three place a node on a canvas, and are ignored
 
 
 def outcome(name: str, **fields: serializers.Field[Any, Any, Any, Any]) -> serializers.Serializer[Any]:
@@ -80,7 +80,7 @@ class OneWorkspace(ApiView):
     def patch(self, request: Request, workspace_id: UUID) -> Response:
         """A workspace's own token may change its name and role, and nothing else."""
         changes = self.body(shapes.WorkspaceChanges)
-        if not self.caller.is_admin and (reserved := sorted(set(request.data) - OWN_TO_CHANGE)):
+        if not self.caller.is_admin and (reserved := sorted(set(request.data) - SELF_EDITABLE)):
             raise Forbidden(f"Changing {', '.join(reserved)} needs the admin token.")
         updated = shapes.WorkspaceSerializer(lifecycle.update(workspace_id, **changes), context={"view": self})
         return Response({"status": "updated", "workspace": updated.data})

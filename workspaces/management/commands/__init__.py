@@ -1,0 +1,1 @@
+"""`reencrypt_secrets`, for a change of key."""

@@ -13,7 +13,7 @@ class Command(BaseCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         done, unreadable = cipher.reencrypt()
-        secrets.check_again()
+        secrets.rerun_failed_preflight()
         self.stdout.write(f"Values encrypted under the current key: {done}.")
         if unreadable:
             named = [f"The {row} was encrypted under another key." for row in unreadable[:MOST_NAMED]]

@@ -12,7 +12,7 @@ from workspaces.models import Memory
 Ranking = list[tuple[UUID, bool]]  # ids, the best first, each with whether it is pinned
 
 # Opens the transaction that a store writes in. That of a turn is fenced by its lease.
-Writing = Callable[[], AbstractContextManager[None]]
+Transaction = Callable[[], AbstractContextManager[None]]
 
 
 class NoSuchMemory(NotFound):
@@ -32,9 +32,9 @@ class Query:
 
 
 class Store(Protocol):
-    def put(self, memory: Memory, writing: Writing) -> list[str]:
-        """Safe to repeat. Returns the names of the fields that the store cannot honour."""
+    def put(self, memory: Memory, writing: Transaction) -> list[str]:
+        """Store a memory; safe to repeat. Returns the names of the fields that the store cannot honour."""
 
     def search(self, query: Query) -> list[Memory]: ...
 
-    def remove(self, memory_id: UUID, namespaces: Sequence[str], writing: Writing) -> None: ...
+    def remove(self, memory_id: UUID, namespaces: Sequence[str], writing: Transaction) -> None: ...

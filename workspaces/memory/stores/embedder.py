@@ -17,10 +17,10 @@ Vector = list[float]
 
 LONGEST_INPUT = 8000
 SHORTEST_CUT = 200
-REST_S = 15.0
+COOLDOWN_S = 15.0
 BUSY = (429, 502, 503, 504)
 
-_resting_until = 0.0
+_cooldown_until = 0.0
 
 
 class Unavailable(Exception):
@@ -41,24 +41,24 @@ class _Answer(BaseModel):
 
 
 def ready() -> bool:
-    """After a failure this process leaves the endpoint alone for a while, so that not every search waits for it."""
-    return bool(settings.EMBEDDING_MODEL) and time.monotonic() >= _resting_until
+    """Say whether the endpoint may be asked. After a failure it is left alone a while, so that searches do not wait."""
+    return bool(settings.EMBEDDING_MODEL) and time.monotonic() >= _cooldown_until
 
 
 def embed(texts: list[str], timeout: float = 0) -> list[Vector | None]:
-    """A unit vector for each text, or None for one that the model will not take. Empty if the endpoint fails."""
-    global _resting_until
+    """Return a unit vector for each text, or None for one that the model will not take. Empty if the endpoint fails."""
+    global _cooldown_until
     if not ready():
         return []
     timeout = timeout or settings.EMBEDDING_TIMEOUT_S
     try:
         try:
-            return _ask([text[:LONGEST_INPUT] for text in texts], timeout)
+            return _request([text[:LONGEST_INPUT] for text in texts], timeout)
         except Rejected:
-            _ask(["test"], timeout)  # if this fails too, it is no fault of these texts
-            return [_shortened(text[:LONGEST_INPUT], timeout) for text in texts]
+            _request(["test"], timeout)  # if this fails too, it is no fault of these texts
+            return [_embed_shortening(text[:LONGEST_INPUT], timeout) for text in texts]
     except Unavailable as error:
-        _resting_until = time.monotonic() + REST_S
+        _cooldown_until = time.monotonic() + COOLDOWN_S
         cause = preview(Masker([settings.EMBEDDING_API_KEY])(str(error)), 300)
         logger.warning("The embedding endpoint failed, so search goes by words alone for now: %s", cause)
         return []
@@ -68,18 +68,18 @@ def embed_one(text: str) -> Vector | None:
     return next(iter(embed([text])), None)
 
 
-def _shortened(text: str, timeout: float) -> Vector | None:
-    """Some servers refuse a text that is longer than their model's window, and none says how long that is."""
+def _embed_shortening(text: str, timeout: float) -> Vector | None:
+    """Embed a text, halving it while it is refused: some servers refuse a long one, and none states its limit."""
     try:
-        return _ask([text], timeout)[0]
+        return _request([text], timeout)[0]
     except Rejected:
         if len(text) > SHORTEST_CUT:
-            return _shortened(text[: len(text) // 2], timeout)
-        _ask(["test"], timeout)  # a text is given up for good, which an outage must not cause
+            return _embed_shortening(text[: len(text) // 2], timeout)
+        _request(["test"], timeout)  # a text is given up for good, which an outage must not cause
         return None
 
 
-def _ask(texts: list[str], timeout: float) -> list[Vector | None]:
+def _request(texts: list[str], timeout: float) -> list[Vector | None]:
     headers = {"Authorization": f"Bearer {settings.EMBEDDING_API_KEY}"} if settings.EMBEDDING_API_KEY else {}
     body = {"model": settings.EMBEDDING_MODEL, "input": texts}
     try:

@@ -60,7 +60,7 @@ SELECT id, pin FROM unnest(%(namespaces)s::text[]) AS wanted, LATERAL (
 
 
 def rank(query: Query, limit: int) -> Ranking:
-    """Best first. Where words find nothing (stop words, part of a word, Chinese), the text is looked for as it is."""
+    """Rank by words. Where they find nothing (stop words, part of a word, Chinese), look for the text as it is."""
     with connection.cursor() as cursor:  # not prepared: the best plan depends on the size of the namespaces
         for statement in (_RANK, _CONTAINING):
             cursor.execute(statement, {**vars(query), **POOL, "limit": limit})
@@ -69,6 +69,6 @@ def rank(query: Query, limit: int) -> Ranking:
     return []
 
 
-def foremost(query: Query) -> Ranking:
+def pinned_then_newest(query: Query) -> Ranking:
     params = {**vars(query), "foremost": query.limit}
     return sql.execute(_CONTAINING, params)

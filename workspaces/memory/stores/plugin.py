@@ -16,7 +16,7 @@ from molecule_runtime.text import clean, preview
 from workspaces.errors import Refused
 from workspaces.infrastructure import background
 from workspaces.memory.stores import embedder
-from workspaces.memory.stores.base import NoSuchMemory, Query, Writing
+from workspaces.memory.stores.base import NoSuchMemory, Query, Transaction
 from workspaces.models import Memory
 
 M = TypeVar("M", bound=BaseModel)
@@ -51,7 +51,7 @@ class _Found(BaseModel):
     memories: list[_Memory] | None
 
 
-def put(memory: Memory, writing: Writing) -> list[str]:
+def put(memory: Memory, writing: Transaction) -> list[str]:
     memory.owed_to_plugin = not send(memory)
     with writing():
         Memory.objects.bulk_create([memory] if memory.owed_to_plugin else [], ignore_conflicts=True)
@@ -59,7 +59,7 @@ def put(memory: Memory, writing: Writing) -> list[str]:
 
 
 def send(memory: Memory) -> bool:
-    """False if it went without the vector that it should have, and is therefore to be sent again."""
+    """Send a memory to the plugin. Returns False if it went without its vector, and is therefore to be sent again."""
     body: dict[str, Any] = {"id": str(memory.id), "content": memory.content, "kind": memory.kind}
     body["source"] = memory.source
     if memory.expires_at and "ttl" in capabilities():
@@ -92,28 +92,28 @@ def search(query: Query) -> list[Memory]:
     return (_sharing_words(found, query.text) if only_lists else found)[: query.limit]
 
 
-def remove(memory_id: UUID, namespaces: Sequence[str], writing: Writing) -> None:
-    withdrawn = any(withdraw(memory_id, namespace) for namespace in namespaces)
+def remove(memory_id: UUID, namespaces: Sequence[str], writing: Transaction) -> None:
+    deleted = any(_delete_remote(memory_id, namespace) for namespace in namespaces)
     with writing():
         owed, _ = Memory.objects.filter(pk=memory_id, namespace__in=namespaces).delete()
-        if not (withdrawn or owed):
+        if not (deleted or owed):
             raise NoSuchMemory(memory_id)
 
 
-def withdraw(memory_id: UUID, namespace: str) -> bool:
+def _delete_remote(memory_id: UUID, namespace: str) -> bool:
     return _call("DELETE", f"/v1/memories/{memory_id}", {"requested_by_namespace": namespace}, (403, 404)).is_success
 
 
-def settle(memory: Memory) -> None:
+def sync(memory: Memory) -> None:
     """Send a memory that the plugin is owed, or take it back if it has expired."""
     row = Memory.objects.filter(pk=memory.id)
-    whole = row.unexpired().exists() and send(memory)
+    sent_in_full = row.unexpired().exists() and send(memory)
     if not row.unexpired().exists():  # asked again, since it may have been forgotten on the way
-        withdraw(memory.id, memory.namespace)
+        _delete_remote(memory.id, memory.namespace)
         row.delete()
-    elif whole and memory.seeded:
+    elif sent_in_full and memory.seeded:
         row.unexpired().update(owed_to_plugin=False)  # kept, so that the next import knows it
-    elif whole:
+    elif sent_in_full:
         row.delete()
 
 

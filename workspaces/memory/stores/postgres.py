@@ -1,11 +1,11 @@
-"""The default store."""
+"""The default store: our own table, searched by words and by meaning, with the two rankings fused."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from uuid import UUID
 
 from workspaces.memory.stores import fulltext, vectors
-from workspaces.memory.stores.base import NoSuchMemory, Query, Writing
+from workspaces.memory.stores.base import NoSuchMemory, Query, Transaction
 from workspaces.models import Memory
 
 FUSION_K = 60  # the customary constant of reciprocal rank fusion
@@ -13,7 +13,7 @@ FEWEST_CANDIDATES = 40
 PIN_BOOST = 1.25
 
 
-def put(memory: Memory, writing: Writing) -> list[str]:
+def put(memory: Memory, writing: Transaction) -> list[str]:
     with writing():
         Memory.objects.bulk_create([memory], ignore_conflicts=True)
     vectors.add([memory])
@@ -22,7 +22,7 @@ def put(memory: Memory, writing: Writing) -> list[str]:
 
 def search(query: Query) -> list[Memory]:
     if not query.text:
-        return _load([memory_id for memory_id, _ in fulltext.foremost(query)])
+        return _load([memory_id for memory_id, _ in fulltext.pinned_then_newest(query)])
     scores: dict[UUID, float] = defaultdict(float)
     for rank in (vectors.rank, fulltext.rank):
         for place, (memory_id, pin) in enumerate(rank(query, max(query.limit, FEWEST_CANDIDATES)), 1):
@@ -33,7 +33,7 @@ def search(query: Query) -> list[Memory]:
     return found
 
 
-def remove(memory_id: UUID, namespaces: Sequence[str], writing: Writing) -> None:
+def remove(memory_id: UUID, namespaces: Sequence[str], writing: Transaction) -> None:
     with writing():
         # Locked first, or an embedding could be added between the deletes of the cascade.
         rows = Memory.objects.filter(pk=memory_id, namespace__in=namespaces)

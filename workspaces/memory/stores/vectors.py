@@ -38,11 +38,11 @@ ORDER BY distance LIMIT %(limit)s
 
 
 def usable() -> bool:
-    """Creates the extension at first need, so a platform with no embedding model never depends on it."""
+    """Say whether vectors can be used. The extension is created at first need, so no other platform depends on it."""
     global _missing_until
     if not embedder.ready() or time.monotonic() < _missing_until:
         return False
-    if not (cause := _why_not()):
+    if not (cause := _why_unusable()):
         return True
     _missing_until = time.monotonic() + RECHECK_S
     logger.warning("Memory is searched by words alone, because pgvector cannot be used: %s", cause)
@@ -50,7 +50,7 @@ def usable() -> bool:
 
 
 def rank(query: Query, limit: int) -> Ranking:
-    """The nearest first; none while the endpoint or pgvector is missing."""
+    """Return the nearest memories, the nearest first; none while the endpoint or pgvector is missing."""
     if not usable() or not (vector := embedder.embed_one(query.text)):
         return []
     space = space_of(len(vector))
@@ -89,7 +89,7 @@ def catch_up() -> bool:
     """Embed one batch of the memories that have no vector of the present model. Says whether there may be more."""
     if not usable():
         return False
-    space = _present()
+    space = _current_space()
     backlog = Memory.objects.unexpired().only("content").order_by("embedded_in")
     if space:  # two ranges, because no index serves "not equal"
         backlog = backlog.filter(Q(embedded_in__lt=space.id) | Q(embedded_in__gt=space.id))
@@ -103,12 +103,12 @@ def catch_up() -> bool:
 
 
 def space_of(dimensions: int) -> VectorSpace:
-    """Another model, or another size under the same name, begins a new space, and all memories are embedded again."""
-    if (space := _present()) and space.dimensions == dimensions:
+    """Return the current space. Another model or size begins a new one, and all memories are embedded again."""
+    if (space := _current_space()) and space.dimensions == dimensions:
         return space
     with transaction.atomic(), connection.cursor() as cursor:
         cursor.execute("LOCK workspaces_embedding IN SHARE ROW EXCLUSIVE MODE")
-        if not (space := _present()) or space.dimensions != dimensions:
+        if not (space := _current_space()) or space.dimensions != dimensions:
             space = VectorSpace.objects.create(model=settings.EMBEDDING_MODEL, dimensions=dimensions)
             cursor.execute(index_statement(space))
     return space
@@ -118,7 +118,7 @@ def index_statement(space: VectorSpace) -> str:
     return _CREATE_INDEX.format(space=space.id, dimensions=_indexed_dimensions(space))
 
 
-def _present() -> VectorSpace | None:
+def _current_space() -> VectorSpace | None:
     return VectorSpace.objects.filter(model=settings.EMBEDDING_MODEL).order_by("id").last()
 
 
@@ -126,7 +126,7 @@ def _indexed_dimensions(space: VectorSpace) -> int:
     return min(space.dimensions, MOST_DIMENSIONS)
 
 
-def _why_not() -> str:
+def _why_unusable() -> str:
     with connection.cursor() as cursor:
         cursor.execute("SELECT string_to_array(extversion, '.')::int[] FROM pg_extension WHERE extname = 'vector'")
         if row := cursor.fetchone():
@@ -137,4 +137,4 @@ def _why_not() -> str:
                 cursor.execute("CREATE EXTENSION IF NOT EXISTS vector")
         except DatabaseError as error:
             return str(error).splitlines()[0]
-    return _why_not()
+    return _why_unusable()

@@ -37,7 +37,7 @@ class Action:
 
 
 def by(request: HttpRequest, done: str) -> str:
-    """A reason for the event that a domain function leaves."""
+    """Word the reason for the event that a domain function leaves, such as "cancelled by ann"."""
     return f"{done} by {request.user.get_username()}"
 
 
@@ -47,7 +47,9 @@ def delete_row(request: HttpRequest, row: Model) -> HttpResponse:
 
 
 class ActionsAdmin(ModelAdmin):
-    offers: dict[str, Action] = {}
+    """Serves a model's `row_actions`, for one row or for those selected in a list."""
+
+    row_actions: dict[str, Action] = {}
     row_views: Sequence[str] = ()  # methods that each serve the address of that name below a row's
 
     def get_urls(self) -> list[URLPattern]:
@@ -59,7 +61,7 @@ class ActionsAdmin(ModelAdmin):
 
     def allowed(self, request: HttpRequest) -> dict[str, Action]:
         changing = f"{self.opts.app_label}.change_{self.opts.model_name}"
-        return {name: a for name, a in self.offers.items() if request.user.has_perm(a.permission or changing)}
+        return {name: a for name, a in self.row_actions.items() if request.user.has_perm(a.permission or changing)}
 
     def find(self, request: HttpRequest, object_id: str) -> Any:
         if (row := self.get_object(request, clean(unquote(object_id)))) is None:
@@ -68,7 +70,7 @@ class ActionsAdmin(ModelAdmin):
 
     @method_decorator([require_POST, sensitive_post_parameters()])
     def act(self, request: HttpRequest, object_id: str, name: str) -> HttpResponse:
-        if name not in self.offers:
+        if name not in self.row_actions:
             raise Http404
         if name not in self.allowed(request):
             raise PermissionDenied
@@ -76,7 +78,7 @@ class ActionsAdmin(ModelAdmin):
         back = request.POST.get("next", "")
         back = back if url_has_allowed_host_and_scheme(back, allowed_hosts=None) else url_of(row)
         try:
-            outcome = self.perform(request, self.offers[name], row)
+            outcome = self.perform(request, self.row_actions[name], row)
         except Refused as refusal:
             messages.error(request, str(refusal))
         else:

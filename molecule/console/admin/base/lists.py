@@ -29,7 +29,7 @@ class BoundedPaginator(Paginator[Any]):
 
 
 def states(choices: Mapping[str, Q | Callable[[], Q]]) -> type[admin.SimpleListFilter]:
-    """A filter whose choices are fixed, so that drawing it reads nothing."""
+    """Make a filter whose choices are fixed, so that drawing it reads nothing."""
 
     class StateFilter(admin.SimpleListFilter):
         title = parameter_name = "state"
@@ -49,7 +49,7 @@ def by_status(*statuses: str) -> dict[str, Q]:
 
 
 def column(title: str, show: Callable[[Any], Any], path: str = "") -> Callable[[Any], Any]:
-    """`show` is given the row's attribute at `path`, or without one the row."""
+    """Make a column. `show` is given the row's attribute at `path`, or without one the row."""
 
     @admin.display(description=title)
     def cell(row: Any) -> Any:
@@ -80,7 +80,7 @@ def ago(title: str, path: str) -> Callable[[Any], Any]:
 
 
 def work(path: str = "delegation_id") -> Callable[[Any], Any]:
-    """A link to a delegation that does not load it."""
+    """Make a column that links to a delegation without loading it."""
 
     def short(delegation_id: Any) -> str:
         return display.link(Delegation(id=delegation_id), str(delegation_id)[:8]) if delegation_id else display.NOTHING

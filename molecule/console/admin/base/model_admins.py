@@ -25,6 +25,8 @@ from workspaces.models import Workspace
 
 
 class ReadOnlyAdmin(ActionsAdmin):
+    """Gives a model a list and a page for each row, and no form."""
+
     admin_site: Console
     change_list_template = "console/list.html"
     page_template = "console/record.html"
@@ -86,7 +88,7 @@ class ReadOnlyAdmin(ActionsAdmin):
         return super().changelist_view(request, {"title": title, "scopes": scopes, **(extra_context or {})})
 
     def change_view(self, request: HttpRequest, object_id: str, *args: Any, **kwargs: Any) -> HttpResponse:
-        """A row's page, which only shows."""
+        """Show a row's page, which changes nothing."""
         if not self.has_view_permission(request) or request.method == "POST":
             raise PermissionDenied
         row = self.find(request, object_id)
@@ -97,7 +99,7 @@ class ReadOnlyAdmin(ActionsAdmin):
         return preview(str(row), 120)
 
     def describe(self, request: HttpRequest, row: Any) -> dict[str, Any]:
-        """The context of its page."""
+        """Return the context of a row's page."""
         shown = [field for field in self.opts.concrete_fields if field.name not in self.hidden]
         return {"facts": {capfirst(field.verbose_name): _value(row, field) for field in shown}}
 
@@ -114,6 +116,8 @@ def _value(row: Model, field: Any) -> str:
 
 
 class EditableAdmin(ReadOnlyAdmin):
+    """Adds a form to create and edit rows."""
+
     add_fields: Sequence[str] = ()
     edit_fields: Sequence[str] = ()
     row_views = ["edit"]

@@ -50,7 +50,7 @@ class Console(UnfoldAdminSite):
         ]
 
     def page(self, request: HttpRequest, template: str, context: dict[str, Any]) -> TemplateResponse:
-        """console.js asks for a page again and again, and is then given only what is inside its frame."""
+        """Render a page. When console.js asks, as it does again and again, only what is inside its frame is sent."""
         context = {**context, "admin_site": self}
         if "X-Live" in request.headers:
             return TemplateResponse(request, template, {**context, "frame": "console/frames/live.html"})
@@ -87,13 +87,13 @@ class Console(UnfoldAdminSite):
             raise PermissionDenied
         root = get_object_or_404(Workspace.objects.live(), pk=root_id) if root_id else None
         tops = Workspace.objects.live().filter(parent=root).order_by("created_at", "id").values_list("id", flat=True)
-        page = Paginator(tops, team.TOPS).get_page(request.GET.get("p"))
-        context = {"title": "Team", "root": root, "page": page, "nodes": team.grow(list(page))}
+        page = Paginator(tops, team.ROOTS_A_PAGE).get_page(request.GET.get("p"))
+        context = {"title": "Team", "root": root, "page": page, "nodes": team.build_tree(list(page))}
         return self.page(request, "console/team.html", context)
 
 
 def _may_view(request: HttpRequest, model: Any) -> bool:
-    """What belongs to no model is for all who may log in."""
+    """Say whether the user may view the model. What belongs to no model is for all who may log in."""
     return model is None or request.user.has_perm(f"{model._meta.app_label}.view_{model._meta.model_name}")
 
 

@@ -16,16 +16,16 @@ from molecule.console.admin.base.site import site
 from workspaces.models import Spending, Workspace
 
 
-class Use(NamedTuple):
+class LimitUsage(NamedTuple):
     title: str
     used: str
     limit: str
     percent: float
 
 
-def uses(workspace: Workspace | None, limits: list[Budget]) -> list[Use]:
-    """One for each limit that is set, and for the month's figures that have none."""
-    found: dict[tuple[str, str], Use] = {}
+def uses(workspace: Workspace | None, limits: list[Budget]) -> list[LimitUsage]:
+    """Return the usage of each limit that is set, and the month's figures that have none."""
+    found: dict[tuple[str, str], LimitUsage] = {}
     for budget in limits:
         spent = budgets.spent_of(Budget(workspace=workspace, caller_id=budget.caller_id, period=budget.period))
         measures: list[tuple[str, Any, Any, Callable[[Any], str]]] = [
@@ -33,14 +33,14 @@ def uses(workspace: Workspace | None, limits: list[Budget]) -> list[Use]:
             ("Cost", spent.cost, budget.max_cost, display.number),
             ("Time", spent.seconds, budget.max_seconds, display.duration),
         ]
-        for unit, used, limit, spell in measures:
+        for unit, used, limit, format_value in measures:
             title = f"{unit} {'today' if budget.period == Budget.Period.DAY else f'this {budget.period}'}"
             if limit is not None:
                 percent = min(100 * float(used) / float(limit), 100) if limit else 100
-                found[title, str(limit)] = Use(title, spell(used), spell(limit), percent)
+                found[title, str(limit)] = LimitUsage(title, format_value(used), format_value(limit), percent)
                 found.pop((title, ""), None)
             elif budget.period == Budget.Period.MONTH and not any(title == shown for shown, _ in found):
-                found[title, ""] = Use(title, spell(used), "", 0)
+                found[title, ""] = LimitUsage(title, format_value(used), "", 0)
     return list(found.values())
 
 
@@ -70,7 +70,7 @@ class BudgetAdmin(EditableAdmin):
     search_fields = ["workspace__name", "caller__name"]
     form = BudgetForm
     add_fields = edit_fields = ["workspace", "caller", "period", "max_tokens", "max_seconds", "max_cost"]
-    offers = {
+    row_actions = {
         "delete": Action("Delete", delete_row, permission="delegations.delete_budget", confirm="Lift this limit?")
     }
 
@@ -91,7 +91,7 @@ class PriceAdmin(EditableAdmin):
     ordering = search_fields = ["model"]
     edit_fields = ["input_per_million", "output_per_million"]
     add_fields = ["model", *edit_fields]
-    offers = {
+    row_actions = {
         "delete": Action("Delete", delete_row, permission="delegations.delete_price", confirm="Delete this price?")
     }
 

@@ -1,4 +1,4 @@
-"""Secrets can be written and never read. Of a token, only the first characters are kept."""
+"""The pages of secrets, which can be written and never read, and of tokens, of which only the start is kept."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from workspaces.setup import secrets
 
 
 class WriteOnly(UnfoldAdminTextareaWidget):
-    """Several lines, for certificates and keys. A form that is shown again does not hold what was typed."""
+    """A text area, for certificates and keys, that does not hold what was typed when its form is shown again."""
 
     def format_value(self, value: Any) -> None:
         return None
@@ -70,7 +70,9 @@ class SecretAdmin(EditableAdmin):
     form = SecretForm
     add_fields = ["workspace", "key", "value"]
     edit_fields = ["value"]
-    offers = {"delete": Action("Delete", delete, permission="workspaces.delete_secret", confirm="Erase this secret?")}
+    row_actions = {
+        "delete": Action("Delete", delete, permission="workspaces.delete_secret", confirm="Erase this secret?")
+    }
 
     def save(self, form: forms.ModelForm[Any], row: Any) -> Model:
         workspace = row.workspace if row else form.cleaned_data["workspace"]
@@ -96,7 +98,7 @@ class TokenAdmin(ReadOnlyAdmin):
     scopes = ["workspace_id"]
     search_all = True
     search_fields = ["prefix", "workspace__name"]
-    offers = {
+    row_actions = {
         "revoke": Action(
             "Revoke", revoke, lambda row: not row.revoked_at, confirm="Whoever holds it will be refused.", bulk=True
         )

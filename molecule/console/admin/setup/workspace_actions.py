@@ -56,7 +56,7 @@ def set_secret(request: HttpRequest, row: Workspace) -> str:
 
 
 def issue_token(request: HttpRequest, row: Workspace) -> HttpResponse:
-    """Answered directly, so that the token is in no cookie, session or log."""
+    """Issue a token and show it. There is no redirect, so that the token is in no cookie, session or log."""
     context = {
         "title": "New token",
         "row": row,
@@ -89,7 +89,7 @@ def running(row: Workspace) -> bool:
     return live(row) and row.status != Status.PAUSED
 
 
-OFFERS = {
+ROW_ACTIONS = {
     "restart": Action("Restart", restart, running, bulk=True),
     "pause": Action("Pause", pause, running, bulk=True),
     "resume": Action("Resume", resume, lambda row: row.status == Status.PAUSED, primary=True, bulk=True),

@@ -12,8 +12,8 @@ from workspaces.errors import Refused
 from workspaces.models import Workspace
 from workspaces.setup import lifecycle
 
-OF_THE_SPEC = ("runtime", "model", "system_prompt")
-OF_THE_FILE = ("name", "role", *OF_THE_SPEC)  # left empty, config.yaml decides
+SPEC_FIELDS = ("runtime", "model", "system_prompt")
+FILE_FIELDS = ("name", "role", *SPEC_FIELDS)  # left empty, config.yaml decides
 
 
 def _runtimes() -> list[tuple[str, str]]:
@@ -59,7 +59,7 @@ class WorkspaceForm(DomainForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self.initial.update({name: self.instance.overrides.get(name, "") for name in OF_THE_SPEC})
+        self.initial.update({name: self.instance.overrides.get(name, "") for name in SPEC_FIELDS})
 
     def create(self) -> Workspace:
         return lifecycle.create(**{name: value for name, value in self._fields().items() if value is not None})
@@ -68,7 +68,7 @@ class WorkspaceForm(DomainForm):
         return lifecycle.update(self.instance.id, **self._fields())
 
     def _fields(self) -> dict[str, Any]:
-        fields = {name: (value or None) if name in OF_THE_FILE else value for name, value in self.changes.items()}
+        fields = {name: (value or None) if name in FILE_FIELDS else value for name, value in self.changes.items()}
         if "parent" in fields:
             parent = fields.pop("parent")
             fields["parent_id"] = parent and parent.id

@@ -15,7 +15,7 @@ from molecule.console.admin.base import lists
 from molecule.console.admin.base.model_admins import EditableAdmin
 from molecule.console.admin.base.site import site
 from molecule.console.admin.setup import budgets
-from molecule.console.admin.setup.workspace_actions import OFFERS, live
+from molecule.console.admin.setup.workspace_actions import ROW_ACTIONS, live
 from molecule.console.admin.setup.workspace_form import WorkspaceForm
 from molecule.monitoring.queries import count_by_status
 from molecule_runtime.text import clean
@@ -27,7 +27,7 @@ from workspaces.state import status
 Status = Workspace.Status
 RECENT = 5
 SHOWN = 10
-RECALLED = 50
+MEMORIES_SHOWN = 50
 LONGEST_ANSWER = 4000
 
 
@@ -64,7 +64,7 @@ class WorkspaceAdmin(EditableAdmin):
         *("name", "role", "runtime", "model", "api_key", "base_url", "system_prompt"),
         *("parent", "max_concurrent_tasks", "config_path", "url"),
     ]
-    offers = OFFERS
+    row_actions = ROW_ACTIONS
     row_views = ["edit", "memory"]
 
     def memory(self, request: HttpRequest, object_id: str) -> HttpResponse:
@@ -72,7 +72,7 @@ class WorkspaceAdmin(EditableAdmin):
             raise PermissionDenied
         row = self.find(request, object_id)
         try:
-            found = memory.search(row.id, clean(request.GET.get("q", "")), limit=RECALLED)
+            found = memory.search(row.id, clean(request.GET.get("q", "")), limit=MEMORIES_SHOWN)
         except Refused as refusal:
             found = []
             messages.error(request, str(refusal))
@@ -98,7 +98,7 @@ class WorkspaceAdmin(EditableAdmin):
         return saved
 
     def describe(self, request: HttpRequest, row: Workspace) -> dict[str, Any]:
-        """Querysets stay lazy, because a template draws only what its reader may see."""
+        """Return its page's context. Querysets stay lazy, because a template draws only what its reader may see."""
         newest = Delegation.objects.filter(target=row).order_by("-created_at").defer("task", "result")
         recent = list(newest.annotate(ask=Left("task", 600), answer=Left("result", LONGEST_ANSWER))[:RECENT])
         streamed = timeline.streamed(recent)
@@ -120,7 +120,7 @@ class WorkspaceAdmin(EditableAdmin):
         }
 
 
-def _budget_use(workspace: Workspace) -> list[budgets.Use]:
+def _budget_use(workspace: Workspace) -> list[budgets.LimitUsage]:
     cost = None if workspace.budget_limit is None else Decimal(workspace.budget_limit) / 100
     own = Budget.objects.filter(workspace=workspace, caller=None)
     return budgets.uses(workspace, [Budget(max_cost=cost), *own.exclude(period=Budget.Period.TREE)])

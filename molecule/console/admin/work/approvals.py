@@ -44,7 +44,7 @@ class ApprovalAdmin(ReadOnlyAdmin):
     ordering = ["-created_at"]
     scopes = ["workspace_id", "delegation_id"]
     search_fields = ["action", "workspace__name"]
-    offers = {
+    row_actions = {
         "approve": Action("Approve", partial(decide, approved=True), lambda row: row.pending, bulk=True, button=False),
         "deny": Action("Deny", partial(decide, approved=False), lambda row: row.pending, bulk=True, button=False),
     }
@@ -67,4 +67,4 @@ class QuestionAdmin(ReadOnlyAdmin):
     ordering = ["-created_at"]
     scopes = ["delegation_id"]
     search_fields = ["text"]
-    offers = {"answer": Action("Answer", answer, lambda row: not row.closed_at, button=False)}
+    row_actions = {"answer": Action("Answer", answer, lambda row: not row.closed_at, button=False)}

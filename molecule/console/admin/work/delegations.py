@@ -24,7 +24,7 @@ RETRIABLE = (Status.STUCK, Status.FAILED, Status.CANCELLED)
 
 
 def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
-    """A row may have been ticked among others, or have got a late result since its page was drawn."""
+    """Retry it, unless its status forbids that: it may have been ticked among others, or have got a late result."""
     status = retrying.lock(row.id).status
     if status == Status.COMPLETED:
         raise Conflict("This delegation is completed. To repeat all its work, choose Run again.")
@@ -67,7 +67,7 @@ def checkpoint(request: HttpRequest, row: Delegation) -> str:
 
 
 def state(row: Delegation) -> str:
-    """How it failed says more than that it did."""
+    """Return its status, or its outcome where that says more."""
     return row.status if row.outcome in ("", Outcome.OK, Outcome.ERROR) else row.outcome
 
 
@@ -109,7 +109,7 @@ class DelegationAdmin(ReadOnlyAdmin):
     scopes = ["target_id", "root_id"]
     search_fields = ["task_preview", "target__name", "error"]
     search_help_text = "An id, or words in the newest 10,000"
-    offers = {
+    row_actions = {
         "retry": Action("Retry", retry, lambda row: row.status in RETRIABLE, primary=True, bulk=True),
         "retry_with": Action("Retry from a step, or with a note", retry_with, button=False),
         "retry_alike": Action(
@@ -134,7 +134,7 @@ class DelegationAdmin(ReadOnlyAdmin):
         return with_preview(super().get_queryset(request))
 
     def get_ordering(self, request: HttpRequest) -> list[str]:
-        """Status by status, as their index has them: by age alone, Postgres would walk through finished rows."""
+        """Order open work status by status, as its index does: by age alone, Postgres would walk finished rows."""
         return ["-status", *self.ordering] if request.GET.get("state") in ("in_flight", "running") else self.ordering
 
     def get_search_results(self, request: HttpRequest, queryset: QuerySet[Any], search_term: str) -> Any:

@@ -1,4 +1,4 @@
-"""What comes with work and what goes out about it."""
+"""The pages of files, and of the webhooks and push notifications that go out about work."""
 
 from typing import Any
 from urllib.parse import urlsplit
@@ -58,7 +58,7 @@ class AttachmentAdmin(ReadOnlyAdmin):
 
 
 def host(webhook: Webhook) -> str:
-    """The rest of the URL may be a credential."""
+    """Return only the host of its URL, since the rest may be a credential."""
     return urlsplit(webhook.url).hostname or ""
 
 

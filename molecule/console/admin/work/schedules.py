@@ -79,7 +79,7 @@ class ScheduleAdmin(EditableAdmin):
     form = ScheduleForm
     edit_fields = ["name", "cron_expr", "timezone", "prompt", "overlap", "catch_up", "enabled"]
     add_fields = ["workspace", *edit_fields]
-    offers = {
+    row_actions = {
         "run_now": Action("Run now", run_now, primary=True, bulk=True),
         "switch_on": Action("Switch on", switch_on, lambda row: not row.enabled, bulk=True),
         "switch_off": Action("Switch off", switch_off, lambda row: row.enabled, bulk=True),

@@ -80,7 +80,7 @@ def external(name="remote", parent=None, url="", **fields):
 
 
 def beat(workspace, **fields):
-    registry.heartbeat(workspace.id, registry.Beat(**fields))
+    registry.heartbeat(workspace.id, registry.HeartbeatReport(**fields))
 
 
 def polling(name="remote", parent=None, **fields):

@@ -139,7 +139,7 @@ def test_the_command_runs_one_sweep_and_its_report_is_kept(row, capsys):
 @pytest.mark.parametrize("value", ["soon", "0", "-5", "nan", "inf"])
 def test_a_bad_interval_or_threshold_warns_and_gives_the_default(monkeypatch, caplog, value):
     monkeypatch.setenv("DELEGATION_SWEEPER_INTERVAL_S", value)
-    assert environment.seconds("DELEGATION_SWEEPER_INTERVAL_S", 300) == 300
+    assert environment.number("DELEGATION_SWEEPER_INTERVAL_S", 300) == 300
     assert "DELEGATION_SWEEPER_INTERVAL_S" in caplog.text
 
 

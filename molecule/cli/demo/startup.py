@@ -13,7 +13,7 @@ import click
 
 from molecule.cli.client import connect
 from molecule.cli.demo import team
-from molecule.cli.demo.show import Show, heading
+from molecule.cli.demo.walkthrough import Walkthrough, heading
 from molecule.cli.terminal import note, one_line, say
 from molecule.stack.folder import DEFAULT_PATH, DataFolder
 from molecule.stack.startup import Stack
@@ -24,48 +24,51 @@ from molecule_runtime.scripted import Gate
 class Demo:
     model: str
     secrets: dict[str, str]
-    stand_in: team.StandIn | None
+    scripted: team.ScriptedServer | None
     perform: bool
 
     def begin(self, stack: Stack) -> None:
-        """Whatever becomes of the demo, the platform stays up."""
+        """Run the walkthrough, or reconnect an earlier demo team. If that fails, the platform stays up."""
         try:
             if self.perform:
                 self._perform(stack)
-            elif self.stand_in and self.stand_in.reconnect(connect(stack.folder.path)):
+            elif self.scripted and self.scripted.reconnect(connect(stack.folder.path)):
                 note("The demo team is still here, on its scripted model. Delete its Manager to be rid of it.")
         except click.ClickException as error:
             note(f"\nThe demo stopped. {error.message}\n", "yellow")
 
     def _perform(self, stack: Stack) -> None:
         client, halfway = connect(stack.folder.path), Gate()
-        if self.stand_in:
-            self.stand_in.remember()
+        if self.scripted:
+            self.scripted.remember()
         members = team.install(client, self.model, self.secrets)
         say()
         say("A tea shop's back office: a Manager, who coordinates an Analyst and a Cashier.", "bold")
-        if self.stand_in:
-            self.stand_in.script.halfway = halfway
+        if self.scripted:
+            self.scripted.script.halfway = halfway
             say("The model is scripted, so it needs no key or network; --model names a real one. All else is real.")
         else:
             say(f"The model is {self.model}. Its key is stored as the team's secret.")
-        show = Show(stack, client, members, halfway)
-        show.review()
-        _invite(stack, show.leave_approval())
+        walkthrough = Walkthrough(stack, client, members, halfway)
+        walkthrough.review()
+        _show_next_steps(stack, walkthrough.leave_approval())
 
 
 @contextmanager
-def hosted(folder: DataFolder, model: str | None, *, perform: bool) -> Iterator[Callable[[Stack], None]]:
-    """Around the stack, so that a missing key is told at once and the scripted model outlives the workers."""
-    stand_in = None if model else team.StandIn(folder)
-    with stand_in.serving() if stand_in else nullcontext():
-        secrets = stand_in.secrets if stand_in else team.secrets_for(model or "")
+def prepared(folder: DataFolder, model: str | None, *, perform: bool) -> Iterator[Callable[[Stack], None]]:
+    """Set the demo's model up, and yield the function to call once the stack runs.
+
+    Enter it before the stack, so that a missing key is told at once and the scripted model outlives the workers.
+    """
+    scripted = None if model else team.ScriptedServer(folder)
+    with scripted.serving() if scripted else nullcontext():
+        secrets = scripted.secrets if scripted else team.secrets_for(model or "")
         if perform:
             say("Starting Postgres, Valkey, the web process and the workers…", "dim")
-        yield Demo(model or team.SCRIPTED, secrets, stand_in, perform).begin
+        yield Demo(model or team.SCRIPTED, secrets, scripted, perform).begin
 
 
-def _invite(stack: Stack, approval: dict[str, Any] | None) -> None:
+def _show_next_steps(stack: Stack, approval: dict[str, Any] | None) -> None:
     if approval:
         say(f"   Yours to approve or deny: {one_line(approval['action'], 70)}", "bold")
         say("   Log in below to decide. It goes on waiting if you stop the platform and start it again.")
@@ -77,7 +80,7 @@ def _invite(stack: Stack, approval: dict[str, Any] | None) -> None:
 
 
 def _program() -> str:
-    """`make run` leaves it off the PATH."""
+    """Return the command that runs `molecule` from here; `make run` leaves it off the PATH."""
     program = Path(sys.executable).with_name("molecule")
     if shutil.which("molecule") == str(program):
         return "molecule"

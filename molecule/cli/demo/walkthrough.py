@@ -25,7 +25,7 @@ class WaitsForPerson(Exception):
 
 
 @dataclass
-class Show:
+class Walkthrough:
     stack: Stack
     client: Client
     team: dict[str, str]
@@ -48,10 +48,10 @@ class Show:
         for paragraph in review["result"].splitlines():
             say(textwrap.fill(paragraph, WIDTH, initial_indent="   │ ", subsequent_indent="   │ ") or "   │")
         say()
-        say(f"   {self._verdict()}", "bold green" if len(self.finished) > 1 else "yellow")
+        say(f"   {self._summary()}", "bold green" if len(self.finished) > 1 else "yellow")
 
     def leave_approval(self) -> dict[str, Any] | None:
-        """The one that waits already, or else a new one."""
+        """Return the approval that waits already, or else cause a new one."""
         heading("2. A task that needs you")
         if not self._pending():
             try:
@@ -102,7 +102,7 @@ class Show:
     def _result(self, name: str, arguments: str, step: dict[str, Any]) -> None:
         if step["name"] == "delegate_task" and step["result"] == "ok":
             return  # told as it happened
-        call = f"{step['name']}({_spelled(arguments)})"
+        call = f"{step['name']}({_format_arguments(arguments)})"
         told = f"{call} = {step['preview']}"
         if step["result"] != "ok":
             _line(name, one_line(told), "yellow")
@@ -129,7 +129,7 @@ class Show:
             _line(name, "waits for a person's approval, and holds no worker meanwhile", "yellow")
             raise WaitsForPerson
 
-    def _verdict(self) -> str:
+    def _summary(self) -> str:
         if len(self.finished) < 2:
             after = "had run its tools before its runner could be killed" if self.finished else "was not asked"
             return f"Finished. {VICTIM} {after}."
@@ -151,7 +151,7 @@ def _line(who: str, text: str, style: str = "") -> None:
     say(f"   {who:<9} {text}", style)
 
 
-def _spelled(arguments: str) -> str:
+def _format_arguments(arguments: str) -> str:
     try:
         return ", ".join(f"{name}={value!r}" for name, value in json.loads(arguments).items())
     except (ValueError, AttributeError):  # an event holds only the start of long ones
