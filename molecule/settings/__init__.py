@@ -210,8 +210,8 @@ UNFOLD = {
 }
 
 REST_FRAMEWORK = {
-    "DEFAULT_AUTHENTICATION_CLASSES": ["workspaces.api.base.access.BearerAuthentication"],
-    "DEFAULT_PERMISSION_CLASSES": ["workspaces.api.base.access.AdminOnly"],
+    "DEFAULT_AUTHENTICATION_CLASSES": ["workspaces.api.access.BearerAuthentication"],
+    "DEFAULT_PERMISSION_CLASSES": ["workspaces.api.access.AdminOnly"],
     "DEFAULT_RENDERER_CLASSES": ["rest_framework.renderers.JSONRenderer"],
     "DEFAULT_SCHEMA_CLASS": "workspaces.api.base.schema.AutoSchema",
     "EXCEPTION_HANDLER": "workspaces.api.base.failures.error_response",

@@ -6,8 +6,8 @@ import json
 from django.http import QueryDict
 
 from workspaces import live
+from workspaces.api.access import identify
 from workspaces.api.base import failures, in_thread
-from workspaces.api.base.access import identify
 from workspaces.api.base.serving import Receive, Scope, Send, SlowReader, race, with_send_timeout
 from workspaces.api.routes.events import feed_of
 from workspaces.errors import NotFound

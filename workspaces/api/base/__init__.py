@@ -16,7 +16,7 @@ Describe bodies with `Strict` serializers, and raise `workspaces.errors.*` to re
 `async def`: it is authenticated in the same way, waits with `workspaces.live`, and blocks only through `in_thread`.
 """
 
-from workspaces.api.base.access import AdminOnly, AnyToken, Caller, MayTalk, Open, OwnWorkspace
+from workspaces.api.access import AdminOnly, AnyToken, Caller, MayTalk, Open, OwnWorkspace
 from workspaces.api.base.parsing import Strict
 from workspaces.api.base.schema import EVENT_STREAM, Done, PageQuery
 from workspaces.api.base.view import ApiView

@@ -7,7 +7,7 @@ from drf_spectacular.extensions import OpenApiAuthenticationExtension
 from drf_spectacular.types import OpenApiTypes
 from rest_framework import serializers
 
-from workspaces.api.base.access import BearerAuthentication, Open
+from workspaces.api.access import BearerAuthentication, Open
 
 EVENT_STREAM = {(200, "text/event-stream"): OpenApiTypes.STR}
 

@@ -19,7 +19,7 @@ from rest_framework.serializers import BaseSerializer
 from rest_framework.views import APIView
 
 from molecule_runtime.text import clean
-from workspaces.api.base.access import Caller
+from workspaces.api.access import Caller
 from workspaces.api.base.parsing import JsonParser, Negotiation, too_large
 from workspaces.api.base.schema import PageQuery
 from workspaces.errors import Refused, Unauthenticated

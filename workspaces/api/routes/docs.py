@@ -6,8 +6,8 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 from rest_framework.authentication import SessionAuthentication
 from rest_framework.request import Request
 
+from workspaces.api.access import BearerAuthentication
 from workspaces.api.base import AnyToken
-from workspaces.api.base.access import BearerAuthentication
 
 if TYPE_CHECKING:
     from rest_framework.views import APIView

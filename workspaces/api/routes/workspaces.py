@@ -11,8 +11,8 @@ from rest_framework.response import Response
 from workspaces import memory
 from workspaces.agents import tokens
 from workspaces.api import shapes
+from workspaces.api.access import bearer
 from workspaces.api.base import ApiView, MayTalk, OwnWorkspace, PageQuery, failures
-from workspaces.api.base.access import bearer
 from workspaces.errors import Forbidden, NotFound, Unauthenticated
 from workspaces.models import Workspace
 from workspaces.setup import lifecycle

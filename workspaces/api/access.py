@@ -1,4 +1,7 @@
-"""Who is calling, and what they may reach. The admin token passes every permission."""
+"""Who is calling, and what they may reach. The admin token passes every permission.
+
+It is not part of `base`, because DRF imports it while it loads the views that `base` builds on.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
