@@ -1,13 +1,19 @@
+import gc
+
 import pytest
+from django.contrib.auth.hashers import PBKDF2PasswordHasher
 from django.core.management import call_command
 from django.db import connection
 
 from tests.harness.commands import Shell
-from tests.harness.fleet import Fleet, flush_valkey
+from tests.harness.fleet import Fleet, delete_rows, flush_valkey
 from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
 pytest_plugins = ["tests.harness.cast", "tests.harness.agents", "tests.harness.receiver", "tests.harness.proxy"]
+
+# Each hash records its own count, so the platform's processes can still check one that was made here.
+PBKDF2PasswordHasher.iterations = 1
 
 
 @pytest.fixture(scope="session")
@@ -31,9 +37,11 @@ def django_db_setup(servers, django_test_environment, django_db_blocker):
 
 
 @pytest.fixture
-def fleet(transactional_db, servers, tmp_path_factory):
+def fleet(transactional_db, servers, tmp_path_factory, request):
     """Starts real processes on request, on the test's own database."""
     fleet = Fleet(servers, tmp_path_factory.mktemp("fleet"))
+    if "make_agent" not in request.fixturenames:
+        fleet.env["MOLECULE_WARM_RUNTIMES"] = "echo"  # or each worker would spend seconds on loading the SDKs
     yield fleet
     fleet.close()
 
@@ -59,20 +67,41 @@ def _django_db_helper(request, servers, _shared_platform, django_db_blocker):
     """pytest-django's `db`, `transactional_db` and `django_db` mark all lead here.
 
     Beside `platform` they only open the database: a wrapping transaction would hide the test's rows from the
-    processes, and a flush would truncate tables under them. Any other test gets the database to itself.
+    processes. Any other test gets the database to itself, and its rows are rolled back or deleted afterwards.
     """
     with django_db_blocker.unblock():
         if "platform" in request.fixturenames:
             yield
             return
         _shared_platform.stop()
-    flush_valkey(servers)
+        flush_valkey(servers)
+        if "transactional_db" in request.fixturenames:
+            yield
+            connection.close()
+            delete_rows()
+            connection.close()
+            return
     yield request.getfixturevalue("_django_db_helper")
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Keep the garbage collector away from the imported modules, which it would otherwise walk again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """`platform` tests go last, so that each pytest process starts the platform once, under xdist too."""
+    """Run the `platform` tests together and in one process, so that the platform starts once."""
+    for item in items:
+        if "platform" in item.fixturenames and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group("platform"))
+    yield
     items.sort(key=lambda item: "platform" in item.fixturenames)
 
 

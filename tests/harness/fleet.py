@@ -10,7 +10,7 @@ from pathlib import Path
 import httpx
 import psutil
 import redis
-from django.db import connection
+from django.db import OperationalError, connection, transaction
 from django.utils.functional import cached_property
 
 from molecule.stack import processes
@@ -19,6 +19,7 @@ from tests.harness.waiting import alive, wait_until
 from tests.settings import ENVIRONMENT
 
 ROOT = Path(__file__).parents[2]
+FILLED_BY_MIGRATE = ("django_content_type", "auth_permission")
 
 
 def minimal_environment(home):
@@ -190,3 +191,25 @@ class Fleet:
 def flush_valkey(servers):
     with redis.Redis.from_url(servers.valkey.url) as valkey:
         valkey.flushall()
+
+
+def delete_rows(keep=()):
+    """Empty the tables, except those whose names start with one of `keep`.
+
+    Django's `flush` takes ten times as long: it gives every table and index a new file, and makes the permissions anew.
+    """
+    tables = [
+        connection.ops.quote_name(table)
+        for table in connection.introspection.django_table_names(only_existing=True, include_views=False)
+        if not table.startswith((*FILLED_BY_MIGRATE, *keep))
+    ]
+
+    def deleted():
+        with suppress(OperationalError), transaction.atomic(), connection.cursor() as cursor:
+            # We give way before the deadlock detector would pick one of the live processes.
+            cursor.execute("SET LOCAL lock_timeout = '100ms'; SET LOCAL session_replication_role = replica")
+            cursor.execute(f"LOCK {', '.join(tables)} IN EXCLUSIVE MODE")
+            cursor.execute("; ".join(f"DELETE FROM {table}" for table in tables))
+            return True
+
+    wait_until(deleted)

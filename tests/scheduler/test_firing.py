@@ -337,7 +337,7 @@ def test_three_schedulers_of_which_one_is_killed_mid_tick_run_each_due_time_once
         wait_until(blocked)
         doomed.kill()
         beats[0].kill()
-    fleet.control(), fleet.control(), fleet.worker(MOLECULE_WARM_RUNTIMES="echo")
+    fleet.control(), fleet.control(), fleet.worker()
 
     wait_until(lambda: Fire.objects.filter(status="ok").count() == 100, 90)
     assert Fire.objects.count() == Delegation.objects.count() == Turn.objects.count() == 100

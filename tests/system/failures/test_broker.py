@@ -76,7 +76,7 @@ def test_rediss_gives_its_password_only_to_a_server_that_the_url_trusts(
 
 @pytest.mark.slow
 def test_every_process_outlives_a_silent_drop_of_its_connections_to_redis(fleet, valkey_proxy, workspace):
-    fleet.env |= valkey_proxy.env | {"MOLECULE_WARM_RUNTIMES": "echo"}
+    fleet.env |= valkey_proxy.env
     processes = [fleet.beat(), fleet.control(), fleet.worker(), web := fleet.web()]
 
     def work():

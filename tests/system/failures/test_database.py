@@ -177,7 +177,7 @@ def test_every_process_outlives_silent_drops_and_a_read_only_spell_and_no_lease_
 def test_while_every_connection_is_silent_the_api_answers_503_and_afterwards_work_goes_on(
     fleet, postgres_proxy, workspace
 ):
-    fleet.env |= postgres_proxy.env | {"MOLECULE_WARM_RUNTIMES": "echo"}
+    fleet.env |= postgres_proxy.env
     processes = [fleet.beat(), fleet.control(), fleet.worker().wait_ready(), web := fleet.web()]
     wait_until(lambda: web.client.get("/health").status_code == 200)
     postgres_proxy.freeze_all()

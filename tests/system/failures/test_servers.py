@@ -22,7 +22,7 @@ def test_queued_work_survives_a_flush_and_restarts_of_redis(fleet, make_workspac
     flushed = twenty()
     fleet.flush_valkey()
     fleet.beat(), fleet.control()
-    worker = fleet.worker(MOLECULE_WARM_RUNTIMES="echo")
+    worker = fleet.worker()
     assert [endings(settled(row, 60)) for row in flushed] == [["ok"]] * 20
 
     with fleet.valkey_down():
@@ -43,13 +43,12 @@ def test_a_silent_redis_is_not_waited_for_by_every_submit(fleet, make_workspace,
         fleet.servers.valkey.send(signal.SIGCONT)
     assert caplog.text.count("Redis took no wake-up") == 1
 
-    fleet.beat(), fleet.control(), fleet.worker(MOLECULE_WARM_RUNTIMES="echo")
+    fleet.beat(), fleet.control(), fleet.worker()
     assert [endings(settled(row, 60)) for row in rows] == [["ok"]] * 5
 
 
 @pytest.mark.slow
 def test_a_retry_runs_once_and_not_early_though_workers_restart_and_redis_is_emptied(fleet, workspace):
-    fleet.env["MOLECULE_WARM_RUNTIMES"] = "echo"
     delegation = submit(workspace)
     Lease.claim(workspace.id, "earlier")
     end_turn(delegation.id, 1, Ending(reason=Reason.UNAVAILABLE, retry_after=12))

@@ -45,7 +45,7 @@ def test_a_stalled_worker_is_reported_hands_its_turns_on_and_exits(fleet, make_a
 
 
 def test_a_worker_that_is_idle_full_frozen_or_without_redis_has_not_stalled(fleet, make_workspace):
-    fleet.env |= {"MOLECULE_STALL_S": STALL_S, "MOLECULE_WARM_RUNTIMES": "echo"}
+    fleet.env["MOLECULE_STALL_S"] = STALL_S
     full = fleet.worker(1)
     submit(make_workspace(runtime="command", runtime_config={"command": "sleep", "args": ["600"]}))
     wait_until(Turn.objects.open().exists, 90)

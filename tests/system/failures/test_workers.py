@@ -109,7 +109,6 @@ def test_sigterm_lets_a_turn_that_is_nearly_done_finish_and_hands_a_long_one_on(
 
 @pytest.mark.slow
 def test_a_full_worker_reserves_nothing_and_the_watchdog_runs_when_every_slot_is_full(fleet, make_workspace):
-    fleet.env["MOLECULE_WARM_RUNTIMES"] = "echo"
     start(fleet, 2, concurrency=1)
     endless = {"runtime": "command", "runtime_config": {"command": "sleep", "args": ["600"]}}
     submit(make_workspace(**endless))
@@ -126,7 +125,7 @@ def test_a_full_worker_reserves_nothing_and_the_watchdog_runs_when_every_slot_is
 def test_a_workspace_with_a_backlog_does_not_keep_a_slot_from_another(fleet, make_workspace):
     slow = make_workspace(runtime="command", runtime_config={"command": "sleep", "args": ["0.1"]})
     backlog = [submit(slow) for _ in range(200)]
-    fleet.worker(1, MOLECULE_WARM_RUNTIMES="echo")
+    fleet.worker(1)
     settled(backlog[0])
 
     assert settled(submit(make_workspace())).status == "completed"

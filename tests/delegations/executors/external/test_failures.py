@@ -13,11 +13,6 @@ from tests.harness.agents import endings, reaches, settled, submit
 pytestmark = pytest.mark.slow
 
 
-@pytest.fixture(autouse=True)
-def _nothing_to_warm(fleet):
-    fleet.env["MOLECULE_WARM_RUNTIMES"] = "echo"
-
-
 def test_a_killed_worker_loses_neither_a_hand_over_nor_a_long_task(fleet, serve):
     fleet.env["MOLECULE_LEASE_S"] = "2"
     released = threading.Event()
