@@ -113,7 +113,7 @@ class Mistral:
 
     @staticmethod
     async def send(connection, answer, _):
-        body = chat_completions.whole(
+        body = chat_completions.response_body(
             replace(answer, calls=[c.model_copy(update={"id": c.id[-9:]}) for c in answer.calls])
         )
         [choice] = body["choices"]
