@@ -34,7 +34,7 @@ def test_queued_work_survives_a_flush_and_restarts_of_redis(fleet, make_workspac
 
 @pytest.mark.slow
 def test_a_silent_redis_is_not_waited_for_by_every_submit(fleet, make_workspace, caplog, monkeypatch):
-    monkeypatch.setattr(wakeups, "_shunned_until", 0.0)
+    monkeypatch.setattr(wakeups, "_skip_redis_until", 0.0)
     workspaces = [make_workspace() for _ in range(5)]
     fleet.servers.valkey.send(signal.SIGSTOP)
     try:
