@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
-PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadgroup
+# Three keep two cores busy, since a test spends about a third of its time waiting for other processes.
+PROCESSES ?= 3
+PYTEST := $(BIN)/pytest --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
 EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
 EXTRAS_crewai := bedrock,crewai,google
@@ -16,31 +18,31 @@ unexport PYTHONDONTWRITEBYTECODE
 run: .venv/installed
 	$(BIN)/molecule up --demo
 
-# Side by side, since the tests spend part of their time waiting for other processes.
+# Side by side. mypy gives way, so that it does not make the tests' timers late.
 test: .venv/installed-dev
 	@$(MAKE) --no-print-directory --jobs 2 lint test-fast
 
 test-fast: .venv/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) --numprocesses $(PROCESSES) -m "not slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy
+	nice $(BIN)/mypy
 	$(BIN)/lint-imports
 
 # Needs the Debian packages postgresql and redis-server, on which the commands of docker-compose.yml are tried.
 test-slow: .venv/installed-dev
 	$(INSTALL) --constraints requirements-dev.txt --editable ".[slow-tests]"
-	$(PYTEST) -m slow
+	$(PYTEST) --numprocesses $(PROCESSES) -m slow
 
 # Needs chromium on PATH.
 test-browser: .venv/installed-dev
-	$(PYTEST) tests/system/browser
+	$(PYTEST) --numprocesses 2 tests/system/browser
 
 # Needs micromamba. Installs llama.cpp and a small model, 1.5 GB in all.
 test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server .venv-real-model/model.gguf
-	$(BIN)/pytest tests/system/real_model
+	$(PYTEST) tests/system/real_model
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 

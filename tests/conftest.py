@@ -95,14 +95,16 @@ def pytest_collection():
         gc.enable()
 
 
-@pytest.hookimpl(wrapper=True)
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
-    """Run the `platform` tests together and in one process, so that the platform starts once."""
+    """Run the `platform` tests together and in one process, so that the platform starts once.
+
+    Tests that ask for a longer timeout go first, or one process could be left running one of them alone at the end.
+    """
     for item in items:
         if "platform" in item.fixturenames and not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group("platform"))
-    yield
-    items.sort(key=lambda item: "platform" in item.fixturenames)
+    items.sort(key=lambda item: ("platform" in item.fixturenames, not item.get_closest_marker("timeout")))
 
 
 @pytest.hookimpl(wrapper=True)

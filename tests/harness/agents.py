@@ -76,8 +76,8 @@ class Effects:
         return [effect["name"] for effect in self.all]
 
     def wait_for(self, name, count=1):
-        """The `count`th effect of that name, once it has happened."""
-        return wait_until(lambda: [e for e in self.all if e["name"] == name][count - 1 :])[0]
+        """The `count`th effect of that name, once it has happened. A worker may have to start first."""
+        return wait_until(lambda: [e for e in self.all if e["name"] == name][count - 1 :], timeout=60)[0]
 
     def release(self, name):
         (self.folder / name).touch()

@@ -32,7 +32,7 @@ def test_far_more_turns_than_connections_reach_their_model_together(fleet, make_
     agent = make_agent([Say("done", gate=gate)], max_concurrent_tasks=40)
     fleet.worker(40).wait_ready()
     rows = [submit(agent) for _ in range(40)]
-    wait_until(lambda: gate.arrived == 40)
+    wait_until(lambda: gate.arrived == 40, timeout=60)
     gate.open()
     assert {(settled(row).result, row.turns) for row in rows} == {("done", 1)}
 

@@ -1,4 +1,8 @@
+import pytest
+
 from molecule_runtime.conformance import Conformance
+
+pytestmark = pytest.mark.xdist_group("builtin")  # so that one process pays for the imports
 
 
 class TestBuiltinOverChatCompletions(Conformance):

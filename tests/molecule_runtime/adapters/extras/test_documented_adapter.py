@@ -5,6 +5,7 @@ import pytest
 from molecule_runtime.conformance import Conformance
 from tests.harness.fleet import ROOT
 
+pytestmark = pytest.mark.xdist_group("builtin")
 PAGE = ROOT / "docs/adapters.md"
 
 
