@@ -44,7 +44,7 @@ def is_http(url: str) -> bool:
 
 
 def check(url: str) -> None:
-    """Refuse a URL that we would not connect to. A name that does not resolve yet is judged at each connection."""
+    """Refuse a URL that we would not connect to. A name that does not resolve yet is checked at each connection."""
     try:
         parsed = httpx.URL(url)
         with contextlib.suppress(OSError):

@@ -81,7 +81,7 @@ class Feed:
         fresh = [pk for pk in candidates if pk not in self.seen][:PAGE]
         if not fresh:
             return [], done
-        # Rights are judged once more, now that these events have happened: they may follow a revoke or a move.
+        # Rights are checked once more, now that these events have happened: they may follow a revoke or a move.
         events = list(self.source().filter(pk__in=fresh).order_by("pk"))
         done = done and len(fresh) < PAGE
         self.last = max(self.last, fresh[-1])

@@ -108,7 +108,7 @@ def _logged(
         with writing():
             yield
             if not _done(key):
-                told = {"memory_id": str(memory_id), **data}
-                activity.log(workspace_id, Activity.Type.MEMORY_WRITE, id=key, summary=summary, data=told)
+                details = {"memory_id": str(memory_id), **data}
+                activity.log(workspace_id, Activity.Type.MEMORY_WRITE, id=key, summary=summary, data=details)
 
     return write_and_log

@@ -15,7 +15,7 @@ from delegations.doors.a2a import cards, lenient
 from delegations.features.teams import LONGEST_DEADLINE_S
 from delegations.models import Delegation
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
-from workspaces.api.shapes import a2a_url
+from workspaces.api.serializers import a2a_url
 from workspaces.errors import Refused
 from workspaces.live.sse import EventStream
 from workspaces.models import Workspace

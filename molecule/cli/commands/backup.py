@@ -14,10 +14,7 @@ from molecule.stack.keys import SECRET_KEY
 @options.data_dir
 def command(archive: Path | None, data_dir: Path | None) -> None:
     """Write the database, keys and files of a stack, running or stopped, to ARCHIVE."""
-    from molecule.stack.backup.archive import (  # loads the database driver, which --help need not
-        back_up,
-        keeps_secret_key,
-    )
+    from molecule.stack.archive import back_up, keeps_secret_key  # loads the database driver, which --help need not
 
     folder = DataFolder(data_dir)
     archive = archive or Path(f"molecule-{datetime.now(UTC):%Y%m%d-%H%M%S}.zip")

@@ -14,7 +14,7 @@ from molecule.stack.folder import DataFolder
 @options.data_dir
 def command(archive: Path, data_dir: Path | None) -> None:
     """Make a new data folder from a backup. With DATABASE_URL set, the data goes into that empty database."""
-    from molecule.stack.backup.archive import restore  # loads the database driver, which --help need not
+    from molecule.stack.archive import restore  # loads the database driver, which --help need not
 
     folder = DataFolder(data_dir)
     restore(archive, folder)

@@ -3,8 +3,7 @@ import zipfile
 import psycopg
 import pytest
 
-from molecule.stack import StackError, keys
-from molecule.stack.backup import archive
+from molecule.stack import StackError, archive, keys
 from molecule.stack.environment import folder_settings
 from molecule.stack.folder import DataFolder
 

@@ -30,7 +30,7 @@ LONGEST_PAGE = 1000
 
 
 # Building a serializer's fields costs several times more than validating with them, which keeps no state.
-_validator: Callable[[Any], BaseSerializer[Any]] = cache(lambda shape: shape())
+_validator: Callable[[Any], BaseSerializer[Any]] = cache(lambda serializer: serializer())
 
 
 class ApiView(APIView):
@@ -62,20 +62,22 @@ class ApiView(APIView):
     def platform_url(self) -> str:
         return settings.PLATFORM_URL or self.request.build_absolute_uri("/").rstrip("/")
 
-    def body(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
+    def body(self, serializer: type[BaseSerializer[Any]]) -> dict[str, Any]:
         data = self.request.data
-        return dict(_validator(shape).run_validation({} if isinstance(data, QueryDict) and not data else data))
+        return dict(_validator(serializer).run_validation({} if isinstance(data, QueryDict) and not data else data))
 
-    def query(self, shape: type[BaseSerializer[Any]]) -> dict[str, Any]:
+    def query(self, serializer: type[BaseSerializer[Any]]) -> dict[str, Any]:
         """Return the validated query string. An empty parameter counts as absent."""
         given = {key: value for key, value in clean(self.request.query_params.dict()).items() if value}
-        query = dict(_validator(shape).run_validation(given))
+        query = dict(_validator(serializer).run_validation(given))
         for name, value in query.items():
             if isinstance(value, float) and not math.isfinite(value):
                 raise Refused(f"{name}: A finite number is required.")
         return query
 
-    def page(self, rows: QuerySet[Any], shape: type[BaseSerializer[Any]], *ordering: str, **context: Any) -> Response:
+    def page(
+        self, rows: QuerySet[Any], serializer: type[BaseSerializer[Any]], *ordering: str, **context: Any
+    ) -> Response:
         """Answer with a bare list, and a `Link` header if there is more. The first of `ordering` must never change."""
         pages = CursorPagination()
         pages.ordering, pages.page_size = ordering, min(self.query(self.page_query)["limit"], LONGEST_PAGE)
@@ -85,7 +87,7 @@ class ApiView(APIView):
             raise Refused("cursor: Not one that a Link header gave.") from None
         pages.base_url = self.platform_url + self.request.get_full_path()
         link = pages.get_next_link()
-        data = shape(found, many=True, context={"view": self, **context}).data
+        data = serializer(found, many=True, context={"view": self, **context}).data
         return Response(data, headers={"Link": f'<{link}>; rel="next"'} if link else None)
 
     async def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:  # type: ignore[override]

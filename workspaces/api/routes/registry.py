@@ -11,7 +11,7 @@ from rest_framework.response import Response
 
 from workspaces.agents import registry, tokens
 from workspaces.api.base import AnyToken, ApiView, Done, MayTalk, Open, OwnWorkspace, PageQuery, Strict
-from workspaces.api.shapes import PeerSerializer
+from workspaces.api.serializers import PeerSerializer
 from workspaces.errors import Forbidden, Refused, Unauthenticated
 from workspaces.models import Workspace
 from workspaces.state import status, tree

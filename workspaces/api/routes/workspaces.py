@@ -10,9 +10,9 @@ from rest_framework.response import Response
 
 from workspaces import memory
 from workspaces.agents import tokens
-from workspaces.api import shapes
 from workspaces.api.access import bearer
 from workspaces.api.base import ApiView, MayTalk, OwnWorkspace, PageQuery, failures
+from workspaces.api.serializers import CreatedWorkspace, NewWorkspace, WorkspaceChanges, WorkspaceSerializer
 from workspaces.errors import Forbidden, NotFound, Unauthenticated
 from workspaces.models import Workspace
 from workspaces.setup import lifecycle
@@ -37,23 +37,23 @@ class DeleteQuery(serializers.Serializer[Any]):
 
 
 class Workspaces(ApiView):
-    @extend_schema(parameters=[WorkspaceQuery], responses=shapes.WorkspaceSerializer(many=True))
+    @extend_schema(parameters=[WorkspaceQuery], responses=WorkspaceSerializer(many=True))
     def get(self, request: Request) -> Response:
         """Oldest first. Removed ones are left out unless `status` asks for them."""
         query = self.query(WorkspaceQuery)
         rows = Workspace.objects.all() if "status" in query else Workspace.objects.live()
         filters = {key: query[key] for key in ("name", "parent_id", "status") if key in query}
-        return self.page(rows.filter(**filters), shapes.WorkspaceSerializer, "created_at", "id")
+        return self.page(rows.filter(**filters), WorkspaceSerializer, "created_at", "id")
 
-    @extend_schema(request=shapes.NewWorkspace, responses={201: shapes.CreatedWorkspace})
+    @extend_schema(request=NewWorkspace, responses={201: CreatedWorkspace})
     @transaction.atomic
     def post(self, request: Request) -> Response:
-        body = self.body(shapes.NewWorkspace)
+        body = self.body(NewWorkspace)
         initial = [(item["content"], item["scope"]) for item in body.pop("initial_memories", None) or ()]
         workspace = lifecycle.create(**body)
         if initial:
             memory.seed({workspace.id: initial})
-        answer = shapes.WorkspaceSerializer(workspace, context={"view": self}).data
+        answer = WorkspaceSerializer(workspace, context={"view": self}).data
         answer["platform_url"] = self.platform_url
         if workspace.external and not workspace.url:
             answer["connection"] = {
@@ -70,19 +70,17 @@ class OneWorkspace(ApiView):
     permission_classes = [OwnWorkspace]
     admin_methods = {"DELETE"}
 
-    @extend_schema(responses=shapes.WorkspaceSerializer)
+    @extend_schema(responses=WorkspaceSerializer)
     def get(self, request: Request, workspace_id: UUID) -> Response:
-        return Response(shapes.WorkspaceSerializer(self.workspace, context={"view": self}).data)
+        return Response(WorkspaceSerializer(self.workspace, context={"view": self}).data)
 
-    @extend_schema(
-        request=shapes.WorkspaceChanges, responses=outcome("Updated", workspace=shapes.WorkspaceSerializer())
-    )
+    @extend_schema(request=WorkspaceChanges, responses=outcome("Updated", workspace=WorkspaceSerializer()))
     def patch(self, request: Request, workspace_id: UUID) -> Response:
         """A workspace's own token may change its name and role, and nothing else."""
-        changes = self.body(shapes.WorkspaceChanges)
+        changes = self.body(WorkspaceChanges)
         if not self.caller.is_admin and (reserved := sorted(set(request.data) - SELF_EDITABLE)):
             raise Forbidden(f"Changing {', '.join(reserved)} needs the admin token.")
-        updated = shapes.WorkspaceSerializer(lifecycle.update(workspace_id, **changes), context={"view": self})
+        updated = WorkspaceSerializer(lifecycle.update(workspace_id, **changes), context={"view": self})
         return Response({"status": "updated", "workspace": updated.data})
 
     @extend_schema(

@@ -157,9 +157,9 @@ def _call(method: str, path: str, body: Any = None, tolerated: Collection[int] =
     return answer
 
 
-def _read(shape: type[M], answer: httpx.Response) -> M:
+def _read(model: type[M], answer: httpx.Response) -> M:
     try:
-        return shape.model_validate_json(answer.content)
+        return model.model_validate_json(answer.content)
     except ValidationError as error:
         fault = error.errors()[0]
         place = ".".join(map(str, fault["loc"])) or "body"

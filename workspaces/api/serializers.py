@@ -1,4 +1,4 @@
-"""A workspace on the wire."""
+"""The serializers of a workspace, which several routes share."""
 
 from decimal import Decimal
 from typing import Any

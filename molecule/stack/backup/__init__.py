@@ -1,1 +1,0 @@
-"""Backs a data folder up to a zip file, and restores it."""
