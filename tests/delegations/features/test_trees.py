@@ -20,7 +20,8 @@ ANSWER = "((x.a.1 x.a.2) (x.b.1 x.b.2))"
 DIES_WHILE_CANCELLING = """
 import os, signal, sys, uuid, django
 django.setup()
-from delegations import ledger, signals
+from delegations import ledger
+from delegations.ledger import signals
 
 def die_at_the_third_level(delegation, **_):
     if delegation.depth == 2:
