@@ -42,7 +42,7 @@ test-browser: .venv/installed-dev
 
 # Needs micromamba. Installs llama.cpp and a small model, 1.5 GB in all.
 test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server .venv-real-model/model.gguf
-	$(PYTEST) tests/system/real_model
+	$(PYTEST) --numprocesses 2 tests/system/real_model
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 

@@ -14,10 +14,14 @@ PIXEL = base64.b64decode(
     "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAYAAAAfFcSJAAAADUlEQVR42mNk+M9QDwADhgGAWjR9awAAAABJRU5ErkJggg=="
 )
 
+# The server computes on one core, so each half of the tests has a process and a server of its own. The halves are
+# fixed, since what the server has cached may change its words.
+first_half, second_half = pytest.mark.xdist_group("first"), pytest.mark.xdist_group("second")
 # The longer tests leave out `llamacpp:`, which is chat completions too.
 each_protocol_once = pytest.mark.parametrize("assistant", ["openai", "anthropic", "openai-responses"], indirect=True)
 
 
+@first_half
 def test_an_agent_calls_its_tool_and_streams_an_answer_whose_tokens_are_counted(assistant):
     done = assistant.ask(QUESTION)
 
@@ -31,6 +35,7 @@ def test_an_agent_calls_its_tool_and_streams_an_answer_whose_tokens_are_counted(
     assert 20 < done["usage"]["output_tokens"] < 100
 
 
+@first_half
 def test_a_worker_that_is_killed_after_the_tool_call_does_not_cause_a_second_one(assistant, llama, up):
     assistant.hold_file.touch()
     delegation = assistant.send(QUESTION)
@@ -48,6 +53,7 @@ def test_a_worker_that_is_killed_after_the_tool_call_does_not_cause_a_second_one
     assert assistant.steps(delegation) == [("reply", 1), ("started", 1), ("result", 1), ("reply", 2)]
 
 
+@first_half
 @each_protocol_once
 def test_the_server_takes_a_follow_up_with_nothing_left_out(assistant):
     first = assistant.ask(QUESTION)
@@ -59,6 +65,7 @@ def test_the_server_takes_a_follow_up_with_nothing_left_out(assistant):
     assert second["usage"]["input_tokens"] > first["usage"]["input_tokens"] + first["usage"]["output_tokens"]
 
 
+@second_half
 @each_protocol_once
 def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the_next(assistant, up):
     [image] = up.client.post("/files", files={"files": ("dot.png", PIXEL, "image/png")}).raise_for_status().json()
@@ -67,6 +74,7 @@ def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the
     assistant.ask("Days from 2023-03-01 to 2023-03-20?", context_id=first["context_id"])
 
 
+@second_half
 @each_protocol_once
 def test_a_conversation_that_outgrows_the_window_goes_on(assistant):
     # Either message fits beside the system prompt, and both do not. Reading is quick, where writing is slow.
