@@ -8,6 +8,7 @@ PYTEST := $(BIN)/pytest --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
 EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
 EXTRAS_crewai := bedrock,crewai,google
+ALSO_BESIDE_CREWAI := tools/test_mcp_servers.py adapters/test_builtin_loop.py models/test_stops.py models/test_healing.py
 NEED_EXTRAS := tests/molecule_runtime/adapters/extras
 TEST_TOOLS := hypothesis pytest pytest-django pytest-timeout pytest-xdist
 # Or each pytest process would compile the project, and rewrite every test, all over again.
@@ -48,8 +49,7 @@ install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-cre
 
 test-adapters: install-adapters
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
-	.venv-crewai/bin/pytest --numprocesses 2 $(NEED_EXTRAS)/test_crewai.py $(addprefix tests/molecule_runtime/, \
-		tools/test_mcp_servers.py adapters/test_builtin_loop.py models/test_stops.py models/test_healing.py)
+	.venv-crewai/bin/pytest --numprocesses 2 $(NEED_EXTRAS)/test_crewai.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
 
 # Not in CI: OpenClaw is started some forty times.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
