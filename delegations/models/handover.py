@@ -1,8 +1,8 @@
 from django.db import models
 from django.db.models import Q
 
+from delegations.models.approval import Question
 from delegations.models.delegation import Delegation
-from delegations.models.question import Question
 
 
 class Handover(models.Model):
