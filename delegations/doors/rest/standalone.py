@@ -16,6 +16,7 @@ from delegations.doors.waiting import CHANGES, LONGEST_WAIT_S
 from delegations.executors import operations
 from delegations.executors import standalone as instances
 from delegations.executors.external import reports
+from delegations.ledger.turns.lease import why_lost
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.runner import remote
 from workspaces import live
@@ -140,7 +141,7 @@ class Perform(LargeReport):
             except Conflict:
                 if not delegation.external:
                     raise
-                raise reports.why_stop(delegation) from None
+                raise why_lost(delegation) from None
             lease.revision = body["revision"]
             return operations.perform(lease, body["op"], operations.checked(body["op"], body["args"]))
 

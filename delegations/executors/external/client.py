@@ -14,15 +14,15 @@ from typing import Any
 import httpx
 from django.conf import settings
 from django.core.cache import cache
-from django.db import connection
 
 from delegations.executors.external import responses
 from delegations.executors.external.responses import AgentResponse, State
 from delegations.features.a2a import v03
-from delegations.features.a2a.parts import inline_files
+from delegations.features.a2a.parts import inline_files, objects_in
 from molecule_runtime.text import clean, preview
 from workspaces.agents import tokens
 from workspaces.infrastructure import outbound
+from workspaces.infrastructure.threads import release_connection
 from workspaces.models import Workspace
 from workspaces.setup import secrets
 
@@ -100,7 +100,7 @@ class AgentClient:
         if card is None:
             card = cache.get_or_set(f"card:{self.workspace.id}:{hash(url)}", self._published_card, CARD_KEPT_S)
         listed = card.get("supportedInterfaces")
-        interfaces = [each for each in listed if isinstance(each, dict)] if isinstance(listed, list) else [card]
+        interfaces = objects_in(listed) if isinstance(listed, list) else [card]
         interfaces = [each for each in interfaces if each.get("protocolBinding", "JSONRPC") == "JSONRPC"]
         new = [each for each in interfaces if str(each.get("protocolVersion")).startswith("1")]
         # A card may name a path under the registered address, but never send the work and the bearer elsewhere.
@@ -135,8 +135,7 @@ class AgentClient:
                         raise
                 return request.result()
 
-        if not connection.in_atomic_block:
-            connection.close()  # back to the pool
+        release_connection()
         return asyncio.run(watched())
 
 

@@ -10,7 +10,7 @@ from django.db.models.functions import Now
 from delegations.features.files import store
 from delegations.ledger import status
 from delegations.ledger.turns.endings import end_turn
-from delegations.ledger.turns.lease import Lease, lost
+from delegations.ledger.turns.lease import Lease, why_lost
 from delegations.models import Delegation, File, Handover, Status, Turn
 from delegations.models.delegation import RUNNING
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
@@ -49,17 +49,10 @@ def report_progress(
         delegation.refresh_from_db(fields=["status", "error"])
         # A stuck row still takes its result, so its agent is not told to stop.
         awaited = delegation.status == Status.STUCK and turn in (None, delegation.turns)
-        return delegation, None if awaited else why_stop(delegation)
+        return delegation, None if awaited else why_lost(delegation)
     if message:
         add_note(lease, message)
     return lease.delegation, lease.stop
-
-
-def why_stop(delegation: Delegation) -> Stop:
-    """Say why an agent should give up a row that `heartbeat` refuses."""
-    if delegation.status in (Status.CANCELLED, Status.FAILED):
-        return Stop(Reason.CANCELLED if delegation.status == Status.CANCELLED else Reason.TIMEOUT, delegation.error)
-    return lost()
 
 
 def add_note(lease: Lease, text: str) -> None:

@@ -10,12 +10,12 @@ from uuid import UUID
 
 import httpx
 from django.conf import settings
-from django.db import connection
 
 from delegations.features.files import access, store
 from delegations.models import Delegation, File
 from workspaces.errors import NotFound, Refused, TooLarge
 from workspaces.infrastructure import outbound
+from workspaces.infrastructure.threads import release_connection
 
 MOST_INLINED_BYTES = 5 * 1024**2
 DOWNLOAD_S = 30
@@ -92,8 +92,6 @@ def _stage(part: dict[str, Any], sender_id: UUID | None) -> File:
 
 
 def _download(url: str) -> bytes:
-    if not connection.in_atomic_block:
-        connection.close()  # back to the pool
-    return (
-        outbound.request("GET", url, timeout=DOWNLOAD_S, max_bytes=settings.MAX_FILE_BYTES).raise_for_status().content
-    )
+    release_connection()
+    response = outbound.request("GET", url, timeout=DOWNLOAD_S, max_bytes=settings.MAX_FILE_BYTES)
+    return response.raise_for_status().content

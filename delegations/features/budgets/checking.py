@@ -18,9 +18,8 @@ def used_up(delegation: Delegation) -> str:
 
 def refusal(target_id: UUID, source_id: UUID | None) -> str:
     """Name the limit that would stop any work that this source asked of this target now; "" if there is none."""
-    return next(
-        filter(None, (_exceeded(budget, spent_of(budget)) for budget in _periodic_budgets(target_id, source_id))), ""
-    )
+    budgets = _periodic_budgets(target_id, source_id)
+    return next(filter(None, (_exceeded(budget, spent_of(budget)) for budget in budgets)), "")
 
 
 def is_limited(delegation: Delegation) -> bool:

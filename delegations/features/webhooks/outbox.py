@@ -15,7 +15,7 @@ import httpx
 import standardwebhooks
 from django.conf import settings
 from django.core.serializers.json import DjangoJSONEncoder
-from django.db import connection, transaction
+from django.db import transaction
 from django.db.models import F, Func, TextField, Value
 from django.db.models.functions import Now
 from django.utils import timezone
@@ -25,6 +25,7 @@ from delegations.models import Webhook
 from molecule_runtime.text import clean, preview
 from workspaces.infrastructure import background, cipher, outbound
 from workspaces.infrastructure.periodic import one_at_a_time
+from workspaces.infrastructure.threads import release_connection
 
 logger = logging.getLogger(__name__)
 
@@ -80,8 +81,7 @@ def send_due() -> None:
         if not _in_flight:
             return
         if not due:
-            if not connection.in_atomic_block:
-                connection.close()
+            release_connection()
             wait(_in_flight, LOOK_EVERY_S, FIRST_COMPLETED)
 
 

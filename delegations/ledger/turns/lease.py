@@ -35,14 +35,16 @@ def lost() -> Stop:
     return Stop(Reason.LEASE_LOST, "the work is no longer this turn's")
 
 
+def why_lost(row: Any) -> Stop:
+    """Why a turn must give up a delegation that has moved on without it, by that one's `status` and `error`."""
+    reason = {Status.CANCELLED: Reason.CANCELLED, Status.FAILED: Reason.TIMEOUT}.get(row.status)
+    return Stop(reason, row.error) if reason else lost()
+
+
 def why_stop(row: Any) -> Stop | None:
     """Why a turn must stop, or None. `row` also has its delegation's `status` and `error`, and `workspace_status`."""
-    if row.status == Status.CANCELLED:
-        return Stop(Reason.CANCELLED, row.error)
-    if row.status == Status.FAILED:
-        return Stop(Reason.TIMEOUT, row.error)
     if row.status not in RUNNING:
-        return lost()
+        return why_lost(row)
     if row.stop_reason:
         return Stop(Reason(row.stop_reason), row.stop_detail)
     if row.workspace_status == Workspace.Status.PAUSED:
@@ -127,10 +129,8 @@ class Lease:
 
     def record(self, name: str, reason: str = "", /, **payload: Any) -> None:
         params = {"id": self.delegation.id, "turn": self.number, "name": name, "reason": clean(reason)}
-        sql.execute(
-            statements.RECORD_EVENT,
-            {**params, "payload": json.dumps(clean({**payload, "turn": self.number}), default=str)},
-        )
+        params["payload"] = json.dumps(clean({**payload, "turn": self.number}), default=str)
+        sql.execute(statements.RECORD_EVENT, params)
 
     @contextmanager
     def fenced(self) -> Iterator[None]:
