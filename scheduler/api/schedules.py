@@ -86,6 +86,5 @@ class Preview(ApiView):
 
 
 def _saved(schedule: Schedule, status: str, code: int) -> Response:
-    return Response(
-        serializers.Saved({"id": schedule.id, "status": status, "next_run_at": schedule.next_run_at}).data, code
-    )
+    saved = {"id": schedule.id, "status": status, "next_run_at": schedule.next_run_at}
+    return Response(serializers.Saved(saved).data, code)

@@ -27,10 +27,8 @@ def _skill(given: Any) -> dict[str, Any] | None:
     texts = {key: given[key] for key in ("id", "name", "description") if _is_text(given.get(key))}
     if not (name := texts.get("name") or texts.get("id")):
         return None
-    lists: dict[str, list[Any]] = {
-        key: given[key] if isinstance(given.get(key), list) else [] for key in ("tags", "examples")
-    }
-    return {"id": name, "name": name, "description": name} | texts | {k: list(map(str, v)) for k, v in lists.items()}
+    lists = {key: list(map(str, given[key])) for key in ("tags", "examples") if isinstance(given.get(key), list)}
+    return {"id": name, "name": name, "description": name, "tags": [], "examples": []} | texts | lists
 
 
 def _is_text(value: Any) -> bool:

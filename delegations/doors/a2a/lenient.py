@@ -25,11 +25,10 @@ def complete_request(body: Any) -> Any:
 
 def leaves_blocking_unspecified(body: dict[str, Any]) -> bool:
     """Say whether it is a 0.3 send that does not say if it blocks, as none of those clients does."""
-    params = body.get("params")
-    configuration = params.get("configuration") if isinstance(params, dict) else None
-    return body.get("method") == "message/send" and not (
-        isinstance(configuration, dict) and "blocking" in configuration
-    )
+    match body:
+        case {"params": {"configuration": {"blocking": _}}}:
+            return False
+    return body.get("method") == "message/send"
 
 
 def with_reply_parts(task: dict[str, Any]) -> dict[str, Any]:

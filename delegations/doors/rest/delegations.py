@@ -1,5 +1,4 @@
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 from uuid import UUID
 
@@ -105,8 +104,7 @@ class OneDelegation(DelegationView):
             return DelegationSerializer(delegation).data if not once_settled or waiting.at_rest(delegation) else None
 
         wait = self.query(WaitQuery)["wait"]
-        settled = partial(shown, once_settled=True)
-        found = await waiting.until(settled, delegation_id, wait) if wait else None
+        found = await waiting.until(lambda: shown(once_settled=True), delegation_id, wait) if wait else None
         return Response(found or await in_thread(shown))
 
 

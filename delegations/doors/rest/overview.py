@@ -69,6 +69,5 @@ class Stats(ApiView):
     @extend_schema(responses=inline_serializer("Stats", {name: serializers.IntegerField() for name in Status.values}))
     def get(self, request: Request) -> Response:
         """How many delegations have each status."""
-        return Response(
-            dict.fromkeys(Status.values, 0) | dict(Delegation.objects.values_list("status").annotate(n=Count("*")))
-        )
+        counts = dict(Delegation.objects.values_list("status").annotate(n=Count("*")))
+        return Response(dict.fromkeys(Status.values, 0) | counts)

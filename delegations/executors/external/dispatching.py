@@ -39,7 +39,6 @@ LONGEST_BACKOFF_S = 60
 class Dispatcher:
     def __init__(self, lease: Lease, stopping: threading.Event) -> None:
         self.lease, self.stopping, self.delegation = lease, stopping, lease.delegation
-        self.handover = Handover.objects.filter(pk=self.delegation.id)
         self.give_up_at: float | None = None
 
     def run(self) -> None:
@@ -120,7 +119,7 @@ class Dispatcher:
         if not goes_on:
             turn.update(ended_at=Now(), reason=delegation.status)
         if known and delegation.turns == self.lease.number and (goes_on or delegation.settled):
-            self.handover.update(**known, question=None)
+            Handover.objects.filter(pk=delegation.id).update(**known, question=None)
         return goes_on
 
     def _requeue(self, workspace: Workspace, refusal: NotTaken) -> None:

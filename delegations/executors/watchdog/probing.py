@@ -44,14 +44,11 @@ def review_incidents(workers: list[Worker]) -> int:
         return 0
     holds = Hold.objects.select_related("workspace", "incident").defer("workspace__spec").order_by("?")
     stopped = Workspace.objects.filter(pk__in=Delegation.objects.held().values("target")).defer("spec")
-    return sum(
-        tally.errors
-        for tally in (
-            each(holds[:BATCH], review),
-            each(stopped[:BATCH], resume_on_a_fit_worker),
-            each(Incident.objects.values_list("id", flat=True)[:BATCH], probe),
-            each(_misreported()[:BATCH], _report),
-        )
+    return (
+        each(holds[:BATCH], review).errors
+        + each(stopped[:BATCH], resume_on_a_fit_worker).errors
+        + each(Incident.objects.values_list("id", flat=True)[:BATCH], probe).errors
+        + each(_misreported()[:BATCH], _report).errors
     )
 
 
@@ -99,9 +96,10 @@ def _probe(incident_id: UUID, workers: list[Worker]) -> None:
     under_way = turn and (_got_past(turn) if turn.ended_at else turn.started_at > incident.now - LONGEST_PROBE)
     if incident.probe_at <= incident.now and not under_way:
         _start_probe(incident, workers)
+    long_outage = incident.now - incident.since > timedelta(seconds=settings.LONG_OUTAGE_S)
     if not incident.holds.exists():
         incident.delete()
-    elif not incident.alarmed and (incident.mendable or incident.since < incident.now - _long_outage()):
+    elif not incident.alarmed and (incident.mendable or long_outage):
         row.update(alarmed=True)
         signals.incident_alarmed.send(Incident, incident=incident)
 
@@ -140,10 +138,6 @@ def _start_probe(incident: Incident, workers: list[Worker]) -> None:
         incident.probes += 1
         incident.probe_at = Now() + holding.probe_interval(incident)
         incident.save(update_fields=["probes", "probe_at"])
-
-
-def _long_outage() -> timedelta:
-    return timedelta(seconds=settings.LONG_OUTAGE_S)
 
 
 def _reported() -> QuerySet[Workspace]:

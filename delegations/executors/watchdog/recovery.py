@@ -74,10 +74,10 @@ def _repeat_wakeups(startable: list[wakeups.Startable], workers: list[Worker]) -
     """Wake workers for startable rows, but only for free slots, or messages would pile up in front of a full fleet."""
     if not startable:
         return
-    busy = dict(Turn.objects.open().values_list("worker").annotate(Count("id")))
+    busy = Counter(dict(Turn.objects.open().values_list("worker").annotate(Count("id"))))
     free: Counter[str] = Counter()
     for worker in workers:
-        free.update(dict.fromkeys(worker.runtimes, max(worker.slots - busy.get(worker.name, 0), 0)))
+        free.update(dict.fromkeys(worker.runtimes, max(worker.slots - busy[worker.name], 0)))
     barred: defaultdict[UUID, set[str]] = defaultdict(set)
     for workspace_id, name in Hold.objects.filter(probe_since=None, partial=False).values_list("workspace", "worker"):
         barred[workspace_id].add(name)
@@ -85,9 +85,9 @@ def _repeat_wakeups(startable: list[wakeups.Startable], workers: list[Worker]) -
         route = wakeups.route(row.runtime)
         if row.workspace_id in barred:  # a worker that cannot run it would take the message as readily as any
             fit = [w for w in workers if route in w.runtimes and w.name not in barred[row.workspace_id]]
-            if idle := [worker for worker in fit if busy.get(worker.name, 0) < worker.slots]:
-                chosen = min(idle, key=lambda worker: busy.get(worker.name, 0)).name
-                busy[chosen] = busy.get(chosen, 0) + 1
+            if idle := [worker for worker in fit if busy[worker.name] < worker.slots]:
+                chosen = min(idle, key=lambda worker: busy[worker.name]).name
+                busy[chosen] += 1
                 if not wakeups.publish(row.workspace_id, row.runtime, worker=chosen):
                     return
         elif free[route] > 0:

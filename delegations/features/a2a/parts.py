@@ -29,13 +29,12 @@ def objects_in(items: Any) -> list[dict[str, Any]]:
 
 def text_of(parts: Any) -> str:
     """Join the text parts, with each data part as JSON."""
-    texts = (
-        part["text"]
-        if isinstance(part.get("text"), str)
-        else json.dumps(part["data"], ensure_ascii=False, sort_keys=True)
-        for part in objects_in(parts)
-        if isinstance(part.get("text"), str) or "data" in part
-    )
+    texts = []
+    for part in objects_in(parts):
+        if isinstance(part.get("text"), str):
+            texts.append(part["text"])
+        elif "data" in part:
+            texts.append(json.dumps(part["data"], ensure_ascii=False, sort_keys=True))
     return "\n".join(texts)
 
 

@@ -81,10 +81,8 @@ def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     status: dict[str, Any] = {"state": row.state, "timestamp": row.changed_at.isoformat().replace("+00:00", "Z")}
     obstacle = obstacle_of(row)
     if row.status == Status.STUCK:
-        advice = " ".join(
-            filter(None, [f"Stuck: {row.error}.", obstacle.warning, "Any message to this task retries it."])
-        )
-        status["message"] = _message(row, f"stuck-{row.turns}", [{"text": advice}])
+        advice = filter(None, [f"Stuck: {row.error}.", obstacle.warning, "Any message to this task retries it."])
+        status["message"] = _message(row, f"stuck-{row.turns}", [{"text": " ".join(advice)}])
     elif row.error:
         status["message"] = _message(row, "error", [{"text": row.error}])
     elif row.state == INPUT_REQUIRED and (asked := next((q for q in questions if not q.closed_at), None)):

@@ -39,9 +39,8 @@ def change(budget_id: UUID, **limits: Any) -> Budget:
     return _store(budget)
 
 
-def set_price(model: str, input_per_million: Decimal, output_per_million: Decimal) -> Price:
+def set_price(model: str, **rates: Decimal) -> Price:
     """Set a model's price, for the steps that are stored from now on."""
-    rates = {"input_per_million": input_per_million, "output_per_million": output_per_million}
     return Price.objects.update_or_create(model=model, defaults=rates)[0]
 
 

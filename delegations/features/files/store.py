@@ -52,11 +52,8 @@ def as_options(file_ids: Sequence[UUID | str], within: QuerySet[File]) -> dict[s
 
 
 def attach_artifact(delegation_id: UUID, file: File, key: str) -> None:
-    Attachment.objects.update_or_create(
-        delegation_id=delegation_id,
-        key=_digest(key),
-        defaults={"file": file, "kind": Attachment.Kind.ARTIFACT},
-    )
+    artifact = {"file": file, "kind": Attachment.Kind.ARTIFACT}
+    Attachment.objects.update_or_create(delegation_id=delegation_id, key=_digest(key), defaults=artifact)
 
 
 def copy_artifacts(from_id: UUID, to_id: UUID, but_of: Collection[str]) -> None:

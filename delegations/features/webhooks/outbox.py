@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 from uuid import UUID
 
 import httpx
@@ -41,13 +41,7 @@ TO_ONE_URL, TO_ONE_HOST, TO_ALL = 16, 48, 512
 CROWDED = TO_ALL // 2  # from here on a share is one message, which leaves room however many receivers hang
 HOST = Func("url", Value("^[^/]*/*([^/?#]*)"), function="substring", output_field=TextField())
 
-
-class Claimed(NamedTuple):
-    webhook: Webhook
-    host: str
-
-
-_in_flight: dict[Future[None], Claimed] = {}
+_in_flight: dict[Future[None], Any] = {}  # webhooks, each annotated with its `host`
 
 
 def secret() -> str:
@@ -74,10 +68,10 @@ def send_due() -> None:
     until = time.monotonic() + LONGEST_PASS_S
     while time.monotonic() < until:
         for sent in [sent for sent in _in_flight if sent.done()]:
-            _record(_in_flight[sent].webhook, sent.exception())
+            _record(_in_flight[sent], sent.exception())
             del _in_flight[sent]
         due = _claim()
-        _in_flight.update({background.start(_send(claimed.webhook)): claimed for claimed in due})
+        _in_flight.update({background.start(_send(webhook)): webhook for webhook in due})
         if not _in_flight:
             return
         if not due:
@@ -86,10 +80,10 @@ def send_due() -> None:
 
 
 @transaction.atomic
-def _claim() -> list[Claimed]:
+def _claim() -> list[Webhook]:
     """Claim the oldest due messages whose receivers have room."""
-    urls = Counter(claimed.webhook.url for claimed in _in_flight.values())
-    hosts = Counter(claimed.host for claimed in _in_flight.values())
+    urls = Counter(webhook.url for webhook in _in_flight.values())
+    hosts = Counter(webhook.host for webhook in _in_flight.values())
     to_one_host = TO_ONE_HOST if len(_in_flight) < CROWDED else 1
     due = (
         Webhook.objects.filter(due_at__lte=Now())
@@ -97,13 +91,13 @@ def _claim() -> list[Claimed]:
         .exclude(url__in=[url for url, count in urls.items() if count >= TO_ONE_URL])
         .exclude(host__in=[host for host, count in hosts.items() if count >= to_one_host])
     )
-    claimed = []
+    claimed: list[Webhook] = []
     for webhook in due.order_by("due_at").select_for_update(skip_locked=True)[: min(BATCH, TO_ALL - urls.total())]:
         if urls[webhook.url] < TO_ONE_URL and hosts[webhook.host] < to_one_host:
             urls[webhook.url] += 1
             hosts[webhook.host] += 1
-            claimed.append(Claimed(webhook, webhook.host))
-    ids = [webhook.id for webhook, _ in claimed]
+            claimed.append(webhook)
+    ids = [webhook.id for webhook in claimed]
     Webhook.objects.filter(pk__in=ids).update(due_at=Now() + CLAIM, attempts=F("attempts") + 1)
     return claimed
 
