@@ -14,7 +14,7 @@ Kind = Literal["fact", "summary", "checkpoint"]
 Scope = Annotated[Literal["LOCAL", "TEAM", "GLOBAL"], BeforeValidator(lambda scope: str(scope).upper())]
 
 
-@platform_tool
+@platform_tool()
 def commit_memory(caller: Caller, content: str, scope: Scope = "LOCAL") -> dict[str, Any]:
     """Remember something for later tasks.
 
@@ -25,7 +25,7 @@ def commit_memory(caller: Caller, content: str, scope: Scope = "LOCAL") -> dict[
     return commit_memory_v2(caller, content, scope) | {"scope": scope}
 
 
-@platform_tool
+@platform_tool()
 def commit_memory_v2(
     caller: Caller,
     content: str,
@@ -55,7 +55,7 @@ def commit_memory_v2(
     return {"id": str(kept.id), "namespace": kept.namespace} | ({"ignored": ignored} if ignored else {})
 
 
-@platform_tool
+@platform_tool()
 def search_memory(
     caller: Caller,
     query: str = "",
@@ -87,7 +87,7 @@ def recall_memory(caller: Caller, query: str = "", scope: Scope | Literal[""] = 
     return search_memory(caller, query, scope)
 
 
-@platform_tool
+@platform_tool()
 def forget_memory(caller: Caller, memory_id: UUID, namespace: str = "") -> dict[str, Any]:
     """Erase a memory that is wrong or out of date.
 

@@ -21,7 +21,7 @@ def has_someone_to_answer(caller: Caller) -> bool:
     return caller.lease is not None and questions.can_ask(caller.lease.delegation)
 
 
-@platform_tool
+@platform_tool()
 def send_message_to_user(caller: Caller, message: str) -> str:
     """Tell the people who watch you something now, and go on working. They do not reply.
 
@@ -38,7 +38,7 @@ def send_message_to_user(caller: Caller, message: str) -> str:
     return "Sent."
 
 
-@platform_tool
+@platform_tool()
 def request_approval(caller: Caller, action: str, reason: str = "") -> dict[str, Any]:
     """Ask a person for leave to do something, and wait for the decision. Do it only if the status is "approved".
 

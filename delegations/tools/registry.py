@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Self, TypeVar
 
 from django.db import transaction
 from django.utils.functional import cached_property
@@ -60,15 +60,11 @@ class Caller:
         return self.position.coordinates and not self.focus.skill
 
 
-def always(caller: Caller) -> bool:
-    return True
-
-
 @dataclass(frozen=True)
 class PlatformTool:
     function: Callable[..., Any]
     name: str
-    when: Callable[[Caller], bool] = always
+    when: Callable[[Caller], bool]
     description: str = ""
 
     @cached_property
@@ -92,11 +88,7 @@ class PlatformTool:
 TOOLS: dict[str, PlatformTool] = {}
 
 
-@overload
-def platform_tool(function: F, /) -> F: ...
-@overload
-def platform_tool(*, when: Callable[[Caller], bool]) -> Callable[[F], F]: ...
-def platform_tool(function: F | None = None, /, *, when: Callable[[Caller], bool] = always) -> Any:
+def platform_tool(*, when: Callable[[Caller], bool] = lambda caller: True) -> Callable[[F], F]:
     """Register a function as a tool. `when` says which callers have it.
 
     Its first parameter is the `Caller`. It must be idempotent by `caller.key`, and return plain JSON.
@@ -106,4 +98,4 @@ def platform_tool(function: F | None = None, /, *, when: Callable[[Caller], bool
         TOOLS[function.__name__] = PlatformTool(function, function.__name__, when)
         return function
 
-    return register(function) if function else register
+    return register
