@@ -15,7 +15,7 @@ from delegations.features.files import store
 from delegations.ledger import waits
 from delegations.ledger.incidents import holding
 from delegations.models import Approval, Delegation, Entry, Origin, Outcome, Status
-from delegations.models.delegation import id_of_call
+from delegations.models.delegation import has_status, id_of_call
 from molecule_runtime.kernel import rewinding, transcript
 from molecule_runtime.kernel.request import Request, Retry
 from molecule_runtime.text import clean
@@ -60,7 +60,8 @@ def retry_alike(delegation_id: UUID, reason: str) -> tuple[int, int]:
     one = Delegation.objects.defer("task", "result").find(delegation_id)
     if one.status not in (Status.STUCK, Status.FAILED):
         raise Conflict(f"This delegation is {one.status}, so nothing has stopped it.")
-    rows = Delegation.objects.filter(status=one.status, retries=None).exclude(target__status=Workspace.Status.REMOVED)
+    rows = Delegation.objects.filter(has_status(one.status), retries=None)
+    rows = rows.exclude(target__status=Workspace.Status.REMOVED)
     rows = rows.filter(incident_id=one.incident_id) if one.incident_id else rows.filter(error=one.error)
     if one.final:  # a child's failure was told to its parent, so nobody waits for its answer any more
         rows = rows.filter(Q(parent=None) | Q(pk=one.pk))

@@ -7,16 +7,15 @@ from django.db import transaction
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.models import Delegation, Status
+from delegations.models import Delegation
 
 MOST_DROPPED = 10_000
 
 
 def drop(max_age_minutes: int, workspace_id: UUID | None = None) -> int:
     """Cancel what has been queued for longer than that, unless some of it has been done. Returns how many."""
-    stale = Delegation.objects.filter(
-        status=Status.QUEUED, checkpoint__isnull=True, queued_at__lt=Now() - timedelta(minutes=max_age_minutes)
-    ).exclude(handover__round__gt=0)
+    old = Delegation.objects.queued().filter(queued_at__lt=Now() - timedelta(minutes=max_age_minutes))
+    stale = old.filter(checkpoint__isnull=True).exclude(handover__round__gt=0)
     if workspace_id:
         stale = stale.filter(target=workspace_id)
     dropped = 0
