@@ -4,7 +4,7 @@ from typing import Any
 from uuid import UUID
 
 from django.db.models import Q
-from drf_spectacular.utils import extend_schema, inline_serializer
+from drf_spectacular.utils import extend_schema, extend_schema_serializer, inline_serializer
 from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -53,6 +53,7 @@ class RuntimeMetadata(Strict):
     idle_timeout_seconds = serializers.FloatField(min_value=0, allow_null=True, required=False)
 
 
+@extend_schema_serializer(component_name="Pulse")  # generated clients know it by this name
 class HeartbeatBody(FromAgent):
     active_tasks = serializers.IntegerField(min_value=0, max_value=2**31 - 1, allow_null=True, required=False)
     uptime_seconds = serializers.FloatField(min_value=0, max_value=2**53, allow_null=True, required=False)
