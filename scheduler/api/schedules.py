@@ -10,13 +10,11 @@ from scheduler import clock, schedules
 from scheduler.api import serializers
 from scheduler.cron import Cron
 from scheduler.models import Fire, Schedule
-from workspaces.api.base import AnyToken, ApiView, Done, OwnWorkspace, PageQuery
+from workspaces.api.base import AnyToken, ApiView, Done, OwnWorkspaceView, PageQuery
 from workspaces.errors import TooMany
 
 
-class Schedules(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Schedules(OwnWorkspaceView):
     @extend_schema(parameters=[PageQuery], responses=serializers.ScheduleSerializer(many=True))
     def get(self, request: Request, workspace_id: UUID) -> Response:
         rows = Schedule.objects.filter(workspace=self.workspace).with_overdue()
@@ -27,9 +25,7 @@ class Schedules(ApiView):
         return _saved(schedules.create(workspace_id, **self.body(serializers.NewSchedule)), "created", 201)
 
 
-class ScheduleView(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class ScheduleView(OwnWorkspaceView):
     @cached_property
     def schedule(self) -> Schedule:
         return Schedule.objects.filter(workspace=self.workspace).with_overdue().find(self.kwargs["schedule_id"])

@@ -9,15 +9,13 @@ from rest_framework.request import Request
 
 from delegations.doors import jsonrpc
 from delegations.doors.mcp.toolbox import Toolbox
-from workspaces.api.base import ApiView, OwnWorkspace, in_thread
+from workspaces.api.base import OwnWorkspaceView, in_thread
 from workspaces.errors import Refused, TooLarge
 
 GREETING = {"protocolVersion": "2024-11-05", "capabilities": {}, "clientInfo": {"name": "unknown", "version": "0"}}
 
 
-class Endpoint(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Endpoint(OwnWorkspaceView):
     @extend_schema(
         request=OpenApiTypes.OBJECT, responses={200: OpenApiTypes.OBJECT, 202: None, 400: OpenApiTypes.OBJECT}
     )

@@ -13,7 +13,7 @@ from delegations.features import approvals
 from delegations.features.approvals import questions
 from delegations.models import Approval, Delegation, Question
 from workspaces import live
-from workspaces.api.base import ApiView, OwnWorkspace, PageQuery, Strict, in_thread
+from workspaces.api.base import ApiView, OwnWorkspaceView, PageQuery, Strict, in_thread
 from workspaces.errors import NotFound
 
 DECISIONS = [Approval.Status.APPROVED.value, Approval.Status.DENIED.value]
@@ -95,9 +95,7 @@ def find(workspace_id: UUID, approval_id: UUID) -> Approval:
     raise NotFound(f"This workspace has no approval {approval_id}.")
 
 
-class Approvals(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Approvals(OwnWorkspaceView):
     @extend_schema(operation_id="approvals_list", parameters=[ApprovalQuery], responses=ApprovalSerializer(many=True))
     def get(self, request: Request, workspace_id: UUID) -> Response:
         """Newest first."""
@@ -114,9 +112,7 @@ class Approvals(ApiView):
         return Response(ApprovalReceipt(approvals.request(workspace_id, **body)).data, 201)
 
 
-class OneApproval(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class OneApproval(OwnWorkspaceView):
     @extend_schema(parameters=[DecisionQuery], responses=ApprovalSerializer)
     async def get(self, request: Request, workspace_id: UUID, approval_id: UUID) -> Response:
         def read() -> Approval:

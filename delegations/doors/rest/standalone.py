@@ -20,7 +20,7 @@ from delegations.ledger.turns.lease import why_lost
 from molecule_runtime.kernel.ending import Ending, Reason
 from molecule_runtime.runner import remote
 from workspaces import live
-from workspaces.api.base import ApiView, Done, OwnWorkspace, Strict, in_thread
+from workspaces.api.base import Done, OwnWorkspaceView, Strict, in_thread
 from workspaces.api.routes.activity import ENDS_A_WAIT
 from workspaces.errors import Conflict, Refused
 
@@ -74,9 +74,7 @@ class TurnEnding(OfTurn):
     cause = FaultCause(required=False, allow_null=True)
 
 
-class Attach(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Attach(OwnWorkspaceView):
     @extend_schema(request=FromInstance, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Make this process the one that runs the workspace's turns. Those of an earlier one end, to be resumed."""
@@ -84,9 +82,7 @@ class Attach(ApiView):
         return Response({"status": "attached"})
 
 
-class Detach(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Detach(OwnWorkspaceView):
     @extend_schema(request=FromInstance, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Say that the process is shutting down: the workspace goes offline, and its work queues."""
@@ -94,9 +90,7 @@ class Detach(ApiView):
         return Response({"status": "detached"})
 
 
-class Turns(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Turns(OwnWorkspaceView):
     @extend_schema(request=TurnsQuestion, responses=TurnNews(many=True))
     async def post(self, request: Request, workspace_id: UUID) -> Response:
         """Keep the running turns alive, and wait for another to start or for a reason to stop one."""

@@ -13,7 +13,7 @@ from delegations.features import teams
 from delegations.features.teams import recording
 from delegations.models import Delegation, Outcome, Status
 from molecule_runtime.text import preview
-from workspaces.api.base import ApiView, MayTalk, OwnWorkspace, PageQuery, Strict
+from workspaces.api.base import ApiView, MayTalk, OwnWorkspaceView, PageQuery, Strict
 from workspaces.errors import Refused
 
 PREVIEW = 300
@@ -88,9 +88,7 @@ class Delegate(ApiView):
         return Response(receipt | {"status": delegation.status, "idempotent_hit": True})
 
 
-class Sent(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Sent(OwnWorkspaceView):
     @extend_schema(parameters=[PageQuery], responses=SentSerializer(many=True))
     def get(self, request: Request, workspace_id: UUID) -> Response:
         """What it has asked of others, newest first."""
@@ -98,9 +96,7 @@ class Sent(ApiView):
         return self.page(sent, SentSerializer, "-created_at")
 
 
-class Record(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Record(OwnWorkspaceView):
     @extend_schema(request=Recording, responses={202: Receipt})
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Enter a delegation that the workspace has sent by itself. The platform sends nothing."""
@@ -109,9 +105,7 @@ class Record(ApiView):
         return Response({"delegation_id": body["delegation_id"], "status": "recorded"}, 202)
 
 
-class Update(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Update(OwnWorkspaceView):
     @extend_schema(request=Updating, responses=Receipt)
     def post(self, request: Request, workspace_id: UUID, delegation_id: UUID) -> Response:
         """End a recorded delegation. 409 when it has ended in another way."""

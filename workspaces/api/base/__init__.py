@@ -1,7 +1,6 @@
 """What every route is built on.
 
-    class Notes(ApiView):
-        permission_classes = [OwnWorkspace]     # the default is AdminOnly
+    class Notes(OwnWorkspaceView):      # an ApiView is for the admin alone, unless it names `permission_classes`
         admin_methods = {"DELETE"}
 
         @extend_schema(parameters=[PageQuery], responses=NoteSerializer(many=True))
@@ -19,7 +18,7 @@ Describe bodies with `Strict` serializers, and raise `workspaces.errors.*` to re
 from workspaces.api.access import AdminOnly, AnyToken, Caller, MayTalk, Open, OwnWorkspace
 from workspaces.api.base.parsing import Strict
 from workspaces.api.base.schema import EVENT_STREAM, Done, PageQuery
-from workspaces.api.base.view import ApiView
+from workspaces.api.base.view import ApiView, OwnWorkspaceView
 from workspaces.infrastructure.threads import in_thread
 
 __all__ = [
@@ -32,6 +31,7 @@ __all__ = [
     "MayTalk",
     "Open",
     "OwnWorkspace",
+    "OwnWorkspaceView",
     "PageQuery",
     "Strict",
     "in_thread",

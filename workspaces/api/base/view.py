@@ -19,7 +19,7 @@ from rest_framework.serializers import BaseSerializer
 from rest_framework.views import APIView
 
 from molecule_runtime.text import clean
-from workspaces.api.access import Caller
+from workspaces.api.access import Caller, OwnWorkspace
 from workspaces.api.base.parsing import JsonParser, Negotiation, too_large
 from workspaces.api.base.schema import PageQuery
 from workspaces.errors import Refused, Unauthenticated
@@ -123,3 +123,9 @@ class ApiView(APIView):
         response["X-Content-Type-Options"] = "nosniff"
         response.setdefault("Cache-Control", "no-store")
         return response.render() if isinstance(response, Response) else response  # type: ignore[no-any-return]
+
+
+class OwnWorkspaceView(ApiView):
+    """A route under a workspace, for that workspace's own token and the admin's."""
+
+    permission_classes = [OwnWorkspace]

@@ -12,7 +12,7 @@ from rest_framework.response import Response
 
 from workspaces import live
 from workspaces.agents import activity
-from workspaces.api.base import ApiView, Done, OwnWorkspace, PageQuery, Strict
+from workspaces.api.base import Done, OwnWorkspaceView, PageQuery, Strict
 from workspaces.errors import Forbidden
 from workspaces.models import Activity, Workspace
 from workspaces.state import signals
@@ -67,9 +67,7 @@ class Notice(Strict):
     delegation_id = serializers.UUIDField(allow_null=True, required=False, help_text="The work that this answers.")
 
 
-class ActivityLog(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class ActivityLog(OwnWorkspaceView):
     @extend_schema(parameters=[ActivityQuery], responses=ActivitySerializer(many=True))
     async def get(self, request: Request, workspace_id: UUID) -> Response:
         """Newest first; but the inbox, and any list with `since_id`, is oldest first."""
@@ -115,9 +113,7 @@ class ActivityLog(ApiView):
         return rows
 
 
-class Notify(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Notify(OwnWorkspaceView):
     @extend_schema(request=Notice, responses=Done)
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """A message from the agent to the people who watch it. It ends the work that an external agent owes them."""

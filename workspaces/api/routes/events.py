@@ -8,7 +8,16 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from workspaces import live
-from workspaces.api.base import EVENT_STREAM, AnyToken, ApiView, Caller, OwnWorkspace, PageQuery, in_thread
+from workspaces.api.base import (
+    EVENT_STREAM,
+    AnyToken,
+    ApiView,
+    Caller,
+    OwnWorkspace,
+    OwnWorkspaceView,
+    PageQuery,
+    in_thread,
+)
 from workspaces.live import audience
 from workspaces.models.event import Event, EventQuerySet
 
@@ -67,9 +76,7 @@ class WorkspaceEvents(EventList):
         return self.newest_first(Event.objects.filter(workspace=self.workspace))
 
 
-class WorkspaceEventStream(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class WorkspaceEventStream(OwnWorkspaceView):
     @extend_schema(responses=EVENT_STREAM)
     async def get(self, request: Request, workspace_id: UUID) -> HttpResponseBase:
         """One workspace's events, live from now on or from `Last-Event-ID`."""

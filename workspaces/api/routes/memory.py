@@ -7,7 +7,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from workspaces import memory
-from workspaces.api.base import ApiView, Done, OwnWorkspace, Strict
+from workspaces.api.base import Done, OwnWorkspaceView, Strict
 from workspaces.models import Memory, Workspace
 
 SCOPE_OF = {kind: scope for scope, kind in memory.SCOPES.items()}
@@ -77,9 +77,7 @@ class NamespaceSerializer(serializers.Serializer[Any]):
     label = serializers.CharField()  # type: ignore[assignment]
 
 
-class MemoryView(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class MemoryView(OwnWorkspaceView):
     @property
     def source(self) -> str:
         return Memory.Source.USER if self.caller.is_admin else Memory.Source.AGENT

@@ -7,7 +7,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces.api.base import ApiView, OwnWorkspace, Strict
+from workspaces.api.base import OwnWorkspaceView, Strict
 from workspaces.errors import Forbidden
 from workspaces.setup import plugins
 
@@ -26,9 +26,7 @@ class PluginChange(serializers.Serializer[None]):
     source = serializers.CharField(required=False)  # type: ignore[assignment]
 
 
-class PluginView(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class PluginView(OwnWorkspaceView):
     def require_admin_if_managed(self) -> None:
         """Refuse a managed agent's own token: plugins are its configuration. An external one only reports."""
         if not (self.caller.is_admin or self.workspace.external):

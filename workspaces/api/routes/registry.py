@@ -10,7 +10,16 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from workspaces.agents import registry, tokens
-from workspaces.api.base import AnyToken, ApiView, Done, MayTalk, Open, OwnWorkspace, PageQuery, Strict
+from workspaces.api.base import (
+    AnyToken,
+    ApiView,
+    Done,
+    MayTalk,
+    Open,
+    OwnWorkspaceView,
+    PageQuery,
+    Strict,
+)
 from workspaces.api.serializers import PeerSerializer
 from workspaces.errors import Forbidden, Refused, Unauthenticated
 from workspaces.models import Workspace
@@ -147,9 +156,7 @@ class UpdateCard(ApiView):
         return Response({"status": "updated"})
 
 
-class Peers(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Peers(OwnWorkspaceView):
     @extend_schema(parameters=[PeerQuery], responses=PeerSerializer(many=True))
     def get(self, request: Request, workspace_id: UUID) -> Response:
         """Its parent, siblings and children."""

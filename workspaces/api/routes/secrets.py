@@ -8,7 +8,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces.api.base import ApiView, OwnWorkspace, PageQuery, Strict
+from workspaces.api.base import ApiView, OwnWorkspace, OwnWorkspaceView, PageQuery, Strict
 from workspaces.models import Secret
 from workspaces.setup import secrets
 
@@ -65,8 +65,7 @@ class WorkspaceSecrets(GlobalSecrets):
         return self.page(in_force, SecretSerializer, "key")
 
 
-class SecretValues(ApiView):
-    permission_classes = [OwnWorkspace]
+class SecretValues(OwnWorkspaceView):
     admin_methods = {"DELETE"}
 
     @extend_schema(responses={200: VALUES})

@@ -7,7 +7,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from workspaces.agents import tokens
-from workspaces.api.base import ApiView, Done, OwnWorkspace
+from workspaces.api.base import Done, OwnWorkspaceView
 from workspaces.models import Token
 
 
@@ -28,9 +28,7 @@ class IssuedToken(serializers.Serializer[Any]):
     message = serializers.CharField()
 
 
-class Tokens(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Tokens(OwnWorkspaceView):
     @extend_schema(responses=LiveTokens)
     def get(self, request: Request, workspace_id: UUID) -> Response:
         live = self.workspace.tokens.filter(revoked_at=None).order_by("created_at")
@@ -44,9 +42,7 @@ class Tokens(ApiView):
         )
 
 
-class OneToken(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class OneToken(OwnWorkspaceView):
     @extend_schema(responses={200: Done})
     def delete(self, request: Request, workspace_id: UUID, token_id: UUID) -> Response:
         tokens.revoke(workspace_id, token_id)

@@ -11,7 +11,7 @@ from rest_framework.response import Response
 from workspaces import memory
 from workspaces.agents import tokens
 from workspaces.api.access import bearer
-from workspaces.api.base import ApiView, MayTalk, OwnWorkspace, PageQuery, failures
+from workspaces.api.base import ApiView, MayTalk, OwnWorkspaceView, PageQuery, failures
 from workspaces.api.serializers import CreatedWorkspace, NewWorkspace, WorkspaceChanges, WorkspaceSerializer
 from workspaces.errors import Forbidden, NotFound, Unauthenticated
 from workspaces.models import Workspace
@@ -66,8 +66,7 @@ class Workspaces(ApiView):
         return Response(answer, 201)
 
 
-class OneWorkspace(ApiView):
-    permission_classes = [OwnWorkspace]
+class OneWorkspace(OwnWorkspaceView):
     admin_methods = {"DELETE"}
 
     @extend_schema(responses=WorkspaceSerializer)
@@ -98,9 +97,7 @@ class OneWorkspace(ApiView):
         return Response({"status": "purged" if query["purge"] else "removed", "cascade_deleted": descendants})
 
 
-class Pause(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Pause(OwnWorkspaceView):
     @extend_schema(request=None, responses=outcome("Paused", paused_count=serializers.IntegerField()))
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Pause it and its descendants. Their work waits."""
@@ -115,9 +112,7 @@ class Resume(ApiView):
         return Response({"status": self.workspace.status, "resumed_count": len(resumed)})
 
 
-class Restart(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class Restart(OwnWorkspaceView):
     @extend_schema(request=None, responses=outcome("Restarted", revision=serializers.IntegerField()))
     def post(self, request: Request, workspace_id: UUID) -> Response:
         """Read its folder again, and replace its runners on every worker."""
@@ -125,9 +120,7 @@ class Restart(ApiView):
         return Response({"status": workspace.status, "revision": workspace.revision})
 
 
-class State(ApiView):
-    permission_classes = [OwnWorkspace]
-
+class State(OwnWorkspaceView):
     @extend_schema(
         responses=outcome(
             "State",
