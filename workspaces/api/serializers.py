@@ -10,7 +10,7 @@ from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
 from workspaces import memory
-from workspaces.api.base import ApiView, Strict
+from workspaces.api.base import ApiView, Strict, optional_text
 from workspaces.errors import Refused
 from workspaces.models import Spending, Workspace
 from workspaces.setup import configuration
@@ -24,12 +24,12 @@ class WorkspaceChanges(Strict):
     """For the keys that config.yaml has too, null goes back to the file's value."""
 
     name = serializers.CharField(max_length=255, required=False)
-    role = serializers.CharField(max_length=1000, required=False, allow_blank=True, allow_null=True)
+    role = optional_text(max_length=1000)
     parent_id = serializers.UUIDField(required=False, allow_null=True)
     runtime = serializers.CharField(max_length=100, required=False, allow_null=True)
-    model = serializers.CharField(max_length=200, required=False, allow_blank=True, allow_null=True)
-    system_prompt = serializers.CharField(required=False, allow_blank=True, allow_null=True)
-    config_path = serializers.CharField(max_length=4096, required=False, allow_blank=True, allow_null=True)
+    model = optional_text(max_length=200)
+    system_prompt = optional_text()
+    config_path = optional_text(max_length=4096)
     runtime_config = serializers.DictField(required=False, allow_null=True)
     secrets = serializers.DictField(
         child=serializers.CharField(allow_blank=True, trim_whitespace=False), required=False

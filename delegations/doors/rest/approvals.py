@@ -13,7 +13,7 @@ from delegations.features import approvals
 from delegations.features.approvals import questions
 from delegations.models import Approval, Delegation, Question
 from workspaces import live
-from workspaces.api.base import ApiView, OwnWorkspaceView, PageQuery, Strict, in_thread
+from workspaces.api.base import ApiView, OwnWorkspaceView, PageQuery, Strict, in_thread, optional_text
 from workspaces.errors import NotFound
 
 DECISIONS = [Approval.Status.APPROVED.value, Approval.Status.DENIED.value]
@@ -43,13 +43,9 @@ class ApprovalSerializer(serializers.Serializer[Approval]):
 
 class NewApproval(Strict):
     action = serializers.CharField()
-    reason = serializers.CharField(required=False, allow_blank=True, allow_null=True)
-    task_id = serializers.CharField(
-        max_length=255,
-        required=False,
-        allow_blank=True,
-        allow_null=True,
-        help_text="If it is a delegation that the workspace is working on, that one's clock stops.",
+    reason = optional_text()
+    task_id = optional_text(
+        max_length=255, help_text="If it is a delegation that the workspace is working on, that one's clock stops."
     )
 
     def get_fields(self) -> dict[str, Any]:
@@ -58,8 +54,8 @@ class NewApproval(Strict):
 
 class Decision(Strict):
     decision = serializers.ChoiceField(DECISIONS)
-    decided_by = serializers.CharField(max_length=255, required=False, allow_blank=True, allow_null=True)
-    note = serializers.CharField(required=False, allow_blank=True, allow_null=True, help_text="The agent is told it.")
+    decided_by = optional_text(max_length=255)
+    note = optional_text(help_text="The agent is told it.")
 
 
 class ApprovalReceipt(serializers.Serializer[Approval]):

@@ -20,7 +20,7 @@ from delegations.ledger.turns.endings import HELD
 from delegations.models import Delegation, Status
 from delegations.models.delegation import has_status
 from workspaces import live
-from workspaces.api.base import EVENT_STREAM, PageQuery, Strict, in_thread
+from workspaces.api.base import EVENT_STREAM, PageQuery, Strict, in_thread, optional_text
 from workspaces.api.routes.events import EventSerializer
 from workspaces.live.audience import FOR_THE_SOURCE
 from workspaces.models.event import Event, EventQuerySet
@@ -33,10 +33,8 @@ KEY_IS_TAKEN = (
 class NewDelegation(Strict):
     target_id = serializers.UUIDField()
     task = serializers.CharField(trim_whitespace=False)
-    idempotency_key = serializers.CharField(
-        max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True
-    )
-    context_id = serializers.CharField(max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True)
+    idempotency_key = optional_text(max_length=ledger.LONGEST_KEY)
+    context_id = optional_text(max_length=ledger.LONGEST_KEY)
     deadline_seconds = serializers.FloatField(
         min_value=0.001, max_value=teams.LONGEST_DEADLINE_S, default=ledger.DEFAULT_DEADLINE_S
     )

@@ -13,7 +13,7 @@ from delegations.features import teams
 from delegations.features.teams import recording
 from delegations.models import Delegation, Outcome, Status
 from molecule_runtime.text import preview
-from workspaces.api.base import ApiView, MayTalk, OwnWorkspaceView, PageQuery, Strict
+from workspaces.api.base import ApiView, MayTalk, OwnWorkspaceView, PageQuery, Strict, optional_text
 from workspaces.errors import Refused
 
 PREVIEW = 300
@@ -27,9 +27,7 @@ class Asking(Strict):
 
 class Delegating(Asking):
     target_id = serializers.UUIDField(required=False, allow_null=True, help_text="If absent, the path's workspace.")
-    idempotency_key = serializers.CharField(
-        max_length=ledger.LONGEST_KEY, required=False, allow_blank=True, allow_null=True
-    )
+    idempotency_key = optional_text(max_length=ledger.LONGEST_KEY)
 
 
 class Recording(Asking):
@@ -39,8 +37,8 @@ class Recording(Asking):
 
 class Updating(Strict):
     status = serializers.ChoiceField([Status.COMPLETED.value, Status.FAILED.value])
-    error = serializers.CharField(required=False, allow_blank=True, allow_null=True)
-    response_preview = serializers.CharField(required=False, allow_blank=True, allow_null=True, trim_whitespace=False)
+    error = optional_text()
+    response_preview = optional_text(trim_whitespace=False)
 
 
 class Receipt(serializers.Serializer[Any]):

@@ -16,7 +16,7 @@ Describe bodies with `Strict` serializers, and raise `workspaces.errors.*` to re
 """
 
 from workspaces.api.access import AdminOnly, AnyToken, Caller, MayTalk, Open, OwnWorkspace
-from workspaces.api.base.parsing import Strict
+from workspaces.api.base.parsing import Strict, optional_text
 from workspaces.api.base.schema import EVENT_STREAM, Done, PageQuery
 from workspaces.api.base.view import ApiView, OwnWorkspaceView
 from workspaces.infrastructure.threads import in_thread
@@ -35,4 +35,5 @@ __all__ = [
     "PageQuery",
     "Strict",
     "in_thread",
+    "optional_text",
 ]

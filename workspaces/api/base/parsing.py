@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import IO, Any
 
 from django.conf import settings
@@ -24,6 +25,9 @@ JSON_TYPES: list[tuple[Any, tuple[type, ...], str]] = [
     (serializers.ListField, (list,), "a list"),
     (serializers.DictField | serializers.Serializer, (dict,), "an object"),
 ]
+
+# A text that a client may leave out, or send empty or null.
+optional_text = partial(serializers.CharField, required=False, allow_blank=True, allow_null=True)
 
 
 def too_large(limit: int) -> TooLarge:

@@ -12,7 +12,7 @@ from rest_framework.response import Response
 
 from workspaces import live
 from workspaces.agents import activity
-from workspaces.api.base import Done, OwnWorkspaceView, PageQuery, Strict
+from workspaces.api.base import Done, OwnWorkspaceView, PageQuery, Strict, optional_text
 from workspaces.errors import Forbidden
 from workspaces.models import Activity, Workspace
 from workspaces.state import signals
@@ -42,10 +42,10 @@ class ActivitySerializer(serializers.ModelSerializer[Activity]):
 
 class NewActivity(Strict):
     activity_type = serializers.ChoiceField(Activity.Type.values)
-    method = serializers.CharField(max_length=100, allow_blank=True, allow_null=True, required=False)
-    summary = serializers.CharField(allow_blank=True, allow_null=True, required=False)
-    status = serializers.CharField(max_length=20, allow_blank=True, allow_null=True, required=False)
-    error_detail = serializers.CharField(allow_blank=True, allow_null=True, required=False)
+    method = optional_text(max_length=100)
+    summary = optional_text()
+    status = optional_text(max_length=20)
+    error_detail = optional_text()
     source_id = serializers.UUIDField(allow_null=True, required=False)
     target_id = serializers.UUIDField(allow_null=True, required=False)
     duration_ms = serializers.IntegerField(min_value=0, max_value=2**31 - 1, allow_null=True, required=False)

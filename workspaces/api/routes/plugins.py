@@ -7,7 +7,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces.api.base import OwnWorkspaceView, Strict
+from workspaces.api.base import Done, OwnWorkspaceView, Strict
 from workspaces.errors import Forbidden
 from workspaces.setup import plugins
 
@@ -20,8 +20,7 @@ class DownloadQuery(serializers.Serializer[None]):
     source = serializers.CharField(default="", help_text="local://<name>")  # type: ignore[assignment]
 
 
-class PluginChange(serializers.Serializer[None]):
-    status = serializers.CharField()
+class PluginChange(Done):
     plugin = serializers.CharField()
     source = serializers.CharField(required=False)  # type: ignore[assignment]
 

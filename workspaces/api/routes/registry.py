@@ -19,6 +19,7 @@ from workspaces.api.base import (
     OwnWorkspaceView,
     PageQuery,
     Strict,
+    optional_text,
 )
 from workspaces.api.serializers import PeerSerializer
 from workspaces.errors import Forbidden, Refused, Unauthenticated
@@ -40,7 +41,7 @@ class FromAgent(Strict):
 
 
 class CardUpdate(FromAgent):
-    url = serializers.CharField(max_length=2000, allow_blank=True, allow_null=True, required=False)
+    url = optional_text(max_length=2000)
     agent_card = serializers.DictField(allow_null=True, required=False)
     name = serializers.CharField(required=False, help_text="With the next two, a flat `agent_card`.")
     description = serializers.CharField(allow_blank=True, required=False)
@@ -66,10 +67,10 @@ class RuntimeMetadata(Strict):
 class HeartbeatBody(FromAgent):
     active_tasks = serializers.IntegerField(min_value=0, max_value=2**31 - 1, allow_null=True, required=False)
     uptime_seconds = serializers.FloatField(min_value=0, max_value=2**53, allow_null=True, required=False)
-    current_task = serializers.CharField(allow_blank=True, allow_null=True, required=False)
-    task = serializers.CharField(allow_blank=True, allow_null=True, required=False)
+    current_task = optional_text()
+    task = optional_text()
     error_rate = serializers.FloatField(min_value=0, max_value=1, allow_null=True, required=False)
-    sample_error = serializers.CharField(allow_blank=True, allow_null=True, required=False)
+    sample_error = optional_text()
     runtime_state = serializers.ChoiceField([status.WEDGED], allow_blank=True, allow_null=True, required=False)
     monthly_spend = serializers.IntegerField(
         min_value=0, max_value=10**13, allow_null=True, required=False, help_text="In cents. It can only rise."

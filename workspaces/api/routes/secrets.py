@@ -1,6 +1,5 @@
 """The routes of secrets. A workspace's and the global ones share views: the latter have no `workspace_id`."""
 
-from typing import Any
 from uuid import UUID
 
 from drf_spectacular.utils import extend_schema
@@ -8,7 +7,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from workspaces.api.base import ApiView, OwnWorkspace, OwnWorkspaceView, PageQuery, Strict
+from workspaces.api.base import ApiView, Done, OwnWorkspace, OwnWorkspaceView, PageQuery, Strict
 from workspaces.models import Secret
 from workspaces.setup import secrets
 
@@ -29,8 +28,7 @@ class NewSecret(Strict):
     value = serializers.CharField(allow_blank=True, trim_whitespace=False)
 
 
-class SecretChanged(serializers.Serializer[Any]):
-    status = serializers.CharField()
+class SecretChanged(Done):
     key = serializers.CharField()
 
 
