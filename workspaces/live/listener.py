@@ -29,14 +29,12 @@ class Subscription:
         self.names = names
         self.woken = asyncio.Event()
 
-    async def wait(self, timeout: float) -> bool:
-        """Wait until something may have happened since the last call, and say whether it may have."""
+    async def wait(self, timeout: float) -> None:
+        """Wait until something may have happened since the last call, or the time is up."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout):
                 await self.woken.wait()
-        woken = self.woken.is_set()
         self.woken.clear()
-        return woken
 
 
 @contextlib.contextmanager

@@ -132,11 +132,10 @@ def resume(workspace_id: UUID, reason: str = "Resumed on request.") -> list[UUID
     groups = defaultdict(list)
     for workspace in paused.order_by("id").select_for_update(no_key=True):
         groups[_status_from_facts(workspace)].append(workspace.id)
-    return [
-        resumed
-        for (status, why), ids in groups.items()
-        for resumed in _change(ids, {Status.PAUSED}, status, why or reason)
-    ]
+    resumed = []
+    for (status, why), ids in groups.items():
+        resumed += _change(ids, {Status.PAUSED}, status, why or reason)
+    return resumed
 
 
 @transaction.atomic

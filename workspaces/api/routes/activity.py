@@ -93,11 +93,9 @@ class ActivityLog(OwnWorkspaceView):
         return Response({"status": "logged"})
 
     def rows(self, query: dict[str, Any]) -> QuerySet[Activity]:
-        rows = (
-            activity.since(self.workspace.id, query["since_id"])
-            if "since_id" in query
-            else self.workspace.activity.all()
-        )
+        rows = self.workspace.activity.all()
+        if "since_id" in query:
+            rows = activity.since(self.workspace.id, query["since_id"])
         if "type" in query:
             rows = rows.filter(activity_type=query["type"])
         if query.get("type") == Activity.Type.A2A_RECEIVE and not self.caller.is_admin:

@@ -1,20 +1,16 @@
 """The OpenAPI document and its browser, for any token or for a person logged in to the console."""
 
-from typing import TYPE_CHECKING
-
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 from rest_framework.authentication import SessionAuthentication
 from rest_framework.request import Request
+from rest_framework.views import APIView
 
 from workspaces.api.access import BearerAuthentication
 from workspaces.api.base import AnyToken
 
-if TYPE_CHECKING:
-    from rest_framework.views import APIView
-
 
 class TokenOrStaff(AnyToken):
-    def has_permission(self, request: Request, view: "APIView") -> bool:
+    def has_permission(self, request: Request, view: APIView) -> bool:
         return getattr(request.user, "is_staff", False) or super().has_permission(request, view)
 
 

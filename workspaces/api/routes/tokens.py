@@ -36,10 +36,8 @@ class Tokens(OwnWorkspaceView):
 
     @extend_schema(request=None, responses={201: IssuedToken})
     def post(self, request: Request, workspace_id: UUID) -> Response:
-        message = "Keep this token: it cannot be shown again."
-        return Response(
-            {"auth_token": tokens.issue(workspace_id), "workspace_id": workspace_id, "message": message}, 201
-        )
+        issued = {"auth_token": tokens.issue(workspace_id), "workspace_id": workspace_id}
+        return Response(issued | {"message": "Keep this token: it cannot be shown again."}, 201)
 
 
 class OneToken(OwnWorkspaceView):

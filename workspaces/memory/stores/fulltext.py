@@ -70,5 +70,4 @@ def rank(query: Query, limit: int) -> Ranking:
 
 
 def pinned_then_newest(query: Query) -> Ranking:
-    params = {**vars(query), "foremost": query.limit}
-    return sql.execute(_CONTAINING, params)
+    return sql.execute(_CONTAINING, {**vars(query), "foremost": query.limit})
