@@ -24,6 +24,11 @@ def test_the_document_is_valid_and_guesses_nothing():
     assert "/registry/heartbeat" in document.getvalue()
 
 
+def test_a_route_is_described_by_its_own_docstring_alone(schema):
+    assert schema["paths"]["/delegations/{delegation_id}/cancel"]["post"]["description"].startswith("Cancel it")
+    assert "description" not in schema["paths"]["/budgets"]["get"]
+
+
 def test_every_answer_fits_its_schema(schema, api, victim):
     activity.deliver(victim.id, "hello")
     secrets.store(None, {"KEY": "value"})

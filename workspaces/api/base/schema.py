@@ -1,9 +1,11 @@
 """What the OpenAPI document says of every route."""
 
+import inspect
 from typing import Any
 
 from drf_spectacular import openapi
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
+from drf_spectacular.plumbing import get_doc
 from drf_spectacular.types import OpenApiTypes
 from rest_framework import serializers
 
@@ -30,6 +32,11 @@ class PageQuery(serializers.Serializer[Any]):
 
 
 class AutoSchema(openapi.AutoSchema):
+    def get_description(self) -> str:
+        """Use the docstring of the handler or of its view. That of a base class is about our code, not the route."""
+        own = inspect.cleandoc(type(self.view).__doc__ or "")
+        return get_doc(getattr(self.view, self.method.lower(), None)) or own
+
     def get_operation(self, *args: Any, **kwargs: Any) -> dict[str, Any] | None:
         operation = super().get_operation(*args, **kwargs)
         if operation is not None:
