@@ -10,8 +10,8 @@ from molecule_runtime.models.calling.client import Client
 from molecule_runtime.models.calling.retrying import retrying
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.compaction import compact, withdraw
-from molecule_runtime.models.healing.probes import Probes
 from molecule_runtime.models.healing.remedies import SUSPECTED, PersistentFault, Remedies
+from molecule_runtime.models.healing.trial_requests import TrialRequests
 from molecule_runtime.models.healing.window import TOO_LONG, Window
 from molecule_runtime.models.request.conversation import Conversation, UserMessage
 from molecule_runtime.models.request.images import Images
@@ -94,7 +94,7 @@ class Healer:
         """Make a 403 the work's own fault if the server takes another request: no new key would mend that."""
         if not (isinstance(fault, Forbidden) and fault.status == 403):
             return fault
-        if await Probes(self.run, self.client, fault.status).takes_empty(prompt):
+        if await TrialRequests(self.run, self.client, fault.status).takes_empty(prompt):
             return Rejected(str(fault).partition(" Check the secret")[0], fault.status)
         return fault
 
@@ -116,7 +116,7 @@ class Healer:
             self._failures += 1
             if self._failures != SUSPECT_AFTER or not self.remedies.may_cause(prompt, fault):
                 raise
-            if not await Probes(self.run, self.client, fault.status).takes_empty(prompt):
+            if not await TrialRequests(self.run, self.client, fault.status).takes_empty(prompt):
                 raise
             self._persistent_status = fault.status
         return await self._send(prompt)

@@ -7,7 +7,7 @@ from molecule_runtime.kernel.transcript import Entry, State
 from molecule_runtime.models.calling.client import Client
 from molecule_runtime.models.healing import omissions
 from molecule_runtime.models.healing.omissions import Omissions, digest
-from molecule_runtime.models.healing.probes import Probes
+from molecule_runtime.models.healing.trial_requests import TrialRequests
 from molecule_runtime.models.healing.window import SMALL
 from molecule_runtime.models.request.conversation import AssistantMessage
 from molecule_runtime.models.request.prompt import Prompt
@@ -50,29 +50,29 @@ class Remedies:
         self.why = self.why or str(fault)
         if isinstance(fault, Denied) and not isinstance(fault, Forbidden):
             return False
-        probes = Probes(self.run, self.client, fault.status)
+        trials = TrialRequests(self.run, self.client, fault.status)
         if isinstance(fault, Overflow):
-            return await self._shrink(probes, prompt)
+            return await self._shrink(trials, prompt)
         if fault.status == 429:
-            return self._met_in_earlier_turn(429) and await self._shrink(probes, prompt)
+            return self._met_in_earlier_turn(429) and await self._shrink(trials, prompt)
         if isinstance(fault, Rejected) and self._guess_again(prompt):
             return True
-        self._takes_empty = self._takes_empty or await probes.takes_empty(prompt)
+        self._takes_empty = self._takes_empty or await trials.takes_empty(prompt)
         if not self._takes_empty:  # then the conversation is not the cause, and must not be touched
-            return isinstance(fault, Rejected) and await self._leave_out_tools(probes, prompt)
-        if refused := await probes.refused_images(prompt.images):
+            return isinstance(fault, Rejected) and await self._leave_out_tools(trials, prompt)
+        if refused := await trials.refused_images(prompt.images):
             return self._leave_out_images(refused)
         if isinstance(fault, PersistentFault):  # it may yet be an outage, which must not cost a text
             lasting = prompt.tokens > SMALL and self._met_in_earlier_turn(fault.status)
-            return lasting and await self._shrink(probes, prompt)
+            return lasting and await self._shrink(trials, prompt)
         if fault.status == 404:
             return False
-        if await self._leave_out_texts(probes, omissions.since_accepted(self.run.conversation, self.model), fault):
+        if await self._leave_out_texts(trials, omissions.since_accepted(self.run.conversation, self.model), fault):
             return True
         if not self._sent_again:  # no part of it is refused, so perhaps the whole no longer is
             self._sent_again = True
             return True
-        return isinstance(fault, Rejected) and await self._shrink(probes, prompt)
+        return isinstance(fault, Rejected) and await self._shrink(trials, prompt)
 
     def may_cause(self, prompt: Prompt, fault: Passing) -> bool:
         """Tell whether some remedy could cure a fault that looks passing."""
@@ -115,18 +115,18 @@ class Remedies:
         self.trial.alternate, self.trial.thinking = "alternate" in guess, "thinking" in guess
         return bool(guess)
 
-    async def _shrink(self, probes: Probes, prompt: Prompt) -> bool:
-        if probes.status == 413 and (refused := await probes.refused_images(prompt.images)):
+    async def _shrink(self, trials: TrialRequests, prompt: Prompt) -> bool:
+        if trials.status == 413 and (refused := await trials.refused_images(prompt.images)):
             return self._leave_out_images(refused)
         try:
             if await self._summarise():
                 return self._keep(Omissions(), "summarised the older part")
         except Rejected as fault:
-            return probes.status != 429 and await self._leave_out_texts(probes, self.run.conversation, fault)
+            return trials.status != 429 and await self._leave_out_texts(trials, self.run.conversation, fault)
         return bool(prompt.images) and self._leave_out_images(list(prompt.images))
 
-    async def _leave_out_tools(self, probes: Probes, prompt: Prompt) -> bool:
-        tools = await probes.refused_tools(prompt)
+    async def _leave_out_tools(self, trials: TrialRequests, prompt: Prompt) -> bool:
+        tools = await trials.refused_tools(prompt)
         names = ", ".join(tool.name for tool in tools)
         return bool(tools) and self._keep(Omissions(tools=list(map(digest, tools))), f"left out the tools {names}")
 
@@ -134,13 +134,13 @@ class Remedies:
         names = ", ".join(file.name for file in self.run.files if file.id in ids)
         return self._keep(Omissions(images=ids), f"left out the images {names}")
 
-    async def _leave_out_texts(self, probes: Probes, entries: Sequence[Entry], fault: Fault) -> bool:
+    async def _leave_out_texts(self, trials: TrialRequests, entries: Sequence[Entry], fault: Fault) -> bool:
         known = self._texts_left_out
         texts = [text for text in omissions.texts_of(entries) if text.strip() and digest(text) not in known]
-        refused = await probes.refused_texts(list(dict.fromkeys([*texts, self.run.task])))
+        refused = await trials.refused_texts(list(dict.fromkeys([*texts, self.run.task])))
         if self.run.task in refused:
             raise fault  # there is nothing to do without the task
-        lengths = {digest(text): await probes.longest_taken(text) for text in refused}
+        lengths = {digest(text): await trials.longest_taken(text) for text in refused}
         return bool(refused) and self._keep(Omissions(texts=lengths), _describe_texts(lengths))
 
     def _keep(self, more: Omissions, done: str) -> bool:

@@ -289,7 +289,7 @@ def test_a_server_that_takes_no_tools_at_all_fails_in_its_own_words(server):
     assert Work(builtin(server, GPT)).run().detail.endswith("It does not support tools.")
 
 
-def test_the_tokens_of_probes_are_counted(server):
+def test_the_tokens_of_trial_requests_are_counted(server):
     server.script = [Say("Hello.", tokens=(10, 1))]
     refusing(server, lambda request: "base64" in request)
 

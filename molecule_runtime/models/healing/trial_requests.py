@@ -23,8 +23,8 @@ SHORTEST_CUT = 2000  # characters; a text that is refused at this length is refu
 
 
 @dataclass
-class Probes:
-    """Sends probes. Their replies are thrown away, and their tokens counted."""
+class TrialRequests:
+    """Sends trial requests. Their replies are thrown away, and their tokens counted."""
 
     run: Run
     client: Client
