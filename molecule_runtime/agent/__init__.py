@@ -10,7 +10,7 @@ from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.response import faults
-from molecule_runtime.spec import AgentSpec, Skill
+from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.schemas import with_plain_root
@@ -32,29 +32,21 @@ class Agent:
         self.spec = spec
         self.mask = Masker(secrets)
         self.adapter = adapter or registry.load(spec)
+        self.resumes = self.adapter.capabilities.resume == "step"
+        self.unwinds = self.adapter.unwinds
+        self.idle_timeout = spec.runtime_config.idle_timeout_seconds or self.adapter.capabilities.idle_timeout_seconds
         self.run_tools: Sequence[Tool] = RUN_TOOLS  # about the run itself, so even a coordinator keeps them
         self._given = list(tools)
         self._tools: list[Tool] | None = None
         self._loading = asyncio.Lock()
 
-    @property
-    def resumes(self) -> bool:
-        return self.adapter.capabilities.resume == "step"
-
-    @property
-    def unwinds(self) -> bool:
-        return self.adapter.unwinds
-
-    @property
-    def idle_timeout(self) -> float:
-        return self.spec.runtime_config.idle_timeout_seconds or self.adapter.capabilities.idle_timeout_seconds
-
     async def run(self, run: Run) -> str:
         return await self.adapter.run(run)
 
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
-        skills = [_section(s) for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
-        return "\n\n".join(part for part in (self.spec.system_prompt, *skills) if part)
+        skills = [s for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
+        sections = [f"## Skill: {s.name}\n\n{s.instructions}" for s in skills]
+        return "\n\n".join(part for part in (self.spec.system_prompt, *sections) if part)
 
     def explain(self, error: BaseException) -> BaseException:
         if self.adapter.capabilities.resume == "none" and not isinstance(error, Failure):
@@ -87,7 +79,3 @@ class Agent:
 
             tools += await served_tools(spec)
         return tools
-
-
-def _section(skill: Skill) -> str:
-    return f"## Skill: {skill.name}\n\n{skill.instructions}"

@@ -33,17 +33,9 @@ class RunnableAgent(Protocol):
     spec: AgentSpec
     mask: Masker
     run_tools: Sequence[Tool]  # offered even when the agent's own tools are taken away
-
-    @property
-    def resumes(self) -> bool:
-        """Whether an interrupted turn goes on from its last step. If not, it starts over."""
-
-    @property
-    def unwinds(self) -> bool:
-        """Whether a cancelled `run` leaves no thread or process behind."""
-
-    @property
-    def idle_timeout(self) -> float: ...
+    resumes: bool  # whether an interrupted turn goes on from its last step; if not, it starts over
+    unwinds: bool  # whether a cancelled `run` leaves no thread or process behind
+    idle_timeout: float
 
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str: ...
 

@@ -135,7 +135,7 @@ def test_the_audit_is_finished_when_the_task_that_runs_the_turn_is_cancelled():
 def test_a_runner_outlives_a_cancel_only_if_its_adapter_unwinds(unwinds):
     running = []
     agent = coded(lambda run: running.append(1) or forever())
-    agent.adapter.unwinds = unwinds
+    agent.unwinds = unwinds
 
     assert Work(agent).stop_when(lambda: running, Reason.CANCELLED).clean is unwinds
 
