@@ -89,7 +89,10 @@ class Calls:
             raise Failure(f"There is no tool named {call.name}. The tools are: {', '.join(tools) or 'none'}.")
         key = self.request.key_of(call.id)
         reviewed = await self._reviewed(call, key)
-        arguments = _arguments(reviewed or call)
+        try:
+            arguments = (reviewed or call).parse()
+        except ValueError as error:
+            raise Failure(str(error)) from None
         if not interrupted:
             if reviewed or tool.needs_approval:
                 await self._approve(reviewed or call, key)
@@ -140,13 +143,6 @@ async def _or_stop(repeatable: Awaitable[Any]) -> Any:
         if (stop := stop_for(error)).reason.final:
             raise
         raise stop from None
-
-
-def _arguments(call: Call) -> dict[str, Any]:
-    try:
-        return call.parse()
-    except ValueError as error:
-        raise Failure(str(error)) from None
 
 
 def _text(value: Any) -> str:

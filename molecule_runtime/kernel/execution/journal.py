@@ -2,14 +2,14 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.kernel.ending import Failure, Misdeployed, Reason, Stop, describe
-from molecule_runtime.kernel.ports import Checkpoints, Critic, Ports
+from molecule_runtime.kernel.ports import Audit, Checkpoints, Critic, Ports
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.kernel.transcript import (
@@ -111,11 +111,11 @@ class Journal:
             logger.warning("A run could not %s.", what, exc_info=True)
             raise self.halt(Stop(Reason.UNAVAILABLE, f"could not {what}: {describe(error)}")) from None
 
-    @contextmanager
-    def auditing(self) -> Iterator[None]:
-        """Guard the use of the audit port. If it fails, that is logged and the run goes on."""
+    async def audit(self, tell: Callable[[Audit], Awaitable[None]]) -> None:
+        """Tell the audit port something, if there is one. If it fails, that is logged and the run goes on."""
         try:
-            yield
+            if self.ports.audit:
+                await tell(self.ports.audit)
         except Stop as stop:
             self.halt(stop)
         except Exception:
@@ -131,9 +131,7 @@ class Journal:
                 return self.stop or Stop(Reason.CANCELLED)
             try:
                 await self._append(entry)
-                if self.ports.audit:
-                    with self.auditing():
-                        await self.ports.audit.step(entry)
+                await self.audit(lambda port: port.step(entry))
                 if self.ports.budget and isinstance(entry, Billed) and (entry.model or entry.kind != "state"):
                     with self.required_to("record what it spent"):
                         await self.ports.budget.spend(entry.model, entry.usage)

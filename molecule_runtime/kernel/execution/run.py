@@ -186,9 +186,7 @@ class Run:
         await self.check()
 
     async def event(self, name: str, **payload: Any) -> None:
-        if self.ports.audit:
-            with self.journal.auditing():
-                await self.ports.audit.event(name, self.journal.mask(payload))
+        await self.journal.audit(lambda port: port.event(name, self.journal.mask(payload)))
 
     async def read_file(self, file_id: str) -> bytes:
         if self.ports.files is None:

@@ -49,9 +49,7 @@ class Turn:
 
     async def run(self) -> Ending:
         """Run the agent until it answers, fails or is stopped, and report how the turn ended."""
-        if self.ports.audit:
-            with self.journal.auditing():
-                await self.ports.audit.start(self.request)
+        await self.journal.audit(lambda port: port.start(self.request))
         work = asyncio.create_task(self._work())
         work.add_done_callback(lambda _: self._changed.set())
         try:
@@ -126,9 +124,7 @@ class Turn:
             wedge=self.agent.mask(wedge),
             clean=unwound and not (run.calls.invoking or wedge or (stop.cause and stop.cause.local)),
         )
-        if self.ports.audit:
-            with self.journal.auditing():
-                await self.ports.audit.finish(ending)
+        await self.journal.audit(lambda port: port.finish(ending))
         return ending
 
     async def _close_store(self, stop: Stop) -> Stop:
