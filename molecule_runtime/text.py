@@ -40,6 +40,15 @@ def cut(text: str, length: int) -> str:
     return f"{text[:half]}\n[… {len(text) - 2 * half} characters cut …]\n{text[-half:]}"
 
 
+def json_object(text: str | bytearray) -> dict[str, Any] | None:
+    """Parse a JSON object, and return None for anything else."""
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError):
+        return None
+    return value if isinstance(value, dict) else None
+
+
 def encoding_of(content: bytes) -> str:
     """Guess an encoding by its byte-order mark, or else by the zeros that UTF-16 puts beside plain letters."""
     even, odd = (part.count(0) > len(part) / 2 for part in (content[:200:2], content[1:200:2]))

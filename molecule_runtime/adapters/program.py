@@ -120,7 +120,7 @@ class Program(asyncio.SubprocessProtocol):
         for process in known | processes:
             with suppress(psutil.Error):
                 processes |= {process, *process.children(recursive=True)}
-        return set(filter(_alive, processes))
+        return set(filter(alive, processes))
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.SubprocessTransport, transport)
@@ -142,7 +142,7 @@ class Program(asyncio.SubprocessProtocol):
         self._closed.set()
 
 
-def _alive(process: psutil.Process) -> bool:
+def alive(process: psutil.Process) -> bool:
     try:
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.Error:

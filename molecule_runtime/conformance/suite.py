@@ -4,13 +4,13 @@ import atexit
 import base64
 import functools
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any, ClassVar
 
-import psutil
 import pytest
 
+from molecule_runtime.adapters.program import alive
 from molecule_runtime.conformance.bench import INSTRUCTIONS, Bench, wait_until
 from molecule_runtime.kernel import Ending, Reason
 from molecule_runtime.kernel.transcript import Call, Reply, open_calls
@@ -249,12 +249,6 @@ def answered(ending: Ending, answer: str) -> Ending:
 
 def shown(asked: Asked) -> str:
     return "\n".join([asked.system, *(message.text for message in asked.messages)])
-
-
-def alive(process: psutil.Process) -> bool:
-    with suppress(psutil.NoSuchProcess):
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
-    return False
 
 
 @functools.cache

@@ -127,7 +127,8 @@ def endpoint(model: str, env: Mapping[str, str]) -> Endpoint:
         raise Mendable("No model is set: set `model` to provider:name.")
     prefix, _, name = model.strip().partition(":")
     provider, forced = ALIASES.get(prefix, (prefix, None))
-    if not name or not (provider in PROVIDERS or _in_library(provider)):
+    module = provider.partition("/")[0].replace("-", "_")
+    if not name or not (provider in PROVIDERS or module in _library_providers()):
         raise Mendable(
             f"The model {model!r} is not provider:name. The providers are {', '.join(PROVIDERS)}, and the others of "
             "Pydantic AI. For another server that speaks as OpenAI does, use openai:NAME and set OPENAI_BASE_URL."
@@ -201,7 +202,7 @@ def _address(provider: str, model: str, env: Mapping[str, str]) -> str:
             return ""
     if not url:
         raise Mendable(f"The model {model} needs the secret {known.address_name}, the address of its server.")
-    if not _is_address(url):
+    if not is_address(url):
         raise Mendable(f"{known.address_name} must be an address that starts with http:// or https://.")
     if known.chat_path:
         return url.removesuffix(known.chat_path)
@@ -210,16 +211,12 @@ def _address(provider: str, model: str, env: Mapping[str, str]) -> str:
     return url
 
 
-def _is_address(url: str) -> bool:
+def is_address(url: str) -> bool:
     try:
         parts = urlsplit(url)
         return parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
     except ValueError:
         return False
-
-
-def _in_library(prefix: str) -> bool:
-    return prefix.partition("/")[0].replace("-", "_") in _library_providers()
 
 
 @functools.cache

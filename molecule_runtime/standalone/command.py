@@ -3,13 +3,13 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 from uuid import UUID
 
 import click
 
 from molecule_runtime.config import ConfigError
 from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.models.providers import is_address
 from molecule_runtime.standalone.configuration import Sources
 from molecule_runtime.standalone.platform import Platform
 from molecule_runtime.standalone.process import Process
@@ -22,12 +22,7 @@ def _option(name: str, variable: str, help: str, **more: Any) -> Callable[[F], F
 
 
 def _address(context: click.Context, option: click.Parameter, url: str) -> str:
-    try:
-        parts = urlsplit(url)
-        sound = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        sound = False
-    if url and not sound:
+    if url and not is_address(url):
         raise click.BadParameter(f"{url} is not an http or https URL.")
     return url.rstrip("/")
 

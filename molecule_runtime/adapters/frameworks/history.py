@@ -1,8 +1,6 @@
 """Writes the conversation in the forms that frameworks take."""
 
-import json
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from molecule_runtime.kernel import Run
@@ -66,10 +64,3 @@ def as_text(run: Run) -> str:
         if message["role"] == "user" or (message["role"], following["role"]) == ("assistant", "user")
     ]
     return "\n\n".join(["The conversation so far:", *lines, "Now:", task["content"]] if lines else [task["content"]])
-
-
-def task_object(run: Run) -> dict[str, Any] | None:
-    """Parse a task that is a JSON object, and return None for any other."""
-    with suppress(ValueError, RecursionError):
-        return parsed if isinstance(parsed := json.loads(run.task), dict) else None
-    return None

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import h11
 
+from molecule_runtime.text import json_object
+
 
 class Post(NamedTuple):
     path: str
@@ -52,9 +54,8 @@ async def serve(handle: Handler) -> AsyncIterator[Address]:
 
 def error(status: int, message: str) -> Response:
     """Make an error response in a form that the clients of both providers read."""
-    return Response(
-        status, json.dumps({"type": "error", "error": {"type": "invalid_request_error", "message": message}})
-    )
+    body = {"type": "error", "error": {"type": "invalid_request_error", "message": message}}
+    return Response(status, json.dumps(body))
 
 
 async def _exchange(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, token: str, handle: Handler) -> None:
@@ -78,17 +79,9 @@ async def _exchange(reader: asyncio.StreamReader, writer: asyncio.StreamWriter, 
             data = bytearray()
             while isinstance(event := await receive(), h11.Data):
                 data += event.data
-            path, body = request.target.decode().partition("?")[0], _object(data)
+            path, body = request.target.decode().partition("?")[0], json_object(data)
             response = error(400, "Send a JSON object.") if body is None else await handle(Post(path, headers, body))
         content = response.text.encode()
         fields = {"content-type": response.media_type, "content-length": str(len(content)), "connection": "close"}
         writer.write(connection.send(h11.Response(status_code=response.status, headers=list(fields.items()))) + content)
         await writer.drain()
-
-
-def _object(data: bytearray) -> dict[str, Any] | None:
-    try:
-        value = json.loads(data)
-    except (ValueError, RecursionError):
-        return None
-    return value if isinstance(value, dict) else None

@@ -37,6 +37,7 @@ from molecule_runtime.models.fallback import reachable
 from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.models.request.options import Options
 from molecule_runtime.spec import AgentSpec
+from molecule_runtime.text import json_object
 from molecule_runtime.tools.threads import on_own_thread
 
 _spent: ContextVar[list[Usage]] = ContextVar("spent")
@@ -101,7 +102,7 @@ def _schema(parameters: dict[str, Any]) -> Any:
 
 def _inputs(steps: Steps, crew: Any) -> dict[str, Any]:
     """Fill a crew's `{task}` with the task, and other keys from a JSON object. With none, its first task gets ours."""
-    inputs = {"task": history.as_text(steps.run)} | (history.task_object(steps.run) or {})
+    inputs = {"task": history.as_text(steps.run)} | (json_object(steps.run.task) or {})
     missing = sorted(crew.fetch_inputs() - set(inputs))
     if len(missing) == 1 and "task" not in crew.fetch_inputs() and len(inputs) == 1:
         return {missing[0]: inputs["task"]}

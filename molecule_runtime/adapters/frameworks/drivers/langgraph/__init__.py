@@ -17,6 +17,7 @@ from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import Journal
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel.tool import Tool
+from molecule_runtime.text import json_object
 
 ANSWER_KEYS = ("structured_response", "answer", "output", "result")
 
@@ -44,7 +45,7 @@ def _tool(tool: Tool) -> Any:
 
 
 def _input(steps: Steps, graph: Any, saver: JournalSaver) -> Any:
-    given = steps.run.task if (parsed := history.task_object(steps.run)) is None else parsed
+    given = steps.run.task if (parsed := json_object(steps.run.task)) is None else parsed
     if saver.interrupted:
         return Command(resume=given)
     if (builder := getattr(graph, "builder", None)) is None:  # a function of the functional API
