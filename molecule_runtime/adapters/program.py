@@ -62,11 +62,10 @@ class Program(asyncio.SubprocessProtocol):
 
     def write(self, text: str, *, close: bool = False) -> None:
         """Write to its stdin. This never blocks, and does not mind a program that has stopped reading."""
-        stdin = cast(asyncio.WriteTransport, self.transport.get_pipe_transport(0))
-        if not stdin.is_closing():
-            stdin.write(text.encode(errors="replace"))
+        if not self._stdin.is_closing():
+            self._stdin.write(text.encode(errors="replace"))
             if close:
-                stdin.close()
+                self._stdin.close()
 
     async def lines(self) -> AsyncIterator[str]:
         try:
@@ -101,9 +100,8 @@ class Program(asyncio.SubprocessProtocol):
                 processes = _signal(processes, signal.SIGKILL)
         with suppress(TimeoutError):  # a daemon that got away may hold the pipes open for good
             await asyncio.wait_for(self._closed.wait(), GRACE_S / 2)
-        stdin = cast(asyncio.WriteTransport, self.transport.get_pipe_transport(0))
-        if stdin.get_write_buffer_size():
-            stdin.abort()
+        if self._stdin.get_write_buffer_size():
+            self._stdin.abort()
         self.transport.close()
 
     def _processes(self, known: set[psutil.Process]) -> set[psutil.Process]:
@@ -124,6 +122,7 @@ class Program(asyncio.SubprocessProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.SubprocessTransport, transport)
+        self._stdin = cast(asyncio.WriteTransport, self.transport.get_pipe_transport(0))
         self.stdout.set_transport(cast(asyncio.ReadTransport, self.transport.get_pipe_transport(1)))
 
     def pipe_data_received(self, fd: int, data: bytes) -> None:

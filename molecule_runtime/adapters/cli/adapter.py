@@ -122,9 +122,8 @@ class CliAdapter(Adapter):
             started, _ = await asyncio.wait(events, timeout=start_timeout, return_when=asyncio.FIRST_COMPLETED)
             run.critic.settle("start")
             if not started:
-                runtime_wedge.mark_wedged(
-                    reason := f"{self.title} did not get through its start in {start_timeout:g}s."
-                )
+                reason = f"{self.title} did not get through its start in {start_timeout:g}s."
+                runtime_wedge.mark_wedged(reason)
                 raise Failure(reason)
             await asyncio.wait(events[:2], return_when=asyncio.FIRST_COMPLETED)
         finally:

@@ -33,12 +33,10 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
     """
     entries, _ = omissions.apply(run.conversation, run.model, omissions.Omissions())
     task = len(run.history)
-    outer: list[Entry] = []
+    outer: list[Entry] = []  # with the rest blanked, since a summary counts positions
     for position, entry in enumerate(entries):
-        inner = isinstance(entry, Nudge) or (
-            isinstance(entry, Reply) and (position > task or entry.native.get("within"))
-        )
-        outer.append(State(data={}) if inner else entry)  # blanked, since a summary counts positions
+        inner = isinstance(entry, Reply) and (position > task or entry.native.get("within"))
+        outer.append(State(data={}) if inner or isinstance(entry, Nudge) else entry)
     outer = outer if history is None else outer[task - len(history) :]
     rendered: list[dict[str, Any]] = []
     for message in Conversation(outer).messages:

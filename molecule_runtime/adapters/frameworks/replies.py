@@ -16,9 +16,8 @@ def check_stop(reply: Reply) -> Reply:
 
     A text that was cut off stands, since the user's code may ask for only a few tokens.
     """
-    if (
-        reason := reply.native.get(REASON)
-    ) is None or reason in stop_reasons.CALLING:  # a call may be structured output
+    reason = reply.native.get(REASON)
+    if reason is None or reason in stop_reasons.CALLING:  # a call may be structured output
         return reply
     match stop_reasons.check_stop(reply.model_copy(update={"native": {}}), reason).native:
         case {"stop": stop_reasons.CUT_OFF}:

@@ -189,11 +189,9 @@ class Steps:
 
     def _stop(self) -> BaseException | None:
         stop = self._stops.get("")
-        return (
-            self._inner_fault
-            if self._inner_fault and stop and stop.reason in (Reason.UNAVAILABLE, Reason.MENDABLE)
-            else stop
-        )
+        if self._inner_fault and stop and stop.reason in (Reason.UNAVAILABLE, Reason.MENDABLE):
+            return self._inner_fault
+        return stop
 
     def _model_fault(self, within: str) -> Failure | None:
         return explain(error, self._called) if (error := self._model_errors.get(within)) else None

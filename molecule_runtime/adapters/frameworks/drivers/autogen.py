@@ -67,9 +67,8 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
         task = history.as_text(steps.run)
     result = await subject.run(task=task, output_task_messages=False)
     # A team often ends on a bare signal to stop, which is no answer.
-    texts = [
-        m.to_text().strip().removesuffix("TERMINATE").strip() for m in result.messages if hasattr(m, "to_model_text")
-    ]
+    said = [message.to_text() for message in result.messages if hasattr(message, "to_model_text")]
+    texts = [text.strip().removesuffix("TERMINATE").strip() for text in said]
     return next(filter(None, reversed(texts)), "")
 
 
@@ -185,13 +184,10 @@ async def _execute(steps: Steps, original: Any, *, tool_call: Any, workbench: An
             raise Failure(done.content)
         return str(done.content)
 
-    # An agent or a team that is used as a tool has durable steps of its own.
-    own = not isinstance(tool, PlatformTool)
-    work = (
-        steps.call_own_tool(call, "", invoke, idempotent=isinstance(tool, TaskRunnerTool))
-        if own
-        else steps.call_tool(call)
-    )
+    if isinstance(tool, PlatformTool):
+        work = steps.call_tool(call)
+    else:  # an agent or a team that is used as a tool has durable steps of its own
+        work = steps.call_own_tool(call, "", invoke, idempotent=isinstance(tool, TaskRunnerTool))
     try:
         result = await steps.on_kernel_loop(work)
         content, failed = result.content, result.status != "ok"

@@ -239,9 +239,7 @@ def _invoke(steps: Steps, original: Any, tool: Any, input: Any, *args: Any, **kw
     """Make a step of a tool call that a model asked for in plain text."""
     arguments = input if isinstance(input, str) else as_json(input)
     call = Call(id="", name=sanitize_tool_name(tool.name), arguments=arguments)
-    return _call_tool(
-        steps, tool._original_tool, call, functools.partial(original, tool, input, *args, **kwargs)
-    ).content
+    return _call_tool(steps, tool._original_tool, call, lambda: original(tool, input, *args, **kwargs)).content
 
 
 def _call_tool(steps: Steps, tool: Any, call: Call, invoke: Callable[[], Any]) -> Result:
