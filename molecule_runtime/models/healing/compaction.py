@@ -45,11 +45,10 @@ async def compact(
         request = UserMessage("\n\n".join(f"## {title}\n{body}" for title, body in sections.items() if body))
         try:
             reply = await _summary(run, ask, Prompt(INSTRUCTIONS, [request]))
+            break
         except Rejected:
             if (room := room // 2) < SMALLEST:
                 raise
-        else:
-            break
     summary = reply.text.strip() or f"{conversation.summary}\n{cut(text, SMALLEST)}"
     kept = groups[len(oldest) :]
     await run.journal.add(

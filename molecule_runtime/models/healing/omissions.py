@@ -96,9 +96,8 @@ def alternating(messages: Sequence[Message]) -> list[Message]:
             turns[-1] = UserMessage(f"{last.text}\n\n{message.text}", (*last.files, *message.files))
             continue
         if isinstance(last, AssistantMessage) and isinstance(message, UserMessage) == bool(last.results):
-            turns.append(
-                AssistantMessage(Reply(text="I have the results."), []) if last.results else UserMessage("Go on.")
-            )
+            pad = AssistantMessage(Reply(text="I have the results."), []) if last.results else UserMessage("Go on.")
+            turns.append(pad)
         turns.append(message)
     return turns
 

@@ -48,9 +48,8 @@ class TrialRequests:
 
     async def refused_images(self, images: Mapping[str, Image]) -> list[str]:
         async def takes(ids: Sequence[str]) -> bool:
-            return await self._takes(
-                Prompt("", [UserMessage(QUESTION, [FileRef(id=n, name=n) for n in ids])], (), images)
-            )
+            message = UserMessage(QUESTION, [FileRef(id=n, name=n) for n in ids])
+            return await self._takes(Prompt("", [message], (), images))
 
         return await _refused(list(images), takes)
 

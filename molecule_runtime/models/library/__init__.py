@@ -16,7 +16,7 @@ from pydantic_ai.tools import ToolDefinition
 from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models.library import connections, messages
-from molecule_runtime.models.library.sdks import Sdk
+from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk
 from molecule_runtime.models.library.settings import settings_for
 from molecule_runtime.models.providers import Endpoint
 from molecule_runtime.models.request.prompt import Prompt
@@ -36,7 +36,7 @@ class LibraryClient:
         except (ImportError, UserError, ValueError, OSError) as error:
             raise Mendable(f"The model {endpoint.model} cannot be called: {error}") from None
         sdk = getattr(self.model, "client", None)
-        self._sdk = sdk if isinstance(sdk, Sdk) else None
+        self._sdk = sdk if isinstance(sdk, ChatSdk | ResponsesSdk) else None
         self.notice = _notice(endpoint, dict(self.model.profile).get("deprecation"))
 
     async def aclose(self) -> None:
@@ -51,7 +51,7 @@ class LibraryClient:
         try:
             response = await self._stream(prompt, output, streams.append)
         except Exception as error:
-            found = self._fault(error)
+            found = explain(error, endpoint) or _unexplained(error, endpoint)
             made.usage = messages.usage_of(streams[0].get().usage) if streams else made.usage
             if isinstance(found, BadCall):
                 return stop_reasons.bad_call(made, str(found))
@@ -60,11 +60,10 @@ class LibraryClient:
             raise found from None
         reply, details = messages.reply_of(response, made), response.provider_details or {}
         reply, said = self._sdk.finish(reply) if self._sdk else (reply, str(details.get("finish_reason") or ""))
+        known = said.lower() in stop_reasons.TOKEN_LIMIT | stop_reasons.REFUSAL
         if details.get("refusal"):
             said = "refusal"
-        elif (
-            said.lower() not in stop_reasons.TOKEN_LIMIT | stop_reasons.REFUSAL and response.finish_reason in CUT_SHORT
-        ):
+        elif not known and response.finish_reason in CUT_SHORT:
             said = response.finish_reason
         return stop_reasons.check_stop(reply, said)
 
@@ -90,21 +89,19 @@ class LibraryClient:
             opened(stream)
             async for event in stream:
                 match event:
-                    case (
-                        PartStartEvent(part=TextPart(content=text))
-                        | PartDeltaEvent(delta=TextPartDelta(content_delta=text))
-                    ):
-                        output(text)
+                    case PartStartEvent(part=TextPart() as part):
+                        output(part.content)
+                    case PartDeltaEvent(delta=TextPartDelta() as delta):
+                        output(delta.content_delta)
                     case _:
                         output("")
         return stream.get()
 
-    def _fault(self, error: Exception) -> Exception:
-        if found := explain(error, self.endpoint):
-            return found
-        if isinstance(error, UserError):
-            return Rejected(f"The model {self.endpoint.name} cannot be sent this request: {error}")
-        return unreadable(error, self.endpoint)
+
+def _unexplained(error: Exception, endpoint: Endpoint) -> Fault:
+    if isinstance(error, UserError):
+        return Rejected(f"The model {endpoint.name} cannot be sent this request: {error}")
+    return unreadable(error, endpoint)
 
 
 def _notice(endpoint: Endpoint, deprecation: Any) -> str:

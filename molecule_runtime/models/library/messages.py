@@ -59,14 +59,12 @@ def reply_of(response: ModelResponse, made: Reply) -> Reply:
     calls = [part for part in response.parts if isinstance(part, ToolCallPart)]
     kinds = (TextPart, ThinkingPart, ToolCallPart)
     parts = [_stored(part, len(texts) > 1) for part in response.parts if isinstance(part, kinds)]
-    native: dict[str, Any] = {}
-    if any(part["kind"] == "thinking" or "provider_details" in part for part in parts):
-        native |= {"parts": parts, "checksum": _checksum(parts)}
+    wanted_back = any(part["kind"] == "thinking" or "provider_details" in part for part in parts)
     fields = {
         "text": "".join(texts) or (response.provider_details or {}).get("refusal") or "",
         "calls": [Call(id=call.tool_call_id, name=call.tool_name, arguments=_arguments(call)) for call in calls],
         "usage": usage_of(response.usage),
-        "native": native,
+        "native": {"parts": parts, "checksum": _checksum(parts)} if wanted_back else {},
     }
     return made.model_copy(update=fields)
 

@@ -17,18 +17,14 @@ PLATFORM = get_platform()
 
 
 class Sdk(openai.AsyncOpenAI):
-    """Makes one request at a time, between `begin` and `finish`."""
+    """Makes one request at a time, between `begin` and `finish`.
+
+    `finish` returns the reply with what the library missed of it, and why it stopped.
+    """
 
     def __init__(self, **arguments: Any) -> None:
         super().__init__(**arguments)
         self._platform = PLATFORM  # or each client would start a thread to find it out
-
-    def begin(self, prompt: Prompt, endpoint: Endpoint) -> None:
-        raise NotImplementedError
-
-    def finish(self, reply: Reply) -> tuple[Reply, str]:
-        """Return the reply with what the library missed of it, and why it stopped."""
-        raise NotImplementedError
 
 
 class ChatSdk(Sdk):

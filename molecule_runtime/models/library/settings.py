@@ -29,9 +29,8 @@ def settings_for(endpoint: Endpoint, fields: dict[str, Any], *, with_tools: bool
         settings = {name: fields[name] for name in COMMON_FIELDS if name in fields}
         if endpoint.provider == "bedrock":
             settings |= {f"bedrock_cache_{what}": True for what in CACHED}
-            settings |= (
-                {"bedrock_additional_model_requests_fields": provider_fields(fields)} if provider_fields(fields) else {}
-            )
+            if more := provider_fields(fields):
+                settings["bedrock_additional_model_requests_fields"] = more
     return cast(ModelSettings, settings)
 
 

@@ -66,9 +66,8 @@ def reply_limit(fields: Mapping[str, Any]) -> int | None:
 
 def _for_responses(chat: dict[str, Any]) -> dict[str, Any]:
     """Give options that were written for chat completions the names that Responses has for them."""
-    fields = {
-        name: value for name, value in chat.items() if name not in (*REPLY_LIMITS, *ONLY_IN_CHAT, "stream_options")
-    }
+    left_out = (*REPLY_LIMITS, *ONLY_IN_CHAT, "stream_options")
+    fields = {name: value for name, value in chat.items() if name not in left_out}
     if limit := reply_limit(chat):
         fields["max_output_tokens"] = limit
     for name, group, key in (

@@ -36,9 +36,8 @@ def check_stop(reply: Reply, reason: str) -> Reply:
     if known in CALLING and not reply.calls:
         return bad_call(reply, f"The reply stopped for {reason}, but held no call.")
     if known in FINISHED:
-        lost = (
-            not (reply.text or reply.calls) and reply.usage.output_tokens - reply.usage.thinking_tokens > EMPTY_TOKENS
-        )
+        written = reply.usage.output_tokens - reply.usage.thinking_tokens
+        lost = not (reply.text or reply.calls) and written > EMPTY_TOKENS
         return bad_call(reply, "The reply held neither text nor a call that could be read.") if lost else reply
     if known == "model_context_window_exceeded" and not reply.text:
         raise Overflow(f"The model {reply.model} had no room to reply: {reason}.", usage=reply.usage)
