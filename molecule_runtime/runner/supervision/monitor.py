@@ -13,21 +13,15 @@ logger = logging.getLogger(__name__)
 EVERY_S = 0.1
 
 
-class Monitor(threading.Thread):
-    def __init__(self, runners: Callable[[], list[Runner]]) -> None:
-        super().__init__(name="monitor", daemon=True)
-        self.runners = runners
-        self.stopped = threading.Event()
-
-    def run(self) -> None:
-        while not self.stopped.wait(EVERY_S):
-            runners = self.runners()
-            readable = _readable(runners)
-            for runner in runners:
-                try:
-                    _check(runner, runner in readable)
-                except Exception:
-                    logger.exception("A runner could not be checked.", extra={"event": "runner.unchecked"})
+def monitor(list_runners: Callable[[], list[Runner]], stopped: threading.Event) -> None:
+    while not stopped.wait(EVERY_S):
+        runners = list_runners()
+        readable = _readable(runners)
+        for runner in runners:
+            try:
+                _check(runner, runner in readable)
+            except Exception:
+                logger.exception("A runner could not be checked.", extra={"event": "runner.unchecked"})
 
 
 def _readable(runners: list[Runner]) -> set[Runner]:

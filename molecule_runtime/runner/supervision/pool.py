@@ -7,15 +7,17 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 from molecule_runtime.runner.supervision.handles import Profile, Runner, Template, starting
-from molecule_runtime.runner.supervision.monitor import Monitor
+from molecule_runtime.runner.supervision.monitor import monitor
 
 logger = logging.getLogger(__name__)
 
 MOST_TURNS_SHARING = 20
 
 
+@dataclass(kw_only=True, eq=False)
 class Pool:
     """Hands out runners for turns.
 
@@ -25,27 +27,22 @@ class Pool:
     `on_wedge` is given the reason when a runner is wedged, and "" if it clears the flag again. It must not block.
     """
 
-    def __init__(
-        self,
-        *,
-        idle_seconds: float = 300,
-        max_idle: int = 32,
-        share_above: int = 32,
-        max_turns: int = 1000,
-        max_growth_mb: int = 512,
-        on_wedge: Callable[[Profile, str], None] = lambda profile, reason: None,
-    ) -> None:
-        self.on_wedge = on_wedge
-        self.max_turns, self.max_growth_mb = max_turns, max_growth_mb
-        self.idle_seconds, self.max_idle, self.share_above = idle_seconds, max_idle, share_above
+    idle_seconds: float = 300
+    max_idle: int = 32
+    share_above: int = 32
+    max_turns: int = 1000
+    max_growth_mb: int = 512
+    on_wedge: Callable[[Profile, str], None] = lambda profile, reason: None
+
+    def __post_init__(self) -> None:
         self._templates: dict[str, Template] = {}
         self._runners: defaultdict[str, list[Runner]] = defaultdict(list)
         self._lock = threading.Lock()
         with suppress(ValueError, OSError):  # each runner takes four descriptors
             _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
             resource.setrlimit(resource.RLIMIT_NOFILE, (min(most, 65536), most))
-        self._monitor = Monitor(self._snapshot)
-        self._monitor.start()
+        self._closed = threading.Event()
+        threading.Thread(target=monitor, args=[self._snapshot, self._closed], name="monitor", daemon=True).start()
 
     def warm(self, runtime: str) -> Template:
         with self._lock:
@@ -97,7 +94,7 @@ class Pool:
                     self._drop(runner)
 
     def close(self) -> None:
-        self._monitor.stopped.set()
+        self._closed.set()
         with self._lock:
             for runner in self._all():
                 self._drop(runner)
