@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 from molecule_runtime.kernel.transcript import Call
@@ -49,12 +50,8 @@ class Asked:
     @property
     def task(self) -> str:
         """The last thing that the user said before the first of those replies."""
-        task = ""
-        for message in self._exchange:
-            if message.role != "user":
-                break
-            task = message.text
-        return task
+        opening = list(takewhile(lambda message: message.role == "user", self._exchange))
+        return opening[-1].text if opening else ""
 
     @property
     def results(self) -> list[str]:

@@ -81,9 +81,8 @@ def _messages(role: str, blocks: list[Block]) -> Iterator[Message]:
 def _signature(thinking: str, body: dict[str, Any], at: int) -> str:
     """Sign thinking. The newest models sign all that came before it too, but for thinking and cache marks."""
     if body["model"].startswith(BINDING):
-        thinking += json.dumps(
-            _signed_content([body.get("system"), body.get("tools"), body["messages"][:at]]), sort_keys=True
-        )
+        before = [body.get("system"), body.get("tools"), body["messages"][:at]]
+        thinking += json.dumps(_signed_content(before), sort_keys=True)
     return hashlib.sha256(thinking.encode(errors="surrogatepass")).hexdigest()
 
 

@@ -172,9 +172,8 @@ def stream(answer: Answer) -> Iterator[str]:
         empty = {key: type(item[key])() for key in ("content", "summary", "arguments") if key in item}
         unsealed = {"encrypted_content": None} if item["type"] == "reasoning" else {}
         yield send("output_item.added", {"output_index": index, "item": item | empty | unsealed})
-        yield from (
-            send(kind, {"item_id": item["id"], "output_index": index, **more}) for kind, more in _item_events(item)
-        )
+        for kind, more in _item_events(item):
+            yield send(kind, {"item_id": item["id"], "output_index": index, **more})
         yield send("output_item.done", {"output_index": index, "item": item})
     yield send(response["status"], {"response": response})
 
@@ -187,9 +186,8 @@ def _item_events(item: Item) -> Iterator[tuple[str, Item]]:
     elif item["type"] in ("message", "reasoning"):
         is_text = item["type"] == "message"
         [part] = item["content" if is_text else "summary"]
-        part_name, text_name = (
-            ("content_part", "output_text") if is_text else ("reasoning_summary_part", "reasoning_summary_text")
-        )
+        part_name = "content_part" if is_text else "reasoning_summary_part"
+        text_name = "output_text" if is_text else "reasoning_summary_text"
         at: Item = {"content_index": 0, "logprobs": []} if is_text else {"summary_index": 0}
         yield f"{part_name}.added", at | {"part": part | {"text": ""}}
         yield from ((f"{text_name}.delta", at | {"delta": piece}) for piece in pieces(part["text"]))

@@ -3,7 +3,6 @@
 import os
 import tempfile
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,15 +26,9 @@ def known_token(file: Path, env: Mapping[str, str]) -> str:
     return token
 
 
-def remember(file: Path, token: str) -> None:
-    """Keep a token if that is possible. One that was given can be given again, so a read-only folder is no fault."""
-    with suppress(Failure):
-        _write_token(file, token)
-
-
 def first_token(platform: Platform, file: Path, admin_token: str, registration: dict[str, Any]) -> str:
     """Get and keep a new token: issued with the admin token, or else by the workspace's open registration."""
-    _write_token(file, "")  # the token is shown once, so there must be a place for it first
+    write_token(file, "")  # the token is shown once, so there must be a place for it first
     path, body = (f"{platform.workspace}/tokens", {}) if admin_token else ("/registry/register", registration)
     try:
         token = platform.post(path, body, admin_token).get("auth_token")
@@ -44,11 +37,11 @@ def first_token(platform: Platform, file: Path, admin_token: str, registration: 
         raise Failure(f"The agent could not get its token: {refusal}{advice}") from None
     if not token:
         raise Failure(f"This workspace has a token already, and it is not in {file}. {ADVICE}")
-    _write_token(file, token)
+    write_token(file, token)
     return str(token)
 
 
-def _write_token(file: Path, token: str) -> None:
+def write_token(file: Path, token: str) -> None:
     try:
         file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile("w", dir=file.parent, prefix=file.name, delete=False) as draft:  # mode 0600

@@ -6,6 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -86,7 +87,8 @@ class Process:
                 self.turns.attach()
                 self.turns.detach()
             raise Failure(f"Preflight failed. {failure}") from None
-        credentials.remember(self.token_file, self.platform.token)
+        with suppress(Failure):  # a token that was given can be given again, so a read-only folder is no fault
+            credentials.write_token(self.token_file, self.platform.token)
 
     def _listen(self) -> socket.socket:
         a2a = self.configuration.spec.a2a

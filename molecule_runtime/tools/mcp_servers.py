@@ -6,7 +6,7 @@ import os
 import re
 import tempfile
 import zlib
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from typing import IO, Any, TypeVar
 
 from mcp import ClientSession, StdioServerParameters, stdio_client
@@ -111,11 +111,12 @@ class _Connection:
     session: ClientSession
 
     def __init__(self, config: McpServer, folder: str) -> None:
+        self.config, self.folder = config, folder
         self.ready = asyncio.Event()
         self.refused = 0  # the status with which an address has refused our credentials
         self._why = "the connection was closed"
         # The SDK's contexts must end in the task that began them, and outlive the turn that first needed them.
-        self.task = asyncio.create_task(self._stay_connected(config, folder))
+        self.task = asyncio.create_task(self._stay_connected())
 
     async def request(self, work: Coroutine[Any, Any, T]) -> T:
         """Await `work`, or fail when the connection does: the SDK would leave it waiting for ever."""
@@ -142,12 +143,11 @@ class _Connection:
         if response.request.method == "POST" and response.status_code in (401, 403):
             self.refused = response.status_code
 
-    async def _stay_connected(self, config: McpServer, folder: str) -> None:
+    async def _stay_connected(self) -> None:
         with tempfile.TemporaryFile("a+", errors="replace") as stderr:
             try:
                 async with contextlib.AsyncExitStack() as stack:
-                    transport = await _transport(config, folder, stderr, stack, self._note_refusal)
-                    read, write, *_ = await stack.enter_async_context(transport)
+                    read, write, *_ = await stack.enter_async_context(await self._transport(stderr, stack))
                     self.session = await stack.enter_async_context(ClientSession(read, write))
                     await self.session.initialize()
                     self.ready.set()
@@ -156,22 +156,20 @@ class _Connection:
                 stderr.seek(max(stderr.seek(0, os.SEEK_END) - 1000, 0))
                 self._why = f"{describe(error)}\n{stderr.read()}".strip()
 
-
-async def _transport(
-    config: McpServer, folder: str, stderr: IO[str], stack: contextlib.AsyncExitStack, on_response: Callable[[Any], Any]
-) -> Any:
-    if config.url:
-        client = create_mcp_http_client({key: _expand(value) for key, value in config.headers.items()})
-        client.timeout = config.timeout + 5
-        client.event_hooks["response"].append(on_response)
-        return streamable_http_client(_expand(config.url), http_client=await stack.enter_async_context(client))
-    program = StdioServerParameters(
-        command=_expand(config.command),
-        args=[_expand(argument) for argument in config.args],
-        env={key: _expand(value) for key, value in config.env.items()},
-        cwd=folder or None,
-    )
-    return stdio_client(program, stderr)  # type: ignore[arg-type]
+    async def _transport(self, stderr: IO[str], stack: contextlib.AsyncExitStack) -> Any:
+        config = self.config
+        if config.url:
+            client = create_mcp_http_client({key: _expand(value) for key, value in config.headers.items()})
+            client.timeout = config.timeout + 5
+            client.event_hooks["response"].append(self._note_refusal)
+            return streamable_http_client(_expand(config.url), http_client=await stack.enter_async_context(client))
+        program = StdioServerParameters(
+            command=_expand(config.command),
+            args=[_expand(argument) for argument in config.args],
+            env={key: _expand(value) for key, value in config.env.items()},
+            cwd=self.folder or None,
+        )
+        return stdio_client(program, stderr)  # type: ignore[arg-type]
 
 
 def _expand(value: str) -> str:
