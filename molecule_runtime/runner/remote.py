@@ -6,9 +6,10 @@
 
 import asyncio
 import base64
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -17,6 +18,7 @@ from molecule_runtime.kernel.ports import Critic, Offer, Ports
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.tool import Pending, Tool, current_call
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
+from molecule_runtime.runner import frames
 
 OUTPUT_EVERY_S = 0.25  # each piece of streamed text becomes a row
 
@@ -44,12 +46,33 @@ class RemoteOffer(BaseModel):
     own_tools: bool = True
 
 
-class Link(Protocol):
+class TurnLink:
+    """A turn's end of its channel. It falls silent when the turn ends, since the channel then serves another."""
+
+    numbers = itertools.count(1)
+
+    def __init__(self, writer: asyncio.StreamWriter) -> None:
+        self.writer: asyncio.StreamWriter | None = writer
+        self.answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
+
     async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
         """Have the far side perform an operation, and return what `answer` gave there."""
+        number = next(self.numbers)
+        answered = self.answers[number] = asyncio.Future[dict[str, Any]]()
+        self.send(op=op, args=args, number=number)
+        return await answered
 
     def tell(self, op: str, args: dict[str, Any]) -> None:
         """Send an operation in order with the calls, without waiting for it."""
+        self.send(op=op, args=args)
+
+    def send(self, **frame: Any) -> None:
+        if self.writer:
+            self.writer.write(frames.encode(**frame))
+
+    def deliver(self, number: int, answered: dict[str, Any]) -> None:
+        if (waiting := self.answers.pop(number, None)) and not waiting.done():
+            waiting.set_result(answered)
 
 
 def answer(operation: Callable[[], Any]) -> dict[str, Any]:
@@ -77,7 +100,7 @@ def outcome(answered: dict[str, Any]) -> Any:
 
 
 class RemotePorts:
-    def __init__(self, link: Link, assignment: Assignment) -> None:
+    def __init__(self, link: TurnLink, assignment: Assignment) -> None:
         self.link, self.assignment = link, assignment
         self.entries: Sequence[Entry] = assignment.entries
         self.head = assignment.head

@@ -1,7 +1,6 @@
 """Inside a runner: loads the agent once, then runs the turns that arrive on its channels."""
 
 import asyncio
-import itertools
 import json
 import logging
 import math
@@ -9,7 +8,7 @@ import os
 import socket
 import sys
 import time
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -22,7 +21,7 @@ from molecule_runtime.kernel.execution.turn import Turn, default_critic
 from molecule_runtime.kernel.ports import Critic, Limit
 from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.runner import frames, process_tree
-from molecule_runtime.runner.remote import Assignment, RemotePorts
+from molecule_runtime.runner.remote import Assignment, RemotePorts, TurnLink
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 
@@ -31,42 +30,13 @@ logger = logging.getLogger(__name__)
 LIMIT_ACCURACY_S = 1
 
 
-class TurnLink:
-    """The `Link` of one turn. It falls silent when the turn ends, since the channel then serves another."""
-
-    numbers = itertools.count(1)
-
-    def __init__(self, writer: asyncio.StreamWriter) -> None:
-        self.writer: asyncio.StreamWriter | None = writer
-        self.answers: dict[int, asyncio.Future[dict[str, Any]]] = {}
-
-    async def call(self, op: str, args: dict[str, Any]) -> dict[str, Any]:
-        number = next(self.numbers)
-        answer = self.answers[number] = asyncio.Future[dict[str, Any]]()
-        self.send(op=op, args=args, number=number)
-        return await answer
-
-    def tell(self, op: str, args: dict[str, Any]) -> None:
-        self.send(op=op, args=args)
-
-    def send(self, **frame: Any) -> None:
-        if self.writer:
-            self.writer.write(frames.encode(**frame))
-
-    def deliver(self, number: int, answer: dict[str, Any]) -> None:
-        if (waiting := self.answers.pop(number, None)) and not waiting.done():
-            waiting.set_result(answer)
-
-
 class ReportingCritic:
     """Keeps the supervisor told of the critic's limit, which the kernel cannot enforce if the event loop is blocked."""
 
     def __init__(self, critic: Critic, link: TurnLink, assumed: float) -> None:
         self.critic, self.link = critic, link
+        self.recall, self.advise = critic.recall, critic.advise  # as they are, since they move no time limit
         self.reported = time.monotonic() + assumed
-
-    def recall(self, entries: Sequence[Entry]) -> None:
-        self.critic.recall(entries)
 
     def observe(self, entry: Entry | None = None) -> None:
         self.critic.observe(entry)
@@ -79,9 +49,6 @@ class ReportingCritic:
     def settle(self, key: str) -> None:
         self.critic.settle(key)
         self.limit()
-
-    def advise(self) -> str:
-        return self.critic.advise()
 
     def limit(self) -> Limit:
         limit = self.critic.limit()
