@@ -72,10 +72,8 @@ def _binary_units(size: Any) -> Any:
     return f"{size}ib" if isinstance(size, str) and size.lower().endswith(("k", "m", "g")) else size
 
 
-class Sandbox(BaseModel):
+class Sandbox(BaseModel, allow_inf_nan=False):
     """The limits of `run_code`."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
 
     enabled: bool = False
     backend: str = "subprocess"
@@ -90,10 +88,8 @@ class Sandbox(BaseModel):
         return self
 
 
-class McpServer(BaseModel):
+class McpServer(BaseModel, allow_inf_nan=False):
     """A program or an address that serves tools. `${NAME}` in its values stands for a secret."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
 
     command: str = ""
     args: list[str] = []
@@ -117,10 +113,8 @@ class McpServer(BaseModel):
         return [found[1] for value in values for found in VARIABLE.finditer(value) if found[2] is None]
 
 
-class Settings(BaseModel):
+class Settings(BaseModel, allow_inf_nan=False):
     """What passes from config.yaml into a spec as it is."""
-
-    model_config = ConfigDict(allow_inf_nan=False)
 
     name: str = "Workspace"
     description: str = ""

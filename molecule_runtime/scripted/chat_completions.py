@@ -97,11 +97,9 @@ def _call(call: Call, arguments: str) -> dict[str, Any]:
 
 
 def _finish_reason(answer: Answer) -> str:
-    if answer.say.stop:
-        return answer.say.stop
-    if answer.say.refused:
-        return "content_filter"
-    return "length" if answer.say.cut_off else "tool_calls" if answer.calls else "stop"
+    say = answer.say
+    finished = "tool_calls" if answer.calls else "stop"
+    return say.stop or ("content_filter" if say.refused else "length" if say.cut_off else finished)
 
 
 def _usage(answer: Answer) -> dict[str, Any]:
