@@ -10,7 +10,7 @@ from collections import Counter
 from random import Random
 from typing import NamedTuple
 
-from molecule_runtime.models.healing.probes import QUESTION
+from molecule_runtime.models.healing.trial_requests import QUESTION
 from molecule_runtime.scripted import Fault, Say, call
 from tests.harness.cast import create_workspace
 from workspaces.models import Workspace
