@@ -1,4 +1,4 @@
-"""One flag a process, for a fault that will fail every later request of that process.
+"""Lets agent code flag its process as wedged: it has a fault that will fail every later request.
 
 Never mark a rate limit or one bad input: a wedged runner is thrown away, and its workspace shows as degraded.
 """

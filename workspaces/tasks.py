@@ -2,6 +2,7 @@
 
 from celery import shared_task
 
+from workspaces.infrastructure.database import statistics
 from workspaces.infrastructure.periodic import one_at_a_time
 from workspaces.memory import maintenance
 from workspaces.setup import reloading
@@ -17,6 +18,12 @@ def mark_offline() -> None:
 @one_at_a_time
 def reload_edits() -> None:
     reloading.watcher.poll()
+
+
+@shared_task(name="workspaces.analyze_grown_tables")
+@one_at_a_time
+def analyze_grown_tables() -> None:
+    statistics.analyze_grown_tables()
 
 
 @shared_task(name="workspaces.tend_memory")

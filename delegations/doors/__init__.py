@@ -6,7 +6,9 @@ It keeps no state, changes no status itself, and imports no other door.
 A new door is a new folder here, with a `urls.py` that `delegations.urls` includes. It can use:
 
     features.teams.delegate   to submit work, with the checks that every door needs
-    views                     to find a delegation that the caller may see
-    waiting                   to wait until a delegation is at rest
+    base                      to find a delegation that the caller may see
+    long_polls                to wait until a delegation is at rest
     jsonrpc                   to hand a JSON-RPC request to a protocol's SDK
+
+What a layer below needs too belongs in `features`. So A2A's shapes are there: we also speak it to external agents.
 """

@@ -1,4 +1,4 @@
-"""What follows from a change of a workspace's or a delegation's status."""
+"""Wakes, cancels or resumes work when a workspace or a delegation changes."""
 
 from typing import Any
 from uuid import UUID

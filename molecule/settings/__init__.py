@@ -276,6 +276,7 @@ CELERY_BEAT_SCHEDULER = "molecule.celery.beat:DatabaseScheduler"
 # A task's name, and the seconds between its runs.
 PERIODIC_TASKS: dict[str, float] = {
     "workspaces.reload_edits": 1,
+    "workspaces.analyze_grown_tables": 1,
     "delegations.recover": 1,
     "delegations.follow": 1,
     "delegations.send_webhooks": 1,

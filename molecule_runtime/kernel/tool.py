@@ -2,6 +2,7 @@
 
 A tool is given its arguments and, by `current_call()`, a `CallContext`. That is all that it gets of its run.
 Beyond that it is ordinary code in a runner, and `molecule_runtime.runner` says what such a process can reach.
+The platform's own tools are the exception: `delegations.tools` runs them in the worker, with the database.
 """
 
 import asyncio

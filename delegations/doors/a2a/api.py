@@ -11,7 +11,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations.doors import jsonrpc
-from delegations.doors.a2a import cards, lenient
+from delegations.doors.a2a import cards, compatibility
 from delegations.features.teams import LONGEST_DEADLINE_S
 from delegations.models import Delegation
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
@@ -44,7 +44,7 @@ class Endpoint(ApiView):
         from delegations.doors.a2a import handler, transport
 
         try:
-            body = lenient.complete_request(request.data)
+            body = compatibility.complete_request(request.data)
         except Refused as refusal:
             if refusal.status_code != 400:
                 raise
@@ -61,7 +61,7 @@ class Endpoint(ApiView):
             why = f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}."
             return _error(body, jsonrpc.INVALID_PARAMS, why)
 
-        unspecified = lenient.leaves_blocking_unspecified(body)
+        unspecified = compatibility.leaves_blocking_unspecified(body)
         ledger = handler.LedgerHandler(
             self, version[1], block_seconds=self._block_seconds(unspecified), deadline_seconds=seconds
         )
@@ -69,7 +69,7 @@ class Endpoint(ApiView):
         if not isinstance(answer, dict):
             return EventStream(answer)
         if body["method"] == "message/send" and answer.get("result", {}).get("kind") == "task":
-            answer["result"] = lenient.with_reply_parts(answer["result"])
+            answer["result"] = compatibility.with_reply_parts(answer["result"])
             if unspecified and "parts" not in answer["result"]:
                 answer |= await in_thread(self._receipt, answer["result"]["id"])
         return Response(answer)

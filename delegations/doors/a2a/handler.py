@@ -17,9 +17,9 @@ from django.db import transaction
 from google.protobuf.json_format import MessageToDict, ParseDict
 
 from delegations import ledger
-from delegations.doors import waiting
+from delegations.doors import long_polls
 from delegations.doors.a2a import cards
-from delegations.doors.waiting import CHANGES
+from delegations.doors.long_polls import CHANGES
 from delegations.executors.external import replies
 from delegations.features import teams
 from delegations.features.a2a import notifications, sending, tasks
@@ -64,7 +64,7 @@ class LedgerHandler(RequestHandler):
                 nonlocal task
                 return tasks.at_rest(task := self._translated(self._task, task_id))
 
-            await waiting.until(at_rest, task_id, self.block_seconds)
+            await long_polls.until(at_rest, task_id, self.block_seconds)
         return apply_history_length(ParseDict(task, pb.Task()), params.configuration)
 
     @validate_request_params

@@ -9,7 +9,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.doors.a2a import lenient
+from delegations.doors.a2a import compatibility
 from delegations.features import teams
 from delegations.features.a2a import stale, tasks, v03
 from delegations.models import Status
@@ -64,7 +64,7 @@ class QueueStatus(ApiView):
             "completed_at": row.finished_at,
         }
         if row.status == Status.COMPLETED:
-            result = lenient.with_reply_parts(v03.task(tasks.read(row.id, self.platform_url)))
+            result = compatibility.with_reply_parts(v03.task(tasks.read(row.id, self.platform_url)))
             item["response_body"] = {"jsonrpc": "2.0", "id": str(row.id), "result": result}
         return Response(QueueItem({name: value for name, value in item.items() if value is not None}).data)
 

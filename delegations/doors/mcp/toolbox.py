@@ -7,8 +7,8 @@ from typing import Any
 from django.conf import settings
 
 from delegations import tools
+from delegations.doors.long_polls import CHANGES
 from delegations.doors.mcp import inbox
-from delegations.doors.waiting import CHANGES
 from delegations.features.teams import parse_delegation_id
 from delegations.models.delegation import IN_FLIGHT
 from molecule_runtime.kernel.ending import Failure

@@ -7,8 +7,8 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.doors import waiting
-from delegations.doors.views import DelegationView
+from delegations.doors import long_polls
+from delegations.doors.base import DelegationView
 from delegations.features import approvals
 from delegations.features.approvals import questions
 from delegations.models import Approval, Delegation, Question
@@ -68,7 +68,7 @@ class ApprovalQuery(PageQuery):
 
 
 class DecisionQuery(serializers.Serializer[Any]):
-    wait = waiting.wait_field(help_text="Seconds to wait for a decision.")
+    wait = long_polls.wait_field(help_text="Seconds to wait for a decision.")
 
 
 class QuestionSerializer(serializers.Serializer[Question]):

@@ -9,10 +9,10 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations import ledger
-from delegations.doors import waiting
+from delegations.doors import long_polls
+from delegations.doors.base import DelegationView
 from delegations.doors.rest.budgets import TreeLimits
 from delegations.doors.rest.webhooks import WebhookUrl
-from delegations.doors.views import DelegationView
 from delegations.features import retrying, teams
 from delegations.features.files import access, store
 from delegations.features.serializers import DelegationSerializer
@@ -66,7 +66,7 @@ class DelegationQuery(PageQuery):
 
 
 class WaitQuery(serializers.Serializer[Any]):
-    wait = waiting.wait_field(help_text="Seconds to wait until it is final, stuck or held.")
+    wait = long_polls.wait_field(help_text="Seconds to wait until it is final, stuck or held.")
 
 
 class Delegations(DelegationView):
@@ -99,10 +99,10 @@ class OneDelegation(DelegationView):
     async def get(self, request: Request, delegation_id: UUID) -> Response:
         def shown(*, once_settled: bool = False) -> dict[str, Any] | None:
             delegation = self.visible.find(delegation_id)
-            return DelegationSerializer(delegation).data if not once_settled or waiting.at_rest(delegation) else None
+            return DelegationSerializer(delegation).data if not once_settled or long_polls.at_rest(delegation) else None
 
         wait = self.query(WaitQuery)["wait"]
-        found = await waiting.until(lambda: shown(once_settled=True), delegation_id, wait) if wait else None
+        found = await long_polls.until(lambda: shown(once_settled=True), delegation_id, wait) if wait else None
         return Response(found or await in_thread(shown))
 
 
@@ -121,7 +121,7 @@ class DelegationEvents(DelegationView):
 
         def settled() -> bool:
             row = Delegation.objects.defer("task", "result").filter(pk=delegation_id).first()
-            return row is None or waiting.at_rest(row)
+            return row is None or long_polls.at_rest(row)
 
         if live.wants_stream(request):
             return await live.stream(request, live.Feed(events, [delegation_id, HELD], done=settled), start=0)

@@ -8,7 +8,7 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.doors.views import DelegationView
+from delegations.doors.base import DelegationView
 from delegations.executors.external import reports
 from delegations.features.files import access, store
 from delegations.features.serializers import DelegationSerializer

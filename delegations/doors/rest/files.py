@@ -12,7 +12,7 @@ from rest_framework.parsers import MultiPartParser
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from delegations.doors.views import DelegationView
+from delegations.doors.base import DelegationView
 from delegations.features.files import access, store
 from delegations.models import Attachment, File
 from workspaces.api.base import AnyToken, ApiView, OwnWorkspace, PageQuery, in_thread

@@ -10,7 +10,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from delegations.models import Delegation, Status
-from delegations.models.delegation import IN_FLIGHT, has_status
+from delegations.models.delegation import FINAL, IN_FLIGHT, OPEN, has_status
 from workspaces.api.base import ApiView
 
 PREVIEW = 1024  # characters, so at most the 4096 bytes that clients allow for
@@ -69,5 +69,7 @@ class Stats(ApiView):
     @extend_schema(responses=inline_serializer("Stats", {name: serializers.IntegerField() for name in Status.values}))
     def get(self, request: Request) -> Response:
         """How many delegations have each status."""
-        counts = dict(Delegation.objects.values_list("status").annotate(n=Count("*")))
-        return Response(dict.fromkeys(Status.values, 0) | counts)
+        counts = dict.fromkeys(Status.values, 0)
+        for statuses in (OPEN, FINAL):  # each has an index of its own
+            counts.update(Delegation.objects.filter(has_status(*statuses)).values_list("status").annotate(n=Count("*")))
+        return Response(counts)

@@ -11,8 +11,8 @@ from rest_framework import serializers
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from delegations.doors.long_polls import CHANGES, LONGEST_WAIT_S
 from delegations.doors.rest.external import ReportView, StopSerializer
-from delegations.doors.waiting import CHANGES, LONGEST_WAIT_S
 from delegations.executors import operations
 from delegations.executors import standalone as instances
 from delegations.executors.external import reports

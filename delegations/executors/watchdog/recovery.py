@@ -16,7 +16,6 @@ from delegations.ledger.turns.endings import end_turn
 from delegations.models import Delegation, Hold, PeriodicJob, Turn, Worker
 from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Ending, Reason
-from workspaces.infrastructure.database.statistics import analyze_grown_tables
 from workspaces.infrastructure.periodic import each
 from workspaces.models import Workspace
 from workspaces.state import status as workspace_status
@@ -27,7 +26,6 @@ DATABASE_STARTED = Func(function="pg_postmaster_start_time", output_field=DateTi
 
 
 def recover() -> None:
-    analyze_grown_tables()
     leases = each(_lapsed()[:BATCH], _take_back)
     cancelling = Delegation.objects.filter(cancelling=True).values_list("id", flat=True)
     cancels = each(cancelling[:BATCH], ledger.cancel_descendants)

@@ -10,7 +10,8 @@ WITH move AS (
         finished_at = CASE WHEN move.final THEN statement_timestamp() END,
         checkpoint = CASE WHEN NOT move.final THEN d.checkpoint END
     FROM move
-    -- The planner expects 100 rows of any set of records, and for those it would rather read the whole ledger.
+    -- The second condition is a hint. The planner expects 100 rows of any set of records, and without it reads the
+    -- whole of a ledger of some thousand rows for each move.
     WHERE d.id = move.id AND d.id = ANY(ARRAY(SELECT id FROM move))
         AND d.status = ANY(move.expected) AND d.turns = coalesce(move.turn, d.turns)
     RETURNING d.id, d.target_id, d.source_id, d.parent_id, d.root_id, d.origin, d.options, d.status, d.outcome, d.error,

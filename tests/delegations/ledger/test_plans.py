@@ -14,7 +14,7 @@ from molecule_runtime.kernel.transcript import Head, Reply, Usage
 from workspaces.infrastructure import sql
 from workspaces.infrastructure.database.statistics import analyze_grown_tables
 
-MANY = 4000
+FEW, MANY = 400, 4000  # a table of a few rows is rightly read whole
 READ = """
 SELECT sum(seq_tup_read + idx_tup_fetch) AS rows FROM pg_stat_xact_user_tables
 WHERE relname IN ('delegations_delegation', 'delegations_turn')
@@ -86,9 +86,9 @@ def test_a_turn_reads_few_rows_beside_a_backlog_that_the_statistics_have_not_see
     add_backlog(workspace, 1)
     add_backlog(other := make_workspace("other"), MANY)
 
-    assert rows_read_by_a_turn(workspace) < 200 + (seen != "history") * MANY  # a submit counts its target's queue
-    assert rows_read_by_a_turn(make_workspace("third")) < 200
-    assert rows_read_by_a_turn(other) < 200 + MANY
+    assert rows_read_by_a_turn(workspace) < FEW + (seen != "history") * MANY  # a submit counts its target's queue
+    assert rows_read_by_a_turn(make_workspace("third")) < FEW
+    assert rows_read_by_a_turn(other) < FEW + MANY
 
 
 def test_plans_that_were_made_for_a_small_ledger_are_replaced_once_it_has_grown(workspace, make_workspace):
@@ -97,7 +97,7 @@ def test_plans_that_were_made_for_a_small_ledger_are_replaced_once_it_has_grown(
     assert rows_read_by_a_turn(workspace) > MANY
 
     analyze_grown_tables()
-    assert rows_read_by_a_turn(workspace) < 200
+    assert rows_read_by_a_turn(workspace) < FEW
 
 
 @pytest.mark.parametrize("statement", ["CLAIM", "SAVE_STEP", "MOVE"])

@@ -32,7 +32,7 @@ class PageQuery(serializers.Serializer[Any]):
 
 
 class AutoSchema(openapi.AutoSchema):
-    def get_description(self) -> str:
+    def get_description(self) -> str:  # type: ignore[override]
         """Use the docstring of the handler or of its view. That of a base class is about our code, not the route."""
         own = inspect.cleandoc(type(self.view).__doc__ or "")
         return get_doc(getattr(self.view, self.method.lower(), None)) or own
