@@ -156,12 +156,18 @@ def _read(lifeline: socket.socket) -> bytes:
     return b""
 
 
+def _exit_while_loading(folder: str) -> None:
+    """Leave with the worker. `SystemExit` would be swallowed if the signal came within a callback of the importer."""
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
 def main(runtime: str, fd: str) -> None:
     # A service manager signals every process at once; the worker must get to stop its turns first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    signal.signal(signal.SIGUSR1, lambda *_: sys.exit())  # the worker is leaving before we have loaded
     process_tree.adopt_orphans()
     with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
+        signal.signal(signal.SIGUSR1, lambda *_: _exit_while_loading(folder))
         os.environ["HOME"] = folder
         os.chdir(folder)
         gc.disable()  # imports make little garbage, and looking for it takes a third of their time
