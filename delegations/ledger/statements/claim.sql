@@ -3,7 +3,9 @@
 WITH w AS MATERIALIZED (
     SELECT id, revision, status, budget_limit, max_concurrent_tasks, busy_slots, runtime = 'external' AS external
     FROM delegations_active_workspace
-    WHERE id = ANY(%(workspaces)s::uuid[]) AND runtime <> ALL(%(unserved)s::text[])
+    -- The subquery is a hint. Shown that the array has one id, Postgres would rather plan anew for each claim than keep
+    -- a plan for ten, and planning takes three times as long as the claim.
+    WHERE id = ANY(ARRAY(SELECT unnest(%(workspaces)s::uuid[]))) AND runtime <> ALL(%(unserved)s::text[])
         AND NOT held_on && ARRAY['', %(worker)s::text]
 ), best AS (
     -- Rivals wait for the best row and do not skip it, or the second-best could win the only slot.

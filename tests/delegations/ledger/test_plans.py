@@ -24,7 +24,7 @@ WHERE relname IN ('delegations_delegation', 'delegations_turn')
 @pytest.fixture(autouse=True)
 def _empty_files(db):
     """Rows that earlier tests rolled back would make the tables look large."""
-    sql.execute("TRUNCATE delegations_delegation CASCADE")
+    sql.execute("TRUNCATE workspaces_workspace CASCADE")
 
 
 def copy(row, count, **expressions):
@@ -65,7 +65,7 @@ def whole_turn(workspace):
 
 
 def prepare_plans(workspace):
-    sql.execute("ANALYZE delegations_delegation, delegations_turn")
+    sql.execute("ANALYZE")
     for _ in range(8):  # Postgres keeps a statement's plan from its sixth use on
         whole_turn(workspace)
 
@@ -100,17 +100,17 @@ def test_plans_that_were_made_for_a_small_ledger_are_replaced_once_it_has_grown(
     assert rows_read_by_a_turn(workspace) < FEW
 
 
-@pytest.mark.parametrize("statement", ["CLAIM", "SAVE_STEP", "MOVE"])
-def test_a_statement_of_the_hot_path_is_not_planned_anew_for_each_use(workspace, statement):
+def test_the_statements_of_a_turn_are_not_planned_anew_for_each_use(workspace):
+    copy(workspace, 300, id="gen_random_uuid()", name="'agent ' || n", runtime="'runtime ' || n")
     add_history(workspace)
+    with connection.cursor() as cursor:
+        cursor.execute("DEALLOCATE ALL")  # or the cheap plans from before there was any history would be weighed too
     prepare_plans(workspace)
-    opening = getattr(statements, statement).splitlines()[0]
-    counts = "SELECT sum(custom_plans) AS plans FROM pg_prepared_statements WHERE starts_with(statement, %(opening)s)"
-    [before] = sql.execute(counts, {"opening": opening})
+    planned = "SELECT sum(custom_plans) AS times FROM pg_prepared_statements WHERE starts_with(statement, %(opening)s)"
 
-    whole_turn(workspace)
-    assert before.plans
-    assert sql.execute(counts, {"opening": opening}) == [before]
+    for statement in (statements.CREATE, statements.CLAIM, statements.SAVE_STEP, statements.MOVE):
+        opening = statement.splitlines()[0]
+        assert sql.execute(planned, {"opening": opening})[0].times == 5, opening
 
 
 def test_a_search_by_status_reads_only_the_rows_that_have_it(workspace):
