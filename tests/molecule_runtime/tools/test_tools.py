@@ -116,7 +116,7 @@ def test_an_agent_can_ask_how_its_run_stands():
     assert set(caller.tools) == {"move", "get_run_status"}
 
 
-class ValueStore:
+class FileStore:
     def __init__(self, **files):
         self.files, self.artifacts = files, []
         self.request = Request(task="Read.", files=[FileRef(id=name, name=name) for name in files])
@@ -135,10 +135,10 @@ class ValueStore:
 
 
 def test_attachments_are_read_by_id_in_parts():
-    shelf = ValueStore(long=("é" * 50_000 + "end").encode("utf-16"), image=b"\x89PNG\0\0\0\1")
+    store = FileStore(long=("é" * 50_000 + "end").encode("utf-16"), image=b"\x89PNG\0\0\0\1")
     calls = [{"file_id": "long"}, {"file_id": "long", "offset": 50_000}, {"file_id": "image"}, {"file_id": "other"}]
 
-    start, end, image, other = shelf.turn([], [call("read_attachment", **arguments) for arguments in calls]).contents
+    start, end, image, other = store.turn([], [call("read_attachment", **arguments) for arguments in calls]).contents
 
     assert (start, end) == ("é" * 50_000 + "\n[3 more characters; go on at offset 50000]", "end")
     assert "is not text" in image
@@ -159,8 +159,8 @@ def test_sync_and_async_tools_open_files_and_add_artifacts():
     async def block() -> bytes:
         return current_call().read_file("note")
 
-    shelf = ValueStore(note=b"hi")
-    contents = shelf.turn([shout, copy, block], call("shout"), call("copy"), call("block")).contents
+    store = FileStore(note=b"hi")
+    contents = store.turn([shout, copy, block], call("shout"), call("copy"), call("block")).contents
 
-    assert shelf.artifacts == [("loud.txt", b"HI", "text/plain"), ("copy", b"hi", "application/octet-stream")]
+    assert store.artifacts == [("loud.txt", b"HI", "text/plain"), ("copy", b"hi", "application/octet-stream")]
     assert "await current_call().aread_file" in contents[2]
