@@ -4,11 +4,38 @@ A spec holds no secret, and making one runs no agent code. The platform stores i
 """
 
 import re
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, model_validator
 
 VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")  # ${NAME} or ${NAME:-default}
+CACHES = ("__pycache__/", ".mypy_cache/", ".pytest_cache/", ".ruff_cache/", ".parcel-cache/", ".turbo/")
+INSTALLED_PACKAGES = (".venv/", "venv/", ".tox/", ".nox/", "node_modules/")
+
+
+def _binary_units(size: Any) -> Any:
+    """Read `256m` as Docker does."""
+    return f"{size}ib" if isinstance(size, str) and size.lower().endswith(("k", "m", "g")) else size
+
+
+Size = Annotated[ByteSize, Field(gt=0), BeforeValidator(_binary_units)]
+Scope = Literal["delegation", "conversation", "workspace"]
+
+
+class WorkdirConfig(BaseModel):
+    """Which work shares a workdir, what it begins with, and what is kept of it."""
+
+    scope: Scope = "conversation"
+    repo: str = ""  # `${NAME}` in it stands for a secret
+    ref: str = ""
+    ignore: list[str] = [*INSTALLED_PACKAGES, *CACHES]  # as in .gitignore
+    max_size: Size = ByteSize(1 << 30)
+
+    @model_validator(mode="after")
+    def _has_a_repo_for_its_ref(self) -> Self:
+        if self.ref and not self.repo:
+            raise ValueError("a ref needs a repo")
+        return self
 
 
 class RuntimeConfig(BaseModel):
@@ -24,6 +51,11 @@ class RuntimeConfig(BaseModel):
     required_env: list[str] = []
     adapter_module: str = ""
     entrypoint: str = ""
+    workdir: WorkdirConfig = WorkdirConfig()
+    isolation: Literal["guarded", "strict", "none"] = "guarded"
+    allow_hosts: list[str] = []
+    allow_paths: list[str] = []
+    memory_limit: Size | None = None
 
 
 class Script(BaseModel):
@@ -67,19 +99,14 @@ class PaletteEntry(BaseModel):
         return self
 
 
-def _binary_units(size: Any) -> Any:
-    """Read `256m` as Docker does."""
-    return f"{size}ib" if isinstance(size, str) and size.lower().endswith(("k", "m", "g")) else size
-
-
 class Sandbox(BaseModel, allow_inf_nan=False):
     """The limits of `run_code`."""
 
     enabled: bool = False
     backend: str = "subprocess"
     timeout: float = Field(default=30, gt=0)
-    memory_limit: Annotated[ByteSize, Field(gt=0), BeforeValidator(_binary_units)] = ByteSize(256 << 20)
-    output_limit: Annotated[ByteSize, Field(gt=0), BeforeValidator(_binary_units)] = ByteSize(64 << 10)
+    memory_limit: Size = ByteSize(256 << 20)
+    output_limit: Size = ByteSize(64 << 10)
 
     @model_validator(mode="after")
     def _has_a_backend(self) -> Self:
@@ -137,6 +164,7 @@ class Settings(BaseModel, allow_inf_nan=False):
 
 class AgentSpec(Settings):
     config_path: str = ""
+    requirements: str = ""  # a digest of the files that name its own packages, if it has any
     skills: list[Skill] = []
     plugins: list[str] = []  # their rules and fragments are in `system_prompt`, their skills in `skills`
     missing_prompts: list[str] = []

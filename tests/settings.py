@@ -8,6 +8,7 @@ ENVIRONMENT = {
     "DATABASE_URL": SERVERS.postgres.url,
     "REDIS_URL": SERVERS.valkey.url,
     "MOLECULE_DATA_DIR": str(SERVERS.folder),
+    "MOLECULE_CACHE_DIR": str(SERVERS.folder / "cache"),
 }
 os.environ.update(ENVIRONMENT)
 

@@ -27,7 +27,8 @@ LONGEST_KEY = 255
 EXCUSED = Greatest("excused_until", Now()) - Now()  # the part of a deadline that `waits` may yet take back
 
 _TARGET = """
-SELECT w.name, w.revision, w.runtime, w.capabilities -> 'dry_run' = 'true' AS runs_dry, (
+SELECT w.name, w.revision, coalesce(nullif(w.queue, ''), w.runtime) AS runtime,
+    w.capabilities -> 'dry_run' = 'true' AS runs_dry, (
     SELECT count(*) FROM (
         SELECT FROM delegations_delegation WHERE target_id = w.id AND status = 'queued'
         ORDER BY rank DESC, queued_at LIMIT %(most)s

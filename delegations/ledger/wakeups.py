@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 QUEUE_PREFIX = "turns."
 EXTERNAL = "external"
-OTHER = "other"  # runtimes that come as an `adapter_module`, which any worker can try
+OTHER = registry.OTHER
 
 # Each try at a Redis that does not answer takes seconds, in which its thread may hold a database connection.
 SKIP_REDIS_S = 5

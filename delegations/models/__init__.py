@@ -8,12 +8,14 @@ from delegations.models.periodic_job import PeriodicJob
 from delegations.models.turn import Entry, Turn
 from delegations.models.wait import Wait
 from delegations.models.webhook import PushConfig, Webhook
+from delegations.models.workdir import Chunk, Pack, Snapshot, Workdir, WorkdirFile
 from delegations.models.worker import Instance, Worker
 
 __all__ = [
     "Approval",
     "Attachment",
     "Budget",
+    "Chunk",
     "Delegation",
     "Entry",
     "File",
@@ -23,13 +25,17 @@ __all__ = [
     "Instance",
     "Origin",
     "Outcome",
+    "Pack",
     "PeriodicJob",
     "Price",
     "PushConfig",
     "Question",
+    "Snapshot",
     "Status",
     "Turn",
     "Wait",
     "Webhook",
+    "Workdir",
+    "WorkdirFile",
     "Worker",
 ]

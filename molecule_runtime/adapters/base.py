@@ -56,6 +56,9 @@ class Adapter(ABC):
     def preload(cls) -> None:
         """Import and warm up what is slow. Runs once, in the process that runners are forked from: start no thread."""
 
+    async def load(self) -> None:  # noqa: B027
+        """Import or find the agent's own code without running it, so that a deploy can be checked."""
+
     @abstractmethod
     async def run(self, run: Run) -> str:
         """Do the task, going on from `run.entries`, and return the answer. Several turns may run at once."""

@@ -14,6 +14,7 @@ from molecule_runtime.spec import AgentSpec
 
 logger = logging.getLogger(__name__)
 
+OTHER = "other"  # stands for what any worker can try: an `adapter_module`, or an agent with its own packages
 OURS = {
     "autogen": "molecule_runtime.adapters.frameworks.adapter:AutoGenAdapter",
     "builtin": "molecule_runtime.adapters.builtin:BuiltinAdapter",

@@ -43,6 +43,10 @@ class Agent:
     async def run(self, run: Run) -> str:
         return await self.adapter.run(run)
 
+    async def load(self) -> None:
+        await self.tools()
+        await self.adapter.load()
+
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
         skills = [s for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
         sections = [f"## Skill: {s.name}\n\n{s.instructions}" for s in skills]

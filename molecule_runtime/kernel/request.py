@@ -35,6 +35,7 @@ class Request(BaseModel):
     files: list[FileRef] = []
     focus: Focus = Focus()
     dry_run: bool = False
+    load_only: bool = False  # the agent's code is loaded, to check it, and nothing is run
     seconds_left: float | None = None  # until the deadline
     retry: Retry | None = None
 

@@ -10,6 +10,7 @@ import sys
 import time
 from collections.abc import Coroutine
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import psutil
@@ -149,6 +150,7 @@ def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent 
         return Ending(reason=Reason.MENDABLE, detail=detail, cause=Misdeployed.cause, clean=False)
 
 
-def main(control: socket.socket) -> None:
+def main(control: socket.socket, workdirs: Path) -> None:
+    """Serve turns until the worker ends this process. Their workdirs are made in the folder `workdirs`."""
     logging.basicConfig(format="%(levelname)s %(name)s %(message)s", force=True)
     asyncio.run(TurnServer(control).serve())

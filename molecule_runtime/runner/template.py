@@ -110,7 +110,7 @@ class ForkServer:
             os.set_inheritable(control, False)
             os.chdir(home)
             os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = home
-            serving.main(socket.socket(fileno=control))
+            serving.main(socket.socket(fileno=control), Path(home, "work"))
         except BaseException:
             traceback.print_exc()
         finally:

@@ -65,6 +65,12 @@ class Workspace(models.Model):
     problems = models.JSONField(default=list, editable=False, help_text="What preflight says stops all work.")
     warnings = models.JSONField(default=list, editable=False, help_text="What is amiss but stops nothing.")
     ceiling_seconds = models.FloatField(default=0, editable=False, help_text="The session ceiling in force; 0 is off.")
+    queue = models.CharField(
+        max_length=100, db_default="", editable=False, help_text="Where its turns wait, if not in its runtime's queue."
+    )
+    one_turn = models.BooleanField(
+        db_default=False, editable=False, help_text="All its work shares one workdir, so it uses one slot."
+    )
     revision = models.PositiveIntegerField(default=1, editable=False, help_text="Runners of an older one are replaced.")
     secrets_revision = models.PositiveIntegerField(
         db_default=0, editable=False, help_text="Turns of an older revision end at their next step, to be resumed."
@@ -112,6 +118,11 @@ class Workspace(models.Model):
     @property
     def external(self) -> bool:
         return self.runtime == "external"
+
+    @property
+    def route(self) -> str:
+        """The runtime whose workers run its turns."""
+        return self.queue or self.runtime
 
     @property
     def agent_spec(self) -> AgentSpec:

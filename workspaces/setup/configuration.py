@@ -21,7 +21,7 @@ from workspaces.infrastructure.threads import release_connection
 from workspaces.models import Secret, Workspace
 from workspaces.state import events, signals, status
 
-READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds")
+READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds", "queue", "one_turn")
 
 
 def load(workspace: Workspace, files: Files | None = None) -> Loaded:
@@ -66,6 +66,8 @@ def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: boo
     workspace.warnings = clean(list(loaded.warnings))
     workspace.name, workspace.role, workspace.runtime = (workspace.spec[key] for key in ("name", "role", "runtime"))
     workspace.ceiling_seconds = ceiling(workspace)
+    workspace.queue = registry.OTHER if spec.requirements and not workspace.external else ""
+    workspace.one_turn = spec.runtime_config.workdir.scope == "workspace"
     workspace.validate()
     return bool(workspace.spec != before)
 

@@ -126,7 +126,7 @@ def _start_probe(incident: Incident, workers: list[Worker]) -> None:
     holds = incident.holds.filter(worker__in=["", *(worker.name for worker in workers)]).select_related("workspace")
     # Work that preflight has stopped goes on when preflight passes.
     holds = holds.filter(workspace__status__in=workspace_status.RUNNING).order_by("met_at", "id")
-    if hold := next((hold for hold in holds if wakeups.route(hold.workspace.runtime) in served), None):
+    if hold := next((hold for hold in holds if wakeups.route(hold.workspace.route) in served), None):
         incident.holds.exclude(probe_since=None).update(probe_since=None)
         admitted = incident.holds.filter(pk=hold.pk)
         admitted.update(probe_since=Now(), met_at=Now(), probes=hold.probes + 1, probed_id=None)

@@ -70,7 +70,7 @@ def fit_workers(workspace: Workspace, live: Iterable[Worker] | None = None) -> l
     barred = set(workspace.holds.filter(revision=workspace.revision).values_list("worker", flat=True))
     if "" in barred:
         return []
-    route, workers = wakeups.route(workspace.runtime), Worker.objects.live() if live is None else live
+    route, workers = wakeups.route(workspace.route), Worker.objects.live() if live is None else live
     return [worker for worker in workers if route in worker.runtimes and worker.name not in barred]
 
 

@@ -41,6 +41,9 @@ class RunnableAgent(Protocol):
 
     async def tools(self) -> list[Tool]: ...
 
+    async def load(self) -> None:
+        """Load all of the agent's code, and raise as a turn would if that fails."""
+
     async def run(self, run: "Run") -> str:
         """Do the task, going on from `run.entries`, and return the answer."""
 

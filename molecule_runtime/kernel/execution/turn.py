@@ -65,6 +65,9 @@ class Turn:
         await self.journal.begin(self.request)
         await self._run.check()
         try:
+            if self.request.load_only:
+                await self.agent.load()
+                return ""
             if self.agent.spec.phases and not self.request.focus.skill:
                 return await run_phases(self._run)
             answer: object = await self.agent.run(self._run)

@@ -57,12 +57,18 @@ class Supervised(Protocol):
 
 @dataclass(frozen=True)
 class Profile:
-    """All that a runner is given of a workspace. Turns with the same key and revision may use the same runner."""
+    """All that a runner is given of a workspace. Turns with the same `key` and `loads` may use the same runner."""
 
     key: str
     revision: int
     spec: AgentSpec
     secrets: dict[str, str]
+    python: str = sys.executable  # that of the agent's own environment, if it has one
+
+    @property
+    def loads(self) -> tuple[int, str, str]:
+        """What tells apart the runners of one key."""
+        return self.revision, self.spec.config_path, self.python
 
     @cached_property
     def mask(self) -> Masker:
@@ -82,16 +88,16 @@ class Profile:
 
 
 class Template:
-    def __init__(self, runtime: str, predecessor: "Template | None" = None) -> None:
+    def __init__(self, runtime: str, python: str, predecessor: "Template | None" = None) -> None:
         # Since when none of this runtime's runners has started, if one has failed to.
         self.failing_since: float | None = predecessor.failing_since if predecessor else None
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
+        path = os.pathsep.join([str(Path(python).parent), os.environ.get("PATH", os.defpath)])
         env = {name: os.environ[name] for name in INHERITED if name in os.environ}
         self.requests, theirs = socket.socketpair()
         self.requests.settimeout(START_S)
         with theirs:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
+                [python, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
                 env={"LANG": "C.UTF-8", **env, "PATH": path, "PYTHONUNBUFFERED": "1"},
                 cwd=Path(__file__).parents[3],  # where `-m` finds this very copy of the package
                 stdin=subprocess.DEVNULL,

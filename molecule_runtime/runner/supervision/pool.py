@@ -2,6 +2,7 @@
 
 import logging
 import resource
+import sys
 import threading
 import time
 from collections import defaultdict
@@ -35,7 +36,7 @@ class Pool:
     on_wedge: Callable[[Profile, str], None] = lambda profile, reason: None
 
     def __post_init__(self) -> None:
-        self._templates: dict[str, Template] = {}
+        self._templates: dict[tuple[str, str], Template] = {}
         self._runners: defaultdict[str, list[Runner]] = defaultdict(list)
         self._lock = threading.Lock()
         with suppress(ValueError, OSError):  # each runner takes four descriptors
@@ -44,17 +45,17 @@ class Pool:
         self._closed = threading.Event()
         threading.Thread(target=monitor, args=[self._snapshot, self._closed], name="monitor", daemon=True).start()
 
-    def warm(self, runtime: str) -> Template:
+    def warm(self, runtime: str, python: str = sys.executable) -> Template:
         with self._lock:
-            if not (template := self._templates.get(runtime)) or not template.alive:
-                template = self._templates[runtime] = Template(runtime, template)
+            if not (template := self._templates.get((runtime, python))) or not template.alive:
+                template = self._templates[runtime, python] = Template(runtime, python, template)
             return template
 
     @contextmanager
     def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
         """Lend a warm or a new runner for one turn. Raises `CannotStart` when the machine has no room for one."""
         with starting():
-            template = self.warm(profile.spec.runtime)
+            template = self.warm(profile.spec.runtime, profile.python)
         with self._lock, starting():
             found = self._find(profile, alone)
             runner = found or Runner(profile, template, self.on_wedge)
@@ -102,7 +103,7 @@ class Pool:
                 self._templates.popitem()[1].close()
 
     def _find(self, profile: Profile, alone: bool) -> Runner | None:
-        fit = [r for r in self._runners[profile.key] if r.profile.revision == profile.revision and self._usable(r)]
+        fit = [r for r in self._runners[profile.key] if r.profile.loads == profile.loads and self._usable(r)]
         for runner in sorted(fit, key=lambda r: (r.turns, -r.idle_since)):
             if not runner.turns:
                 if not runner.has_ended():
