@@ -69,6 +69,46 @@ services:
       <<: *checks
       test: [CMD-SHELL, "redis-cli -p 6379 ping | grep -q PONG"]
 
+  # An S3 server for the platform's files: see docs/storage.md. Runners can reach it, so it never starts without keys.
+  s3:
+    profiles: [s3]
+    image: chrislusf/seaweedfs:4.18
+    entrypoint: [sh, -ec]
+    command:
+      - |
+        test -n "$$AWS_ACCESS_KEY_ID" -a -n "$$AWS_SECRET_ACCESS_KEY" || {
+          echo "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in .env." >&2; exit 1; }
+        (
+          until wget -qO /dev/null http://127.0.0.1:8334/healthz; do sleep 1; done
+          printf '%s\n' "fs.configure -locationPrefix=/buckets/ -fsync -volumeGrowthCount=1 -apply" \
+            "s3.bucket.create -name molecule" | weed shell -master=127.0.0.1:9333
+        ) &
+        exec weed server -dir=. -ip=127.0.0.1 -master.port=9333 -master.peers=none -master.telemetry=false \
+          -master.volumeSizeLimitMB=1024 -volume.port=9340 -volume.max=0 -volume.preStopSeconds=0 -filer.port=8888 \
+          -s3 -s3.port=8334 -s3.port.iceberg=0 -s3.iam=false
+    working_dir: /data
+    init: true
+    restart: unless-stopped
+    environment:
+      AWS_ACCESS_KEY_ID:
+      AWS_SECRET_ACCESS_KEY:
+    volumes:
+      - s3:/data
+    stop_grace_period: 30s
+    healthcheck:
+      <<: *checks
+      test: [CMD, wget, -qO, /dev/null, "http://127.0.0.1:8888/buckets/molecule/"]
+
+  # SeaweedFS's other ports ask for no key. So it listens on its own loopback, and this opens S3 alone, as s3:8333.
+  s3-port:
+    profiles: [s3]
+    image: alpine/socat:1.8.0.3
+    command: ["TCP-LISTEN:8333,bind=0.0.0.0,fork,reuseaddr,nodelay,backlog=512", "TCP:127.0.0.1:8334,nodelay"]
+    network_mode: service:s3
+    restart: unless-stopped
+    depends_on:
+      s3: {condition: service_healthy, restart: true}
+
   migrate:
     <<: *platform
     command: [python, -m, django, prepare]
@@ -124,3 +164,4 @@ services:
 volumes:
   data:
   postgres:
+  s3:
