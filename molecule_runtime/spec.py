@@ -30,6 +30,7 @@ class WorkdirConfig(BaseModel):
     ref: str = ""
     ignore: list[str] = [*INSTALLED_PACKAGES, *CACHES]  # as in .gitignore
     max_size: Size = ByteSize(1 << 30)
+    tools: bool = True  # whether `builtin` gets the file tools; it does not if `workdir` is not given at all
 
     @model_validator(mode="after")
     def _has_a_repo_for_its_ref(self) -> Self:
@@ -51,7 +52,7 @@ class RuntimeConfig(BaseModel):
     required_env: list[str] = []
     adapter_module: str = ""
     entrypoint: str = ""
-    workdir: WorkdirConfig = WorkdirConfig()
+    workdir: WorkdirConfig = WorkdirConfig(tools=False)
     isolation: Literal["guarded", "strict", "none"] = "guarded"
     allow_hosts: list[str] = []
     allow_paths: list[str] = []

@@ -4,20 +4,26 @@ import base64
 import functools
 import inspect
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
+from uuid import UUID
 
 from pydantic import BaseModel, create_model
 
 from delegations import tools
-from delegations.features import budgets
+from delegations.features import budgets, workdirs
 from delegations.features.files import access, store
+from delegations.features.workdirs import chunks
 from delegations.ledger.turns.lease import Lease
 from delegations.tools import people
-from molecule_runtime.kernel.ending import Failure
+from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.kernel.transcript import Call, Head, parse_entry
+from molecule_runtime.spec import Scope
 from molecule_runtime.text import clean
+from molecule_runtime.workdir.nodes import Change, Digest
 from workspaces.errors import Refused
+from workspaces.infrastructure import disk
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
 
@@ -50,10 +56,59 @@ def operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @operation
-def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any]) -> str | None:
-    """Store an entry, and say why another runner should take the next step, if one should."""
-    outdated = lease.save(parse_entry(clean(entry)), Head.model_validate(clean(head)))
+def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any], files: dict[str, Any] | None = None) -> str | None:
+    """Store an entry with its files, and say why another runner should take the next step, if one should."""
+    step, new_head = parse_entry(clean(entry)), Head.model_validate(clean(head))
+    with lease.fenced() if files else nullcontext():
+        outdated = lease.save(step, new_head)
+        if files:
+            workdirs.commit(lease.delegation, new_head.entries - 1, Change.model_validate(files))
     return "its secrets have changed" if outdated else None
+
+
+@operation
+def open_workdir(lease: Lease, scope: Scope, stamp: str | None) -> dict[str, Any]:
+    if scope == "workspace" and lease.delegation.external and lease.delegation.target.max_concurrent_tasks > 1:
+        raise Stop(Reason.MENDABLE, "workdir.scope is workspace, so max_concurrent_tasks must be 1.")
+    return workdirs.open_for(lease.delegation, scope, stamp).model_dump(mode="json")
+
+
+@operation
+def missing_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
+    return [key.hex for key in chunks.missing(lease.delegation.target_id, list(map(UUID, ids)))]
+
+
+@operation
+def put_chunks(lease: Lease, contents: list[str]) -> None:
+    with _naming_storage():
+        chunks.put(lease.delegation.target_id, map(base64.b64decode, contents))
+
+
+@operation
+def group_chunks(lease: Lease, ids: list[Digest]) -> list[list[str]]:
+    return [[key.hex for key in pack] for pack in chunks.by_pack(lease.delegation.target_id, list(map(UUID, ids)))]
+
+
+@operation
+def get_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
+    with _naming_storage():
+        try:
+            contents = chunks.get(lease.delegation.target_id, list(map(UUID, ids)))
+        except (FileNotFoundError, PermissionError) as error:
+            advice = "All workers must use the same storage."
+            raise Stop(Reason.MENDABLE, f"Its files cannot be read from storage: {error}. {advice}") from None
+    return [base64.b64encode(content).decode() for content in contents]
+
+
+@contextmanager
+def _naming_storage() -> Iterator[None]:
+    """Tell the runner why storage failed, so that it tries again. A full disk is waited out by the host."""
+    try:
+        yield
+    except OSError as error:
+        if disk.is_full(error):
+            raise
+        raise Failure(f"Storage failed: {error}") from None
 
 
 @operation

@@ -19,6 +19,7 @@ class Migration(migrations.Migration):
             fields=[
                 ("id", models.UUIDField(default=uuid.uuid4, editable=False, primary_key=True, serialize=False)),
                 ("workspace_id", models.UUIDField()),
+                ("size", models.PositiveIntegerField()),
                 (
                     "wanted_at",
                     models.DateTimeField(
@@ -64,6 +65,12 @@ class Migration(migrations.Migration):
                 ("id", models.UUIDField(editable=False, primary_key=True, serialize=False)),
                 ("scope", models.CharField(max_length=12)),
                 ("revision", models.PositiveIntegerField(default=0)),
+                (
+                    "stamp",
+                    models.UUIDField(
+                        default=uuid.uuid4, help_text="New with each revision. A copy that has it is up to date."
+                    ),
+                ),
                 ("location", models.TextField(blank=True, help_text="Its path in the runner that last changed it.")),
                 (
                     "workspace",

@@ -20,6 +20,7 @@ class Workdir(models.Model):
     workspace = models.ForeignKey(Workspace, models.SET_NULL, null=True, related_name="+")
     scope = models.CharField(max_length=12)
     revision = models.PositiveIntegerField(default=0)
+    stamp = models.UUIDField(default=uuid.uuid4, help_text="New with each revision. A copy that has it is up to date.")
     location = models.TextField(blank=True, help_text="Its path in the runner that last changed it.")
 
     def __str__(self) -> str:
@@ -83,6 +84,7 @@ class Pack(models.Model):
 
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     workspace_id = models.UUIDField()
+    size = models.PositiveIntegerField()
     wanted_at = models.DateTimeField(db_default=Now(), help_text="When a turn last counted on one of its chunks.")
     checked = models.BooleanField(default=False, help_text="Pruning has found a file for each of its chunks.")
 

@@ -15,6 +15,7 @@ from django.db import transaction
 from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
 from django.db.models.functions import Cast
 
+from delegations.features import workdirs
 from delegations.features.files import store
 from delegations.models import Delegation, PeriodicJob, Turn, Webhook, Worker
 from scheduler import clock
@@ -106,7 +107,13 @@ def prune() -> dict[str, int]:
     def prune_files(name: str) -> None:
         report[name] = store.prune()
 
+    def prune_workdirs(name: str) -> None:
+        report[name], errors = workdirs.prune(BUDGET_S)
+        report["errors"] += errors
+
+    report["errors"] = 0
     limited = [kind for kind in KINDS if settings.KEEP_DAYS[kind.name]]
-    report["errors"] = each(limited, prune_kind).errors + each(["files"], prune_files).errors
+    tallies = [each(limited, prune_kind), each(["files"], prune_files), each(["packs"], prune_workdirs)]
+    report["errors"] += sum(tally.errors for tally in tallies)
     PeriodicJob.record(JOB, **report, places=places)
     return report
