@@ -12,6 +12,7 @@ import django_stubs_ext
 from django.core.exceptions import ImproperlyConfigured
 
 from molecule.settings import environment as env
+from workspaces.infrastructure import storage
 
 django_stubs_ext.monkeypatch()
 
@@ -183,7 +184,21 @@ DATABASES["default"]["OPTIONS"] = {
 
 STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True  # an installed wheel serves its files with no collectstatic step
+
+# Storage, for attachments, workdirs and versions
+
 MEDIA_ROOT = DATA_DIR / "files"
+STORAGE_TIMEOUT_S = env.number("MOLECULE_STORAGE_TIMEOUT_S", storage.TIMEOUT_S)
+STORAGE_PATIENCE_S = env.number("MOLECULE_STORAGE_PATIENCE_S", 120)
+STORAGES: dict[str, Any] = {
+    "default": {"BACKEND": "workspaces.infrastructure.storage.folder.FolderStorage"},
+    "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+}
+if _bucket := env.bucket("MOLECULE_STORAGE_URL"):
+    STORAGES["default"] = {
+        "BACKEND": "workspaces.infrastructure.storage.s3.S3Storage",
+        "OPTIONS": {"bucket": _bucket, "timeout": STORAGE_TIMEOUT_S},
+    }
 
 # The console. Failed logins are counted in the database, so that every web process sees them.
 

@@ -9,6 +9,8 @@ from urllib.parse import parse_qsl, urlencode
 
 from django.core.exceptions import ImproperlyConfigured
 
+from workspaces.infrastructure.storage import Bucket
+
 logger = logging.getLogger(__name__)
 
 
@@ -31,6 +33,13 @@ def address(name: str, *schemes: str) -> str:
 def url(name: str, default: str = "") -> str:
     """Read the address of an HTTP server, without a trailing slash."""
     return address(name, "http", "https").rstrip("/") if text(name) else default
+
+
+def bucket(name: str) -> Bucket | None:
+    try:
+        return Bucket.at(text(name)) if text(name) else None
+    except ValueError as error:
+        raise ImproperlyConfigured(str(error)) from None
 
 
 def redis_url(name: str) -> str:

@@ -11,47 +11,70 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psycopg
+from django.core.exceptions import SuspiciousOperation
+from django.core.files import File
 from psycopg.conninfo import conninfo_to_dict, make_conninfo
 
-from molecule.stack import StackError, keys
+from molecule.stack import StackError, keys, storage
 from molecule.stack.environment import given, servers
 from molecule.stack.folder import DataFolder
 from molecule.stack.servers import make_private, postgres_program
+from workspaces.infrastructure.storage import SCRATCH, StorageError
 
 FORMAT = b"Molecule backup, format 1"
 DATABASE = "database.sql"
+FILES = "files/"
 # pg_dump writes this into its preamble, and servers before version 17 do not know the setting.
 NEW_SETTING = b"SET transaction_timeout = 0;\n"
 PREAMBLE_BYTES = 2048
 
 
+@contextmanager
+def _storage_faults() -> Iterator[None]:
+    try:
+        yield
+    except StorageError as error:
+        raise StackError(str(error)) from None
+
+
+@_storage_faults()
 def back_up(folder: DataFolder, archive: Path) -> None:
     folder.require()
     if os.path.lexists(archive):
         raise StackError(f"{archive} exists already, and a backup never overwrites.")
     if not archive.parent.is_dir():
         raise StackError(f"There is no folder {archive.parent} to put the backup in.")
+    if archive.resolve().is_relative_to(folder.files):
+        raise StackError(f"A backup cannot go into {folder.files}, which it holds.")
+    if running := folder.running():
+        storage.adopt(running.settings)
     # Built aside, so that a file under the final name is always a whole backup.
     with tempfile.TemporaryDirectory(dir=archive.parent, prefix=".molecule-backup-") as scratch:
         sql, draft = Path(scratch, DATABASE), Path(scratch, "draft.zip")
-        with _database(folder) as url:
-            _dump(url, sql)  # first: a file is written before the row that names it
-        with draft.open("xb") as file:
+        with _database(folder) as url, draft.open("xb") as file:
             draft.chmod(0o600)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zipped:
                 zipped.comment = FORMAT
+                # Before the dump, for what is pruned while it runs, and after it, for what was stored meanwhile.
+                # The second pass catches up with the first, which may take hours.
+                _add_files(zipped, folder)
+                _add_files(zipped, folder)
+                _dump(url, sql)
+                _add_files(zipped, folder)
                 zipped.write(sql, DATABASE)
-                for path in (folder.keys, *sorted(folder.files.rglob("*"))):
-                    with suppress(FileNotFoundError):  # deleted since it was listed
-                        if not path.is_relative_to(Path(scratch).resolve()):
-                            zipped.write(path, path.relative_to(folder.path))
+                with suppress(FileNotFoundError):
+                    zipped.write(folder.keys, folder.keys.name)
             file.flush()
             os.fsync(file.fileno())
         draft.rename(archive)
 
 
-def restore(archive: Path, folder: DataFolder) -> None:
-    """Restore a backup into a new folder: its data into the embedded server, or into DATABASE_URL if that is set."""
+@_storage_faults()
+def restore(archive: Path, folder: DataFolder) -> int:
+    """Restore a backup into a new folder: its data into the embedded server, or into DATABASE_URL if that is set.
+
+    Its files go into the folder, or into MOLECULE_STORAGE_URL. Returns how many of them were there already.
+    """
     with _opened(archive) as zipped, folder.locked():
         if folder.keys.exists() or folder.postgres.exists() or any(folder.files.glob("*")):
             raise StackError(
@@ -62,15 +85,20 @@ def restore(archive: Path, folder: DataFolder) -> None:
         shutil.rmtree(draft.path, ignore_errors=True)
         make_private(draft.path)
         try:
-            zipped.extractall(draft.path)
+            zipped.extractall(draft.path, {DATABASE, draft.keys.name} & set(zipped.namelist()))
             with servers(draft, "DATABASE_URL") as (addresses, _):
-                _load(addresses["DATABASE_URL"], draft.path / DATABASE)
+                if _has_tables(url := addresses["DATABASE_URL"]):
+                    raise StackError("The database at DATABASE_URL is not empty, and a restore never overwrites.")
+                found = _restore_files(zipped, draft)  # first: a restore that fails here can be run again
+                _load(url, draft.path / DATABASE)
+            storage.record(folder)
             for part in (draft.keys, draft.files, draft.postgres):
                 if part.exists():
                     part.chmod(0o700 if part.is_dir() else 0o600)
                     part.rename(folder.path / part.name)
         finally:
             shutil.rmtree(draft.path, ignore_errors=True)
+    return found
 
 
 def keeps_secret_key(folder: DataFolder) -> bool:
@@ -78,6 +106,33 @@ def keeps_secret_key(folder: DataFolder) -> bool:
     kept = keys.read(folder.keys).get(keys.SECRET_KEY)
     in_use = running.settings[keys.SECRET_KEY] if (running := folder.running()) else given(keys.SECRET_KEY) or kept
     return bool(kept) and kept == in_use
+
+
+def _add_files(zipped: zipfile.ZipFile, folder: DataFolder) -> None:
+    """Add the stored objects that the archive lacks. An object never changes, so one copy of it is enough."""
+    stored, added = storage.opened(folder), set(zipped.namelist())
+    for name in list(stored.names()):
+        if FILES + name in added or name.startswith(f"{SCRATCH}/"):
+            continue
+        try:
+            content = stored.open(name)
+        except FileNotFoundError:
+            continue  # pruned since it was listed
+        with content, zipped.open(FILES + name, "w", force_zip64=True) as member:
+            shutil.copyfileobj(content, member, 1024**2)
+
+
+def _restore_files(zipped: zipfile.ZipFile, folder: DataFolder) -> int:
+    """Store the archive's objects that storage lacks, and count the others."""
+    stored = storage.opened(folder)
+    wanted = {name.removeprefix(FILES) for name in zipped.namelist() if name.startswith(FILES) and name[-1] != "/"}
+    present: set[str] = set()
+    with suppress(PermissionError):  # some servers make a bucket at the first write; any other refuses that too
+        present = wanted & set(stored.names())
+    for name in sorted(wanted - present):
+        with zipped.open(FILES + name) as content:
+            stored.save(name, File(content))
+    return len(present)
 
 
 @contextmanager
@@ -98,7 +153,7 @@ def _opened(archive: Path) -> Iterator[zipfile.ZipFile]:
             if zipped.comment != FORMAT or DATABASE not in zipped.namelist():
                 raise StackError(f"{archive} is not a backup that `molecule backup` made.")
             yield zipped
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, SuspiciousOperation) as error:
         raise StackError(f"{archive} is damaged, or not a backup: {error}.") from None
 
 
@@ -114,8 +169,6 @@ def _dump(url: str, sql: Path) -> None:
 
 def _load(url: str, sql: Path) -> None:
     """Load a dump into an empty database, all of it or nothing."""
-    if _has_tables(url):
-        raise StackError("The database at DATABASE_URL is not empty, and a restore never overwrites.")
     _run("psql", url, "--no-psqlrc", "--quiet", "--single-transaction", "--set=ON_ERROR_STOP=1", f"--file={sql}")
 
 

@@ -2,6 +2,7 @@
 
 import mimetypes
 import re
+import time
 import uuid
 from collections.abc import Collection, Sequence
 from datetime import timedelta
@@ -21,6 +22,7 @@ from workspaces.errors import NotFound, Refused, TooLarge
 
 MOST_ATTACHMENTS = 100
 UNUSED_FOR = timedelta(days=1)
+PRUNING_S = 5
 MEDIA_TYPE = re.compile(r"[\w.+-]{1,100}/[\w.+-]{1,150}", re.ASCII)
 UNKNOWN_TYPE = "application/octet-stream"
 
@@ -92,9 +94,13 @@ def opened(file: File) -> IO[bytes]:
 def prune(batch: int = 1000) -> int:
     """Delete files that no delegation has, or has any more."""
     unused = File.objects.filter(attachments=None, created_at__lt=Now() - UNUSED_FOR)
-    with transaction.atomic():
-        files = list(unused.select_for_update(of=["self"], skip_locked=True)[:batch])
-        File.objects.filter(pk__in=[file.id for file in files]).delete()
-        for file in files:
-            default_storage.delete(file.path)
-    return len(files)
+    stop_at, count = time.monotonic() + PRUNING_S, 0
+    for file_id in unused.values_list("id", flat=True)[:batch]:
+        with transaction.atomic():  # one for each, since a transaction must not sit through many calls to S3
+            if file := unused.select_for_update(of=["self"], skip_locked=True).filter(pk=file_id).first():
+                File.objects.filter(pk=file_id).delete()
+                default_storage.delete(file.path)
+                count += 1
+        if time.monotonic() > stop_at:
+            break
+    return count

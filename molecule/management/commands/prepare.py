@@ -1,4 +1,5 @@
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -6,6 +7,8 @@ from typing import Any
 import psycopg
 import redis
 from django.contrib.auth.models import User
+from django.core.files.base import ContentFile
+from django.core.files.storage import default_storage
 from django.core.management import BaseCommand, CommandError, call_command
 from django.db import connection
 
@@ -13,6 +16,7 @@ from molecule.console.groups import ensure_read_only_group
 from molecule.settings import environment
 from workspaces.infrastructure import broker
 from workspaces.infrastructure.database.connections import Connection
+from workspaces.infrastructure.storage import SCRATCH, VARIABLE, StorageError
 
 LOCK = int.from_bytes(b"molecule")
 
@@ -24,6 +28,8 @@ class Command(BaseCommand):
     def handle(self, *args: Any, verbosity: int, **options: Any) -> None:
         password = environment.required("MOLECULE_ADMIN_PASSWORD")
         check_broker()
+        if environment.text(VARIABLE):
+            check_storage()
         with one_at_a_time():
             call_command("migrate", interactive=False, verbosity=verbosity, stdout=self.stdout)
             ensure_admin(password)
@@ -36,6 +42,13 @@ def check_broker() -> None:
             client.ping()
     except (redis.RedisError, ValueError) as error:
         raise CommandError(f"Cannot use REDIS_URL: {error}") from None
+
+
+def check_storage() -> None:
+    try:
+        default_storage.delete(default_storage.save(f"{SCRATCH}/{uuid.uuid4()}", ContentFile(b"check")))
+    except StorageError as error:
+        raise CommandError(f"Cannot use {VARIABLE}: {error}") from None
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from rest_framework.settings import api_settings
 from molecule_runtime.text import clean, preview
 from workspaces.errors import Refused
 from workspaces.infrastructure import disk
+from workspaces.infrastructure.storage import StorageError, health
 
 logger = logging.getLogger(__name__)
 
@@ -47,6 +48,9 @@ def error_response(exception: Exception, context: dict[str, Any]) -> JsonRespons
             logger.warning("The database is unavailable: %s", exception)
             state = getattr(exception.__cause__, "sqlstate", "")
             return _unavailable(REFUSALS.get(state, "The database is unavailable"))
+        case StorageError():
+            health.note(exception)
+            return _unavailable(exception.summary)
         case OSError() if disk.is_full(exception):
             disk.note_refusal(disk.FILES)
             return _unavailable(f"{disk.FILES} is full")
