@@ -4,6 +4,7 @@ from celery import shared_task
 
 from workspaces.infrastructure.database import statistics
 from workspaces.infrastructure.periodic import one_at_a_time
+from workspaces.infrastructure.storage import health
 from workspaces.memory import maintenance
 from workspaces.setup import reloading
 from workspaces.state import status
@@ -24,6 +25,12 @@ def reload_edits() -> None:
 @one_at_a_time
 def analyze_grown_tables() -> None:
     statistics.analyze_grown_tables()
+
+
+@shared_task(name="workspaces.check_storage")
+@one_at_a_time
+def check_storage() -> None:
+    health.check()
 
 
 @shared_task(name="workspaces.tend_memory")

@@ -33,6 +33,7 @@ def retry(
 ) -> Delegation:
     """Queue a stuck row again, or give one that has ended a new, linked row, once however often that is asked.
 
+    Either goes on with the live version.
     `from_step` is how many steps to keep: by default all that finished, or none of work that completed.
     """
     note = clean(note).strip()
@@ -78,8 +79,9 @@ def _queue_again(stuck: Delegation, reason: str, note: str) -> Delegation:
     if note:
         told = (stuck.retry or Retry(first_id=str(stuck.id))).model_copy(update={"note": note})
         Delegation.objects.filter(pk=stuck.id).update(options=stuck.options | {"retry": told.model_dump()})
+    Delegation.objects.filter(pk=stuck.id).update(version=None)
     ledger.requeue(stuck.id, reason)
-    if stuck.incident_id:
+    if stuck.incident_id and not stuck.outdated:  # or the others would be tried again on the version that stopped them
         holding.lift_after_change(stuck.target_id, reason)
     return Delegation.objects.find(stuck.id)
 

@@ -35,6 +35,7 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
     waiting_behind = serializers.ListField(
         child=serializers.UUIDField(), default=list, help_text="While it is stuck: later messages of its conversation."
     )
+    version = serializers.CharField(allow_null=True, help_text="The deployed version that it began on.")
     turns = serializers.IntegerField()
     usage = UsageSerializer()
     cost = serializers.FloatField(
@@ -50,6 +51,7 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
     def to_representation(self, instance: Delegation) -> dict[str, Any]:
         result = instance.result if instance.result or instance.status == Status.COMPLETED else None
         absent_as_null = {"outcome": instance.outcome or None, "error": instance.error or None, "result": result}
+        absent_as_null["version"] = instance.version or None
         shown, bill = super().to_representation(instance), budgets.bill_of(instance)
         shown["usage"] |= {"cache_read_tokens": bill.cache_read_tokens, "cache_write_tokens": bill.cache_write_tokens}
         cost = None if bill.cost is None else float(bill.cost)

@@ -36,6 +36,11 @@ def lift_holds(workspace_id: UUID, reason: str, **_: Any) -> None:
     holding.lift_after_change(workspace_id, reason)
 
 
+@receiver(workspace_signals.version_changed)
+def narrow_holds(workspace: Workspace, **_: Any) -> None:
+    holding.narrow_to_stuck_work(workspace)
+
+
 @receiver(workspace_signals.restarted)
 def stop_running_turns(workspace_id: UUID, **_: Any) -> None:
     for delegation_id in Turn.objects.open().filter(workspace=workspace_id).values_list("delegation", flat=True):

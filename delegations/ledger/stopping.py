@@ -13,6 +13,7 @@ from molecule_runtime.adapters import registry
 from molecule_runtime.kernel.ending import Reason
 from molecule_runtime.text import clean
 from workspaces.errors import Conflict
+from workspaces.setup import versions
 from workspaces.state import events
 
 
@@ -64,9 +65,9 @@ def checkpoint(delegation_id: UUID, reason: str = "asked to checkpoint") -> Dele
     running = Delegation.objects.filter(pk=delegation_id, status__in=RUNNING)
     if running.filter(external=True).exclude(target__capabilities__contains={"session": True}).exists():
         raise Conflict("Its external agent does not declare the capability session, so it could not resume.")
-    managed = running.filter(external=False).select_related("target").only("target").first()
-    if managed and registry.capabilities(managed.target.agent_spec).resume == "none":
-        raise Conflict(f"The runtime {managed.target.runtime} cannot resume, so its work would start over.")
+    managed = running.filter(external=False).select_related("target").only("target", "version").first()
+    if managed and registry.capabilities(spec := versions.spec_on(managed.target, managed.version)).resume == "none":
+        raise Conflict(f"The runtime {spec.runtime} cannot resume, so its work would start over.")
     stopping = request_stop(delegation_id, Reason.CHECKPOINT, reason)
     delegation = Delegation.objects.find(delegation_id)
     if not stopping and delegation.status not in RUNNING:

@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID
 
 from celery import current_app
@@ -26,25 +26,26 @@ _skip_redis_until = 0.0
 
 # A row is startable if it is ready, its workspace has a free slot for it, and no hold applies to every worker.
 _STARTABLE_OF_ONE = """
-SELECT w.runtime, ready.id FROM delegations_active_workspace w, LATERAL (
-    SELECT id FROM delegations_ready WHERE target_id = w.id
+SELECT w.runtime, ready.past_route, ready.id FROM delegations_active_workspace w, LATERAL (
+    SELECT id, past_route FROM delegations_ready WHERE target_id = w.id
     ORDER BY rank DESC, queued_at LIMIT greatest(w.max_concurrent_tasks - cardinality(w.busy_slots), 0)
 ) ready
 WHERE w.id = %(id)s AND '' <> ALL(w.held_on)
 """
 _STARTABLE = """
-SELECT w.id, w.runtime, extract(epoch FROM statement_timestamp() - ready.queued_at)::float AS waited
+SELECT w.id, w.runtime, ready.past_route, extract(epoch FROM statement_timestamp() - ready.queued_at)::float AS waited
 FROM delegations_queue q JOIN delegations_active_workspace w ON w.id = q.workspace_id, LATERAL (
-    SELECT queued_at FROM delegations_ready WHERE target_id = w.id
+    SELECT queued_at, past_route FROM delegations_ready WHERE target_id = w.id
     ORDER BY rank DESC, queued_at LIMIT greatest(w.max_concurrent_tasks - cardinality(w.busy_slots), 0)
 ) ready
 WHERE '' <> ALL(w.held_on)
 ORDER BY ready.queued_at
 """
 _BY_URGENCY = """
-SELECT w.id, w.runtime, ready.rank
+SELECT w.id, w.runtime, ready.past_route, ready.rank
 FROM delegations_queue q JOIN delegations_active_workspace w ON w.id = q.workspace_id, LATERAL (
-    SELECT rank, queued_at FROM delegations_ready WHERE target_id = w.id ORDER BY rank DESC, queued_at LIMIT 1
+    SELECT rank, queued_at, past_route FROM delegations_ready WHERE target_id = w.id
+    ORDER BY rank DESC, queued_at LIMIT 1
 ) ready
 WHERE cardinality(w.busy_slots) < w.max_concurrent_tasks AND NOT w.held_on && ARRAY['', %(worker)s::text]
 ORDER BY ready.rank DESC, (SELECT max(started_at) FROM delegations_turn WHERE workspace_id = w.id) NULLS FIRST,
@@ -82,7 +83,7 @@ def wake(workspace_id: UUID, delegation_id: UUID | None = None, most: int | None
     at least one of them sees the other.
     """
     for row in sql.execute(_STARTABLE_OF_ONE, {"id": workspace_id})[:most]:
-        if delegation_id in (None, row.id) and not publish(workspace_id, row.runtime):
+        if delegation_id in (None, row.id) and not all(publish(workspace_id, runtime) for runtime in _runtimes(row)):
             break
 
 
@@ -113,10 +114,16 @@ def most_urgent(worker: str, routes: Collection[str]) -> list[UUID]:
 
     The one whose last turn started longest ago comes first.
     """
-    rows = [row for row in sql.execute(_BY_URGENCY, {"worker": worker}) if route(row.runtime) in routes]
+    rows = sql.execute(_BY_URGENCY, {"worker": worker})
+    rows = [row for row in rows if any(route(runtime) in routes for runtime in _runtimes(row))]
     return [row.id for row in rows if row.rank == rows[0].rank]
 
 
 def startable() -> Iterator[Startable]:
     """The startable rows of all workspaces, oldest first."""
-    return map(Startable._make, sql.execute(_STARTABLE))
+    return (Startable(row.id, runtime, row.waited) for row in sql.execute(_STARTABLE) for runtime in _runtimes(row))
+
+
+def _runtimes(row: Any) -> list[str]:
+    """Whose workers to wake for a row. If it needs a past version's, the work behind it must not wait for those."""
+    return [row.runtime] if row.past_route in (None, row.runtime) else [row.past_route, row.runtime]

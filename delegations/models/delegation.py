@@ -139,6 +139,11 @@ class Delegation(models.Model):
 
     turns = models.PositiveIntegerField(db_default=0, help_text="Also the fence: only the latest turn may write.")
     external = models.BooleanField(db_default=False, help_text="Its latest turn went to an external agent.")
+    version = models.CharField(  # noqa: DJ001
+        max_length=64,
+        null=True,
+        help_text="The one that it began on; empty for a folder. If null, its next turn takes the live one.",
+    )
     fruitless_turns = models.PositiveSmallIntegerField(db_default=0)
     checkpoint = models.JSONField(null=True)
     input_tokens = models.PositiveBigIntegerField(db_default=0)
@@ -208,6 +213,11 @@ class Delegation(models.Model):
     @property
     def final(self) -> bool:
         return self.status in FINAL
+
+    @property
+    def outdated(self) -> bool:
+        """Whether it runs on a version that is no longer live."""
+        return self.version not in (None, self.target.live_version)
 
     @property
     def settled(self) -> bool:

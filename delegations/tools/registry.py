@@ -44,7 +44,7 @@ class Caller:
 
     @cached_property
     def position(self) -> TeamPosition:
-        return TeamPosition.of(self.workspace_id)
+        return TeamPosition.of(self.workspace_id, self.lease.delegation.version if self.lease else None)
 
     @property
     def options(self) -> dict[str, Any]:

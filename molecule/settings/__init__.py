@@ -299,6 +299,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "scheduler.tick": 1,
     "molecule.export_traces": 5,
     "workspaces.tend_memory": 5,
+    "workspaces.check_storage": 10,
     "scheduler.prune": 15,
     "delegations.sweep": DELEGATION_SWEEPER_INTERVAL_S,
     "molecule.note_uptime": max(1, min(5, DELEGATION_STUCK_THRESHOLD_S / 10)),

@@ -103,6 +103,7 @@ class PeerSerializer(serializers.ModelSerializer[Workspace]):
 class WorkspaceSerializer(PeerSerializer):
     url = serializers.CharField(allow_blank=True, help_text="As an external agent registered it.")  # type: ignore[assignment]
     external = serializers.BooleanField()
+    version = serializers.SerializerMethodField(help_text="The live one; null unless it is deployed.")
     model = serializers.CharField(source="spec.model", allow_blank=True)
     runtime_config = serializers.DictField(source="spec.runtime_config")
     problems = serializers.ListField(child=serializers.CharField())
@@ -120,8 +121,11 @@ class WorkspaceSerializer(PeerSerializer):
             *("runtime", "external", "model", "config_path", "runtime_config", "max_concurrent_tasks", "revision"),
             *("ceiling_seconds", "status_reason", "problems", "warnings", "runtime_state", "last_error_rate"),
             *("last_sample_error", "delivery_mode", "capabilities", "current_task", "uptime_seconds"),
-            *("coordinator", "budget_limit", "monthly_spend", "last_heartbeat", "created_at"),
+            *("version", "coordinator", "budget_limit", "monthly_spend", "last_heartbeat", "created_at"),
         ]
+
+    def get_version(self, workspace: Workspace) -> str | None:
+        return workspace.live_version or None
 
     def get_monthly_spend(self, workspace: Workspace) -> int:
         return int(self._costs.get(workspace.id, 0) * 100)

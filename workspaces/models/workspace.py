@@ -59,6 +59,9 @@ class Workspace(models.Model):
     )
 
     config_path = models.TextField(blank=True)
+    live_version = models.CharField(
+        max_length=64, default="", db_default="", editable=False, help_text="Empty unless it is deployed."
+    )
     import_key = models.TextField(blank=True, editable=False, help_text="Where in which file an import found it.")
     overrides = models.JSONField(default=dict, blank=True, help_text="Fields that win over config.yaml.")
     spec = models.JSONField(default=dict, editable=False, help_text="The last good reading of both.")

@@ -14,11 +14,11 @@ from molecule_runtime.text import clean
 from workspaces.errors import Conflict, Refused
 from workspaces.infrastructure import outbound
 from workspaces.models import Workspace
-from workspaces.setup import configuration
+from workspaces.setup import configuration, versions
 from workspaces.setup import secrets as vault
-from workspaces.state import status, tree
+from workspaces.state import events, signals, status, tree
 
-COLUMNS = ("config_path", "max_concurrent_tasks", "tier", "budget_limit")
+COLUMNS = ("config_path", "live_version", "max_concurrent_tasks", "tier", "budget_limit")
 
 
 class HasChildren(Conflict):
@@ -70,14 +70,19 @@ def update(workspace_id: UUID, *, any_runtime: bool = False, **fields: Any) -> W
     if "url" in fields or "delivery_mode" in fields:
         set_address(workspace, fields.pop("url", workspace.url), fields.pop("delivery_mode", ""))
     secrets_changed = vault.write(workspace_id, fields.pop("secrets", None) or {})
-    old_card = configuration.card(workspace, "")
+    old_card, old_version = configuration.card(workspace, ""), workspace.live_version
     _assign(workspace, fields)
     reread = "config_path" in fields or fields.keys() - COLUMNS
     spec_changed = reread and configuration.read(workspace, any_runtime=any_runtime)
     workspace.validate()
+    if version_changed := workspace.live_version != old_version:
+        versions.keep_spec(workspace_id, workspace.live_version)
     workspace.save(update_fields=[*COLUMNS, *configuration.READ, "overrides", "url", "delivery_mode"])
-    if spec_changed or secrets_changed:
+    if version_changed:
+        _begin_version(workspace)
+    if secrets_changed or (spec_changed and not version_changed):
         configuration.revise(workspace, "Its configuration changed.")
+    if spec_changed or secrets_changed:
         configuration.announce_card(workspace, old_card, "Its configuration changed.")
     return workspace
 
@@ -129,7 +134,24 @@ def set_address(workspace: Workspace, url: str, delivery_mode: str = "") -> None
     workspace.validate()
 
 
+def _begin_version(workspace: Workspace) -> None:
+    """Begin a new revision that, unlike other changes, concerns only the work that has yet to begin."""
+    workspace.revision += 1
+    workspace.backoff_until = None
+    workspace.save(update_fields=["revision", "backoff_until"])
+    version = workspace.live_version or None
+    reason = f"Version {version[: versions.SHORT]} went live." if version else "It is no longer deployed."
+    events.record("WORKSPACE_CONFIGURED", workspace.id, reason=reason, revision=workspace.revision, version=version)
+    signals.version_changed.send(Workspace, workspace=workspace)
+    configuration.check(workspace)
+
+
 def _assign(workspace: Workspace, fields: Mapping[str, Any]) -> None:
+    path = str(fields.get("config_path", workspace.config_path) or "")
+    if path != workspace.config_path and "live_version" not in fields:
+        if path.startswith(versions.PREFIX):
+            raise Refused("config_path: Only a deploy or a rollback puts a workspace on a version.")
+        workspace.live_version = ""
     for name, value in clean(dict(fields)).items():
         if name in COLUMNS:
             setattr(workspace, name, str(value or "") if name == "config_path" else value)

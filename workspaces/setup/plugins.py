@@ -14,7 +14,7 @@ from molecule_runtime.config.plugins import find_plugin
 from molecule_runtime.text import preview
 from workspaces.errors import NotFound, Refused, TooLarge
 from workspaces.models import Workspace
-from workspaces.setup import configuration
+from workspaces.setup import configuration, versions
 from workspaces.state import events
 
 
@@ -74,6 +74,8 @@ def _set_override(workspace: Workspace, name: str, entry: str) -> Workspace:
 
 
 def _folder(workspace: Workspace, name: str) -> Path:
-    if folder := find_plugin(Files(), name, workspace.config_path):
+    if workspace.live_version:
+        versions.fetch(workspace.live_version)
+    if folder := find_plugin(Files(), name, versions.local_path(workspace.config_path)):
         return folder
     raise NotFound(f"There is no plugin {preview(name)} in PLUGINS_DIR or in the workspace's own plugins/.")

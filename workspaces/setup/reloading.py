@@ -41,7 +41,7 @@ class Watcher:
 
     def poll(self) -> list[Future[None]]:
         """Begin reading the folders that have changed, and return those jobs. Costs a query, and a few `stat`s each."""
-        watched = Workspace.objects.live().exclude(runtime="external")
+        watched = Workspace.objects.live().exclude(runtime="external").filter(live_version="")
         watched = watched.filter(~Q(config_path="") | Q(overrides__has_key="plugins"))
         revisions = dict(watched.order_by("-created_at").values_list("id", "revision"))
         self._watches = {pk: self._watches.get(pk) or Watch() for pk in revisions}

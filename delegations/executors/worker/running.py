@@ -14,16 +14,18 @@ from delegations.executors import operations
 from delegations.ledger.turns import health
 from delegations.ledger.turns.assignment import assignment_for
 from delegations.ledger.turns.lease import Lease
-from delegations.ledger.turns.outage import through_outages
-from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop, describe
+from delegations.ledger.turns.outage import stop_for, through_outages
+from molecule_runtime.agent.preflight import preflight
+from molecule_runtime.kernel.ending import Ending, Failure, Misdeployed, Reason, Stop, describe
 from molecule_runtime.kernel.tool import Pending
 from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.limits import LeaseLapsed
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import supervise
 from workspaces.errors import Refused
+from workspaces.infrastructure.storage import StorageError
 from workspaces.models import Workspace
-from workspaces.setup import secrets
+from workspaces.setup import secrets, versions
 
 logger = logging.getLogger(__name__)
 
@@ -32,13 +34,20 @@ SUSPENDED_S = 20  # a database that is back by then costs no tool call
 
 def run_turn(lease: Lease, pool: Pool, stopping: threading.Event) -> Ending:
     """Run the turn in a runner, and say how it ended. On return its code has stopped, and the turn is still open."""
-    delegation, host = lease.delegation, TurnHost(lease, stopping)
+    delegation, version, host = lease.delegation, lease.delegation.version, TurnHost(lease, stopping)
     try:
-        profile = through_outages(lambda: profile_of(delegation.target_id, lease.revision), stopping)
+        profile = through_outages(lambda: profile_of(delegation.target_id, lease.revision, version), stopping)
+        if version:
+            through_outages(lambda: versions.fetch(version), stopping)
         terms = {"budgeted": lease.budgeted, "with_history": profile.capabilities.history}
         assignment = through_outages(lambda: assignment_for(delegation, **terms), stopping)
         # Work that has just cost a runner runs alone, so that it cannot do so to others again.
         ending = supervise(pool, profile, assignment, host, alone=delegation.fruitless_turns > 0)
+    except versions.Unfetchable as fault:
+        ending = Ending(reason=Reason.MENDABLE, detail=str(fault), cause=Misdeployed.cause)
+    except StorageError as error:
+        stop = stop_for(error)
+        ending = Ending(reason=stop.reason, detail=stop.detail, cause=stop.cause)
     except Refused as refusal:
         ending = Ending(reason=Reason.MENDABLE, detail=str(refusal))
     except Exception as error:
@@ -64,6 +73,8 @@ class TurnHost:
             return through_outages(lambda: operations.perform(self.lease, op, args), self.stopping)
         except (Failure, Pending):
             raise
+        except StorageError as error:
+            raise stop_for(error) from None
         except Exception as error:
             if op == "save":
                 raise  # the agent must not go on from a step that is not stored
@@ -88,8 +99,9 @@ def _log_fields(lease: Lease, event: str) -> dict[str, Any]:
 
 
 @functools.lru_cache(maxsize=1024)
-def profile_of(workspace_id: UUID, revision: int) -> Profile:
+def profile_of(workspace_id: UUID, revision: int, version: str | None = None) -> Profile:
     workspace = Workspace.objects.find(workspace_id)
-    if workspace.problems:
-        raise Refused(" ".join(workspace.problems))
-    return Profile(str(workspace_id), revision, workspace.agent_spec, secrets.values(workspace_id))
+    spec, values = versions.spec_on(workspace, version), secrets.values(workspace_id)
+    if problems := workspace.problems if version in (None, workspace.live_version) else preflight(spec, values):
+        raise Refused(" ".join(problems))
+    return Profile(str(workspace_id), revision, versions.local_spec(spec), values)

@@ -14,7 +14,7 @@ from molecule_runtime.text import preview
 from workspaces.errors import NotFound, Refused
 from workspaces.infrastructure import sql
 from workspaces.models import Workspace
-from workspaces.setup import configuration
+from workspaces.setup import configuration, versions
 from workspaces.state import tree
 
 MOST_NAMED = 30
@@ -38,16 +38,16 @@ class TeamPosition:
     palette: list[PaletteEntry]
 
     @classmethod
-    def of(cls, workspace_id: UUID) -> Self:
+    def of(cls, workspace_id: UUID, version: str | None = None) -> Self:
         for row in sql.execute(_POSITION, {"id": workspace_id}):
-            coordinator, palette = _configured(workspace_id, row.revision)
+            coordinator, palette = _configured(workspace_id, row.revision, version)
             return cls(row.has_parent or row.has_members, row.has_members and coordinator, palette)
         raise NotFound(f"There is no workspace {workspace_id}.")
 
 
 @functools.lru_cache(maxsize=1024)
-def _configured(workspace_id: UUID, revision: int) -> tuple[bool, list[PaletteEntry]]:
-    spec = Workspace.objects.find(workspace_id).agent_spec
+def _configured(workspace_id: UUID, revision: int, version: str | None) -> tuple[bool, list[PaletteEntry]]:
+    spec = versions.spec_on(Workspace.objects.find(workspace_id), version)
     about = {skill.id: skill.description for skill in spec.skills}
     return spec.coordinator, [
         entry.model_copy(update={"description": entry.description or about.get(entry.skill, "")})

@@ -22,7 +22,7 @@ LONGEST_RETRY_AFTER_S = 3600
 LONGEST_DETAIL = 2000
 
 
-def hold(workspace: Workspace, turn: Turn, ending: Ending) -> Hold:
+def hold(workspace: Workspace, turn: Turn, ending: Ending, *, outdated: bool = False) -> Hold:
     """Keep other turns of the workspace from the fault that this one met."""
     mendable, cause = ending.reason is Reason.MENDABLE, ending.cause or Cause()
     detail = preview(clean(ending.detail or ending.reason.value), LONGEST_DETAIL)
@@ -39,7 +39,8 @@ def hold(workspace: Workspace, turn: Turn, ending: Ending) -> Hold:
     fresh = {"revision": workspace.revision, "detail": detail, "met_at": Now(), "probe_since": None}
     if worker and any(other.name != worker for other in fit_workers(workspace)):
         fresh["partial"] = False  # or this worker would take the row again and again
-    return Hold.objects.update_or_create(fresh, incident=incident, workspace=workspace, worker=worker)[0]
+    first = {"partial": mendable and outdated} | fresh  # a past version's fault says nothing of the live one
+    return Hold.objects.update_or_create(fresh, first, incident=incident, workspace=workspace, worker=worker)[0]
 
 
 def probes_for_another(workspace: Workspace, turn: Turn) -> bool:
@@ -89,6 +90,14 @@ def resume(stuck: QuerySet[Delegation], reason: str, most: int = 1000) -> list[U
     """Queue rows that an incident has stopped. Any that is locked is left to the watchdog's next pass."""
     rows = stuck.select_for_update(no_key=True, skip_locked=True).order_by("queued_at")
     return [row_id for row_id in list(rows.values_list("id", flat=True)[:most]) if submitting.requeue(row_id, reason)]
+
+
+def narrow_to_stuck_work(workspace: Workspace) -> None:
+    """Let work go on to a workspace's new version. What is stuck stays on its own, which the change has not mended."""
+    holds, stuck = Hold.objects.filter(workspace=workspace), workspace.delegations.held().values("incident_id")
+    holds.filter(incident__in=stuck).update(revision=workspace.revision, partial=True, probe_since=None)
+    holds.exclude(incident__in=stuck).delete()
+    wakeups.wake_on_commit(workspace.id)
 
 
 def lift_after_change(workspace_id: UUID, reason: str) -> None:

@@ -43,6 +43,8 @@ def obstacle_of(delegation: Delegation) -> Obstacle:
 def _of_stuck(delegation: Delegation) -> Obstacle:
     later = Delegation.objects.in_conversation_of(delegation).filter(finished_at=None, turns=0).order_by("queued_at")
     said = ["It goes on by itself once its error is mended."] if delegation.incident_id else []
+    if delegation.outdated:
+        said.append("It began on a version that is no longer live; a retry moves it to the live one.")
     if behind := list(later.values_list("id", flat=True)[:MOST_LISTED]):
         named = ", ".join(map(str, behind[:5])) + (" and more" if behind[5:] else "")
         said.append(f"Later messages of its conversation wait behind it: {named}.")

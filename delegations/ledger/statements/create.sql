@@ -19,6 +19,6 @@ WITH created AS (
 -- Never `*` here: a prepared statement whose columns change fails, so a migration would break running processes.
 SELECT id, target_id, source_id, origin, parent_id, root_id, depth, retry_of_id, task, context_id, idempotency_key,
     options, priority, time_allowed, deadline, excused_until, status, outcome, result, error, incident_id, cancelling,
-    rank, queued_at, not_before, turns, external, fruitless_turns, checkpoint, input_tokens, output_tokens,
+    rank, queued_at, not_before, turns, external, version, fruitless_turns, checkpoint, input_tokens, output_tokens,
     thinking_tokens, last_heartbeat, created_at, started_at, finished_at
 FROM created

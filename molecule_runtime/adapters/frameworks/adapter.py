@@ -71,6 +71,11 @@ class FrameworkAdapter(Adapter):
             os.environ.setdefault(name, value)
         return importlib.import_module(f"{__package__}.drivers.{cls.driver}")
 
+    async def load(self) -> None:
+        self._import_driver()
+        if self.entrypoint:
+            self.entrypoint.load()
+
     async def run(self, run: Run) -> str:
         answer = partial(self._import_driver().answer, entrypoint=self.entrypoint)
         if self.entrypoint and not _has_model(run):

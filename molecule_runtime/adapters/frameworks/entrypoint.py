@@ -17,12 +17,16 @@ class Entrypoint:
         self.module, _, self.attribute = self.name.partition(":")
         self._used: Any = None
 
+    def load(self) -> Any:
+        """Import its module, and return what it names."""
+        return self._pick(vars(import_agent_code(self.module, self.spec)))
+
     async def build(self, kinds: tuple[type, ...], offers: Mapping[str, Callable[[], Any]], *, stateful: bool) -> Any:
         """Return the object named, or what the function named makes of the offers that it asks for.
 
         A stateful object serves one turn, so for the next its module is run afresh.
         """
-        found = self._pick(vars(import_agent_code(self.module, self.spec)))
+        found = self.load()
         if callable(found) and not isinstance(found, kinds):
             found = found(**{name: offers[name]() for name in self._asked(found, offers)})
             found = await found if inspect.isawaitable(found) else found
