@@ -19,7 +19,7 @@ from molecule.stack import StackError, keys, storage
 from molecule.stack.environment import given, servers
 from molecule.stack.folder import DataFolder
 from molecule.stack.servers import make_private, postgres_program
-from workspaces.infrastructure.storage import SCRATCH, StorageError
+from workspaces.infrastructure.storage import BACKUP_LOCK, SCRATCH, StorageError
 
 FORMAT = b"Molecule backup, format 1"
 DATABASE = "database.sql"
@@ -51,15 +51,11 @@ def back_up(folder: DataFolder, archive: Path) -> None:
     # Built aside, so that a file under the final name is always a whole backup.
     with tempfile.TemporaryDirectory(dir=archive.parent, prefix=".molecule-backup-") as scratch:
         sql, draft = Path(scratch, DATABASE), Path(scratch, "draft.zip")
-        with _database(folder) as url, draft.open("xb") as file:
+        with _database(folder) as url, _without_pruning(url), draft.open("xb") as file:
             draft.chmod(0o600)
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as zipped:
                 zipped.comment = FORMAT
-                # Before the dump, for what is pruned while it runs, and after it, for what was stored meanwhile.
-                # The second pass catches up with the first, which may take hours.
-                _add_files(zipped, folder)
-                _add_files(zipped, folder)
-                _dump(url, sql)
+                _dump(url, sql)  # first: an object is stored before anything relies on it
                 _add_files(zipped, folder)
                 zipped.write(sql, DATABASE)
                 with suppress(FileNotFoundError):
@@ -109,15 +105,12 @@ def keeps_secret_key(folder: DataFolder) -> bool:
 
 
 def _add_files(zipped: zipfile.ZipFile, folder: DataFolder) -> None:
-    """Add the stored objects that the archive lacks. An object never changes, so one copy of it is enough."""
-    stored, added = storage.opened(folder), set(zipped.namelist())
-    for name in list(stored.names()):
-        if FILES + name in added or name.startswith(f"{SCRATCH}/"):
-            continue
+    stored = storage.opened(folder)
+    for name in [name for name in stored.names() if not name.startswith(f"{SCRATCH}/")]:
         try:
             content = stored.open(name)
         except FileNotFoundError:
-            continue  # pruned since it was listed
+            continue  # its row was gone before the dump
         with content, zipped.open(FILES + name, "w", force_zip64=True) as member:
             shutil.copyfileobj(content, member, 1024**2)
 
@@ -144,6 +137,21 @@ def _database(folder: DataFolder) -> Iterator[str]:
             yield addresses["DATABASE_URL"]
     else:
         raise StackError(f"{folder} has no embedded database; set DATABASE_URL to the one that its stack uses.")
+
+
+@contextmanager
+def _without_pruning(url: str) -> Iterator[None]:
+    """Keep every stored object meanwhile. Raises at the end if the lock was lost, as by a restart of Postgres."""
+    try:
+        with psycopg.connect(url, connect_timeout=10) as connection:
+            connection.execute("SET LOCAL lock_timeout = '60s'; SET LOCAL idle_in_transaction_session_timeout = 0")
+            connection.execute("SELECT pg_advisory_xact_lock(%s)", [BACKUP_LOCK])
+            yield
+            connection.execute("SELECT")
+    except psycopg.errors.LockNotAvailable:
+        raise StackError("Another backup of this database is under way.") from None
+    except psycopg.Error as error:
+        raise _unusable(error) from None
 
 
 @contextmanager
@@ -177,7 +185,11 @@ def _has_tables(url: str) -> bool:
         with psycopg.connect(url, connect_timeout=10) as connection:
             return bool(connection.execute("SELECT FROM pg_stat_user_tables LIMIT 1").rowcount)
     except psycopg.Error as error:
-        raise StackError(f"Cannot use DATABASE_URL: {str(error).splitlines()[0].rstrip('.')}.") from None
+        raise _unusable(error) from None
+
+
+def _unusable(error: psycopg.Error) -> StackError:
+    return StackError(f"Cannot use DATABASE_URL: {str(error).splitlines()[0].rstrip('.')}.")
 
 
 def _run(name: str, url: str, *options: str) -> None:

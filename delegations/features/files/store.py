@@ -19,6 +19,7 @@ from django.db.models.functions import Now
 from delegations.models import Attachment, File
 from molecule_runtime.text import clean, preview
 from workspaces.errors import NotFound, Refused, TooLarge
+from workspaces.infrastructure.storage import backups
 
 MOST_ATTACHMENTS = 100
 UNUSED_FOR = timedelta(days=1)
@@ -97,6 +98,8 @@ def prune(batch: int = 1000) -> int:
     stop_at, count = time.monotonic() + PRUNING_S, 0
     for file_id in unused.values_list("id", flat=True)[:batch]:
         with transaction.atomic():  # one for each, since a transaction must not sit through many calls to S3
+            if not backups.allow_deleting():
+                break
             if file := unused.select_for_update(of=["self"], skip_locked=True).filter(pk=file_id).first():
                 File.objects.filter(pk=file_id).delete()
                 default_storage.delete(file.path)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 VARIABLE = "MOLECULE_STORAGE_URL"
 SCRATCH = ".scratch"  # a folder in storage, whose objects no row names
 TIMEOUT_S = 10
+BACKUP_LOCK = int.from_bytes(b"backup")  # an advisory lock in Postgres
 
 
 class StorageError(OSError):
