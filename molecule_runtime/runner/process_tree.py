@@ -19,8 +19,8 @@ def adopt_orphans() -> None:
     _prctl(PR_SET_CHILD_SUBREAPER, 1)
 
 
-def die_with_parent() -> None:
-    _prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+def die_with_parent(signum: int = signal.SIGKILL) -> None:
+    _prctl(PR_SET_PDEATHSIG, signum)
 
 
 def runner_name(agent: str) -> str:
@@ -37,6 +37,17 @@ def kill_group(leader: int) -> None:
     if leader > 1:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(leader, signal.SIGKILL)
+
+
+def kill_descendants() -> None:
+    """Kill and reap all that this process has started. It must have adopted their orphans."""
+    with suppress(ChildProcessError):
+        while True:
+            os.waitpid(-1, os.WNOHANG)  # spares the search if there is nobody
+            for child in psutil.Process().children(recursive=True):
+                with suppress(psutil.Error):
+                    child.kill()
+            os.wait()
 
 
 def signal_trees(leaders: Collection[int], signum: int) -> None:

@@ -1,0 +1,98 @@
+"""Decides which paths a confined process may read and write."""
+
+import functools
+import os
+import sys
+import sysconfig
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from molecule_runtime.runner.isolation import host, protected
+from molecule_runtime.runner.isolation.policy import Access, Policy, above, inherited, resolve
+
+Paths = Iterable[str | Path]
+
+SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/etc", "/nix/store")
+DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty")
+KERNEL_SETTINGS = ("/sys", "/proc/sys", "/proc/sysrq-trigger")  # with which root could have a program run unconfined
+SYSTEM_SECRETS = ("/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssh", "/etc/ssl/private")
+SHARED = ("/tmp", "/var/tmp", "~", *SYSTEM)  # never hidden for being somebody's configuration folder
+
+
+def policy(
+    *,
+    readable: Paths = (),
+    writable: Paths = (),
+    allowed: Paths = (),
+    hosts: list[str] | None = None,
+    hidden: Paths = (),
+) -> Policy:
+    """Write a guarded policy for this machine, or a strict one if `hosts` are given.
+
+    `readable` and `writable` are in reach wherever they lie, and `allowed` unless they are sealed.
+    """
+    machine, rules = host.find(), Rules()
+    if not (machine.namespaces or machine.landlock):
+        return Policy()
+    own, allowed = [*readable, *writable], list(allowed)
+    if strict := hosts is not None:
+        rules.set(Access.NONE, ["/", "/etc/resolv.conf", *SYSTEM_SECRETS])  # with no resolv.conf, DNS is on loopback
+        rules.set(Access.READ, [*SYSTEM, sys.prefix, sys.base_prefix, *filter(None, sys.path)])
+        rules.set(Access.WRITE, ["/proc", *DEVICES])
+    rules.set(Access.NONE, [*protected.credentials(), *hidden, *(_disks() if os.geteuid() == 0 else ())])
+    if machine.namespaces:
+        rules.paths |= {f"/proc/{pid}/cmdline": Access.NONE for pid in protected.processes()}
+    rules.hide_agent_folders([*own, *allowed])
+    rules.set(Access.READ if strict else Access.WRITE, allowed)
+    rules.seal(protected.sealed())
+    rules.set(Access.READ, [*KERNEL_SETTINGS, *_platform_code()])
+    rules.set(Access.READ, readable)
+    rules.set(Access.WRITE, writable)
+    return Policy(
+        paths=rules.paths, links=rules.links, hosts=hosts, namespaces=machine.namespaces, landlock=machine.landlock
+    )
+
+
+class Rules:
+    def __init__(self) -> None:
+        self.paths: dict[str, Access] = {}
+        self.links: dict[str, str] = {}
+
+    def set(self, access: Access, paths: Paths) -> None:
+        self.paths |= dict.fromkeys(self._real(paths), access)
+
+    def seal(self, paths: Paths) -> None:
+        """Hide these, and take back what was opened inside them."""
+        sealed = dict.fromkeys(self._real(paths), Access.NONE)
+        self.paths = {path: a for path, a in self.paths.items() if inherited(sealed, path) is not Access.NONE} | sealed
+
+    def hide_agent_folders(self, own: Paths) -> None:
+        """Hide other workspaces' folders, but for those that lie in one of `own`, or hold something that is shared."""
+        mine = set(self._real(own))
+        needed = mine.union(self._real([*map(os.path.expanduser, SHARED), *_platform_code()]))
+        needed = needed.union(*map(above, needed))
+        others = (path for path in self._real(protected.agent_folders()) if path not in needed)
+        self.paths |= {path: Access.NONE for path in others if mine.isdisjoint(above(path))}
+
+    def _real(self, paths: Paths) -> list[str]:
+        """Return the real paths of those that exist."""
+        found = []
+        for path in paths:
+            with suppress(OSError, ValueError):
+                found.append(resolve(str(path), self.links))
+        return found
+
+
+@functools.cache
+def _platform_code() -> list[str]:
+    """List what the platform's own processes run and import, and agent code must therefore not change."""
+    installed = map(sysconfig.get_path, ("stdlib", "platstdlib", "purelib", "platlib", "scripts"))
+    return [str(Path(__file__).parents[3]), sys.executable, f"{sys.prefix}/pyvenv.cfg", *installed]
+
+
+@functools.cache
+def _disks() -> list[str]:
+    """List the devices of disks, in which root could read any file."""
+    sizes = Path("/sys/class/block").glob("*/size")
+    return [f"/dev/{size.parent.name}" for size in sizes if int(size.read_text())]
