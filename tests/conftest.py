@@ -10,7 +10,13 @@ from tests.harness.fleet import Fleet, delete_rows, flush_valkey
 from tests.harness.platform import Platform
 from tests.harness.servers import SERVERS
 
-pytest_plugins = ["tests.harness.cast", "tests.harness.agents", "tests.harness.receiver", "tests.harness.proxy"]
+pytest_plugins = [
+    "tests.harness.cast",
+    "tests.harness.agents",
+    "tests.harness.workdirs",
+    "tests.harness.receiver",
+    "tests.harness.proxy",
+]
 
 # Each hash records its own count, so the platform's processes can still check one that was made here.
 PBKDF2PasswordHasher.iterations = 1

@@ -4,8 +4,8 @@ import base64
 import functools
 import inspect
 import io
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 from uuid import UUID
 
@@ -23,7 +23,6 @@ from molecule_runtime.spec import Scope
 from molecule_runtime.text import clean
 from molecule_runtime.workdir.nodes import Change, Digest
 from workspaces.errors import Refused
-from workspaces.infrastructure import disk
 
 OPERATIONS: dict[str, Callable[..., Any]] = {}
 
@@ -80,8 +79,7 @@ def missing_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
 
 @operation
 def put_chunks(lease: Lease, contents: list[str]) -> None:
-    with _naming_storage():
-        chunks.put(lease.delegation.target_id, map(base64.b64decode, contents))
+    chunks.put(lease.delegation.target_id, map(base64.b64decode, contents))
 
 
 @operation
@@ -91,24 +89,12 @@ def group_chunks(lease: Lease, ids: list[Digest]) -> list[list[str]]:
 
 @operation
 def get_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
-    with _naming_storage():
-        try:
-            contents = chunks.get(lease.delegation.target_id, list(map(UUID, ids)))
-        except (FileNotFoundError, PermissionError) as error:
-            advice = "All workers must use the same storage."
-            raise Stop(Reason.MENDABLE, f"Its files cannot be read from storage: {error}. {advice}") from None
-    return [base64.b64encode(content).decode() for content in contents]
-
-
-@contextmanager
-def _naming_storage() -> Iterator[None]:
-    """Tell the runner why storage failed, so that it tries again. A full disk is waited out by the host."""
     try:
-        yield
-    except OSError as error:
-        if disk.is_full(error):
-            raise
-        raise Failure(f"Storage failed: {error}") from None
+        contents = chunks.get(lease.delegation.target_id, list(map(UUID, ids)))
+    except FileNotFoundError as error:
+        detail = f"Its files are not in storage, which all workers must share: {error}"
+        raise Stop(Reason.MENDABLE, detail) from None
+    return [base64.b64encode(content).decode() for content in contents]
 
 
 @operation

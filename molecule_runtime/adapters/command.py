@@ -43,8 +43,9 @@ class CommandAdapter(Adapter):
         env = os.environ | {"MOLECULE_DELEGATION_ID": run.request.id, "MOLECULE_CONTEXT_ID": run.request.context_id}
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             await _stage_files(run, Path(folder))
-            env["MOLECULE_FILES"] = folder
-            async with program.start(argv, env=env, cwd=self.spec.config_path or None, on_stderr=run.output) as running:
+            env |= {"MOLECULE_FILES": folder, "MOLECULE_WORKDIR": str(run.workdir)}
+            cwd = self.spec.config_path or run.workdir
+            async with program.start(argv, env=env, cwd=cwd, on_stderr=run.output) as running:
                 running.write(run.task, close=True)
                 answer = await _read(running, run)
                 await running.check()

@@ -1,7 +1,7 @@
 """Puts a spec, an adapter and tools together as an `Agent`. `preflight` and `card` need the spec alone."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
@@ -16,6 +16,14 @@ from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.schemas import with_plain_root
 from molecule_runtime.tools.skills.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
+
+
+def uses_files(spec: AgentSpec, env: Mapping[str, str]) -> bool:
+    """Tell whether an agent has any way to touch a file. One that has none needs no workdir."""
+    if spec.runtime not in ("builtin", "echo") or registry.adapter_module(spec, env):
+        return True
+    workdir = spec.runtime_config.workdir
+    return bool(workdir.tools or workdir.repo or spec.sandbox.enabled) or any(skill.scripts for skill in spec.skills)
 
 
 class Agent:
@@ -68,7 +76,12 @@ class Agent:
         return self._tools
 
     async def _load(self) -> list[Tool]:
-        spec, tools = self.spec, []
+        spec = self.spec
+        tools: list[Tool] = []
+        if spec.runtime == "builtin" and spec.runtime_config.workdir.tools:
+            from molecule_runtime.tools.files import FILE_TOOLS
+
+            tools += FILE_TOOLS  # first, so that a skill's tool of the same name wins
         if any(skill.scripts for skill in spec.skills):
             try:
                 tools += await on_own_thread(lambda: load_tools(spec.skills))

@@ -1,5 +1,8 @@
 """Stands in for the platform: runs an agent's turns in real runners, and keeps what they store."""
 
+import base64
+import functools
+import operator
 import os
 import signal
 import textwrap
@@ -22,6 +25,7 @@ from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import Supervisor
 from molecule_runtime.scripted import ScriptedModel
 from molecule_runtime.spec import AgentSpec, Script, Skill
+from molecule_runtime.workdir.nodes import chunk_id
 
 T = TypeVar("T")
 PATIENCE_S = 150
@@ -79,12 +83,14 @@ class Bench:
         self.delegated: set[str] = set()  # the idempotency keys that `delegate_task` was called with
         self.denial: str | None = None  # of a call that needs approval: None while it waits, "" to approve it
         self.jobs: list[Job] = []
+        self.chunks: dict[str, str] = {}  # of all workdirs, in base64
 
     def start(self, task: str, after: "Job | None" = None) -> "Job":
         """Start the first turn of a piece of work, which may follow another in one conversation."""
         request = Request(task=task, history=after.conversation if after else [])
         request.context_id = after.request.context_id if after else request.id
         self.jobs.append(job := Job(self, request))
+        job.first_files = after.files if after else {}
         return job.resume()
 
     def deploy(self, tools: str) -> None:
@@ -123,6 +129,8 @@ class Job:
         self.head = Head()
         self.output = ""
         self.ending: Ending | None = None
+        self.first_files: dict[str, Any] = {}
+        self.changes: dict[int, dict[str, Any]] = {}  # of its workdir, by the places of their entries
         self.reviewed: dict[str, Any] = {}  # by key: the calls that approval was asked for
 
     def retry(self, from_step: int | None = None, note: str = "") -> "Job":
@@ -131,6 +139,8 @@ class Job:
         retry = rewound.retry(new_id, self.request.id, self.request.retry, note)
         self.bench.jobs.append(job := Job(self.bench, self.request.model_copy(update={"id": new_id, "retry": retry})))
         job.entries, job.head, job.reviewed = list(rewound.kept.values()), rewound.head, self.reviewed
+        job.first_files = self.first_files
+        job.changes = {n: self.changes[place] for n, place in enumerate(rewound.kept) if place in self.changes}
         return job.resume()
 
     def resume(self) -> "Job":
@@ -175,6 +185,12 @@ class Job:
         return [entry for entry in self.entries if isinstance(entry, Result)]
 
     @property
+    def files(self) -> dict[str, Any]:
+        """The stored nodes of its workdir, by path."""
+        nodes = functools.reduce(operator.or_, self.changes.values(), self.first_files)
+        return {path: node for path, node in nodes.items() if node}
+
+    @property
     def stored(self) -> str:
         return "\n".join(part.model_dump_json() for part in (self.head, *self.entries))
 
@@ -186,8 +202,20 @@ class Job:
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         match op:
             case "save":
+                if "files" in args:
+                    self.changes[len(self.entries)] = args["files"]["nodes"]
                 self.entries.append(parse_entry(args["entry"]))
                 self.head = Head(**args["head"])
+            case "open_workdir":
+                return {"nodes": self.files}
+            case "missing_chunks":
+                return [key for key in args["ids"] if key not in self.bench.chunks]
+            case "put_chunks":
+                self.bench.chunks |= {chunk_id(base64.b64decode(content)): content for content in args["contents"]}
+            case "group_chunks":
+                return [args["ids"]]
+            case "get_chunks":
+                return [self.bench.chunks[key] for key in args["ids"]]
             case "output":
                 self.output += args["text"]
             case "offer":

@@ -21,10 +21,19 @@ from molecule_runtime.spec import AgentSpec, RuntimeConfig
 PROMPT = "You are the keeper of the notes."
 TOKENS = (100, 10)
 NEED_STEPS = (
+    "test_files_survive_a_kill",
     "test_only_a_fault_of_the_work_fails_it_and_its_retry_repeats_no_step",
     "test_a_retry_goes_back_to_the_step_that_it_is_given",
     "test_a_decision_binds_whatever_is_deployed_afterwards",
 )
+DIARY = '''
+@tool
+def diary(line: str) -> str:
+    """Add a line to the diary, and read it."""
+    with open("diary.txt", "a") as file:
+        file.write(line)
+    return "diary: " + pathlib.Path("diary.txt").read_text()
+'''
 GUARDED = '''
 @tool(needs_approval=True)
 def {name}(text: str) -> str:
@@ -118,6 +127,25 @@ class Conformance(OnBench):
 
         assert bench.effects == ["one", "two"]
         assert "noted one" in shown(bench.model.requests[asked_before])
+
+    def test_files_survive_a_kill(self, bench: Bench) -> None:
+        bench.deploy(DIARY)
+        gate = Gate()
+
+        def script(asked: Asked) -> Say:
+            done = sum(message.role == "tool" for message in asked.messages)
+            calls = [self.call(asked, "diary", line=line) for line in ("before,", "after")[done : done + 1]]
+            return Say("" if calls else "Written.", calls, gate=gate if done == 1 else None)
+
+        bench.model.script = script
+        job = bench.start("Keep a diary.")
+        job.until(lambda: gate.arrived)
+        job.kill()
+        gate.open()
+
+        answered(job.resume().wait(), "Written.")
+
+        assert [result.content for result in job.results] == ["diary: before,", "diary: before,after"]
 
     def test_a_tool_cut_short_by_a_kill_is_reported_as_unknown(self, bench: Bench) -> None:
         self.take_notes(bench, "one", "two")

@@ -1,7 +1,8 @@
 """What a turn may ask of its surroundings. Every port is optional."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
@@ -106,6 +107,19 @@ class InputFiles(Protocol):
     async def read(self, file_id: str) -> bytes: ...
 
 
+class Workdir(Protocol):
+    """The folder that the run works in. Its methods call `progress` for as long as they are not hung."""
+
+    path: Path
+    excess: str  # says which limit its files have passed, if they have
+
+    async def restore(self, progress: Callable[[], None]) -> str:
+        """Bring back the files of the last finished step. Returns what the model must be told of that, or ""."""
+
+    async def stage(self, progress: Callable[[], None]) -> bool:
+        """Have what has changed stored with the next entry of the checkpoints, and say whether anything has."""
+
+
 @dataclass(frozen=True)
 class Ports:
     audit: Audit | None = None
@@ -117,3 +131,4 @@ class Ports:
     delivery: Delivery | None = None
     files: InputFiles | None = None
     decisions: Decisions | None = None
+    workdir: Workdir | None = None

@@ -31,6 +31,7 @@ class Request(BaseModel):
     task: str
     id: str = Field(default_factory=lambda: str(uuid.uuid4()))
     context_id: str = ""
+    source_id: str = ""  # of the workspace that asked, since a `context_id` holds only between two parties
     history: list[Entry] = []  # the conversation so far; see transcript.exchange
     files: list[FileRef] = []
     focus: Focus = Focus()

@@ -10,6 +10,7 @@ import mimetypes
 from collections.abc import Awaitable, Callable, Coroutine
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from molecule_runtime.kernel.transcript import FileRef
@@ -41,6 +42,9 @@ class RunAccess(Protocol):
     @property
     def files(self) -> list[FileRef]: ...
 
+    @property
+    def workdir(self) -> Path: ...
+
     async def read_file(self, file_id: str) -> bytes: ...
 
     async def add_artifact(self, name: str, content: bytes, media_type: str, key: str) -> FileRef: ...
@@ -62,6 +66,11 @@ class CallContext:
     def files(self) -> list[FileRef]:
         """The attachments of the task and of its conversation."""
         return self.run.files
+
+    @property
+    def workdir(self) -> Path:
+        """The folder whose files are stored with each step. In a runner it is also the current directory."""
+        return self.run.workdir
 
     async def aread_file(self, file_id: str) -> bytes:
         return await self.run.read_file(file_id)

@@ -19,6 +19,10 @@ from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.tool import Pending, Tool, current_call
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
 from molecule_runtime.runner import frames
+from molecule_runtime.spec import AgentSpec, Scope
+from molecule_runtime.workdir.copies import Copies, name_for
+from molecule_runtime.workdir.nodes import Stored
+from molecule_runtime.workdir.syncing import SyncedWorkdir
 
 OUTPUT_EVERY_S = 0.25  # each piece of streamed text becomes a row
 
@@ -104,7 +108,14 @@ class RemotePorts:
         self.link, self.assignment = link, assignment
         self.entries: Sequence[Entry] = assignment.entries
         self.head = assignment.head
+        self.workdir: SyncedWorkdir | None = None
         self._unsent = ""
+
+    def add_workdir(self, spec: AgentSpec, copies: Copies) -> None:
+        request, scope = self.assignment.request, spec.runtime_config.workdir.scope
+        shared = scope == "workspace" or (scope == "conversation" and request.context_id not in ("", request.id))
+        is_new = not (shared or self.entries or request.retry)
+        self.workdir = SyncedWorkdir(spec, copies, name_for(spec, request), self, is_new=is_new)
 
     def ports(self, critic: Critic | None = None) -> Ports:
         return Ports(
@@ -117,13 +128,18 @@ class RemotePorts:
             delivery=self,
             files=self,
             decisions=self if self.assignment.reviewed else None,
+            workdir=self.workdir,
         )
 
     async def begin(self, request: Request) -> "RemotePorts":
         return self
 
     async def save(self, entry: Entry, head: Head) -> Stop | None:
-        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump())
+        change = self.workdir.staged if self.workdir else None
+        files = {"files": dict(change)} if change else {}
+        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump(), **files)
+        if self.workdir:
+            self.workdir.stored()
         return Stop(Reason.RESTART, outdated) if outdated else None
 
     async def event(self, name: str, payload: dict[str, Any]) -> None:
@@ -157,6 +173,21 @@ class RemotePorts:
 
     async def read(self, file_id: str) -> bytes:
         return base64.b64decode(await self._call("read_file", file_id=file_id))
+
+    async def open_workdir(self, scope: Scope, stamp: str | None) -> Stored:
+        return Stored.model_validate(await self._call("open_workdir", scope=scope, stamp=stamp))
+
+    async def missing_chunks(self, ids: list[str]) -> list[str]:
+        return list(await self._call("missing_chunks", ids=ids))
+
+    async def put_chunks(self, chunks: list[bytes]) -> None:
+        await self._call("put_chunks", contents=[base64.b64encode(chunk).decode() for chunk in chunks])
+
+    async def group_chunks(self, ids: list[str]) -> list[list[str]]:
+        return list(await self._call("group_chunks", ids=ids))
+
+    async def get_chunks(self, ids: list[str]) -> list[bytes]:
+        return [base64.b64decode(chunk) for chunk in await self._call("get_chunks", ids=ids)]
 
     # The far side does the rest in the transaction that stores an entry or ends the turn, so none is done twice.
 

@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 from molecule_runtime import runtime_wedge
-from molecule_runtime.agent import Agent
+from molecule_runtime.agent import Agent, uses_files
 from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, describe
 from molecule_runtime.kernel.execution.turn import Turn, default_critic
 from molecule_runtime.kernel.ports import Critic, Limit
@@ -25,6 +25,7 @@ from molecule_runtime.runner import frames, process_tree
 from molecule_runtime.runner.remote import Assignment, RemotePorts, TurnLink
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
+from molecule_runtime.workdir.copies import Copies
 
 logger = logging.getLogger(__name__)
 
@@ -61,8 +62,9 @@ class ReportingCritic:
 
 
 class TurnServer:
-    def __init__(self, control: socket.socket) -> None:
+    def __init__(self, control: socket.socket, workdirs: Path) -> None:
         self.control, self.pid = control, os.getpid()
+        self.copies = Copies(workdirs)
         self.process = psutil.Process()
         self.tasks: set[asyncio.Task[None]] = set()
         self.turns: dict[TurnLink, Turn] = {}
@@ -111,11 +113,17 @@ class TurnServer:
             return
         critic = ReportingCritic(default_critic(self.agent, assignment.request), link, assumed_limit)
         critic.limit()
-        self.turns[link] = Turn(self.agent, assignment.request, RemotePorts(link, assignment).ports(critic))
-        self._spawn(self._run(link))
+        remote = RemotePorts(link, assignment)
+        if uses_files(self.agent.spec, os.environ):
+            remote.add_workdir(self.agent.spec, self.copies)
+        self.turns[link] = Turn(self.agent, assignment.request, remote.ports(critic))
+        self._spawn(self._run(link, remote))
 
-    async def _run(self, link: TurnLink) -> None:
+    async def _run(self, link: TurnLink, remote: RemotePorts) -> None:
         ending = await self.turns[link].run()
+        if remote.workdir:
+            remote.workdir.close()
+        ending.workdir = next(iter(self.copies.kept), "")
         del self.turns[link]
         # The programs that other turns are running are no growth.
         size = process_tree.resident_bytes(self.process, with_descendants=not self.turns)
@@ -153,4 +161,4 @@ def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent 
 def main(control: socket.socket, workdirs: Path) -> None:
     """Serve turns until the worker ends this process. Their workdirs are made in the folder `workdirs`."""
     logging.basicConfig(format="%(levelname)s %(name)s %(message)s", force=True)
-    asyncio.run(TurnServer(control).serve())
+    asyncio.run(TurnServer(control, workdirs).serve())

@@ -23,9 +23,17 @@ async def _read_attachment(arguments: dict[str, Any]) -> str:
     except Failure as failure:
         listed = ", ".join(f"{key} ({name})" for key, name in attached.items())
         raise Failure(f"{failure} Your attachments: {listed or 'none'}.") from None
+    return page_of(as_text(content, attached.get(file_id, file_id), "; give its id to a tool"), offset)
+
+
+def as_text(content: bytes, name: str, advice: str = "") -> str:
     text = content.decode(encoding_of(content), errors="replace").removeprefix("\ufeff")
     if "\0" in text or text.count("\ufffd") > len(text) / 10 or content.startswith(b"%PDF"):
-        raise Failure(f"{attached.get(file_id, file_id)} is not text ({len(content)} bytes); give its id to a tool.")
+        raise Failure(f"{name} is not text ({len(content)} bytes){advice}.")
+    return text
+
+
+def page_of(text: str, offset: int) -> str:
     end = offset + PAGE
     return text[offset:end] + (f"\n[{len(text) - end} more characters; go on at offset {end}]" if text[end:] else "")
 

@@ -1,4 +1,4 @@
-"""The `run_code` tool. It contains mistakes, and is no security sandbox."""
+"""The `run_code` tool. Its limits contain mistakes; what it can reach is up to its runner's isolation."""
 
 import asyncio
 import contextlib
@@ -13,19 +13,19 @@ from typing import Literal
 import psutil
 
 from molecule_runtime.kernel.ending import Failure
-from molecule_runtime.kernel.tool import Tool
+from molecule_runtime.kernel.tool import Tool, current_call
 from molecule_runtime.spec import Sandbox
 from molecule_runtime.tools.functions import tool
 
 LARGEST_FILE = 256 << 20
 WATCH_EVERY_S = 0.05
-_INTERPRETERS = {"python": [sys.executable, "-I", "-u", "-X", "utf8"], "shell": ["/bin/sh"]}
+_INTERPRETERS = {"python": [sys.executable, "-s", "-u", "-X", "utf8"], "shell": ["/bin/sh"]}
 
 
 def run_code_tool(limits: Sandbox) -> Tool:
     @tool(timeout=limits.timeout + 10)
     async def run_code(code: str, language: Literal["python", "shell"] = "python") -> str:
-        """Run a program in an empty folder and return what it prints. Nothing is kept between calls."""
+        """Run a program in your working folder and return what it prints. Only its files are kept between calls."""
         with tempfile.TemporaryDirectory(prefix="run-code-", ignore_cleanup_errors=True) as folder:
             return await _run(code, language, Path(folder), limits)
 
@@ -37,14 +37,16 @@ async def _run(code: str, language: str, folder: Path, limits: Sandbox) -> str:
     # The limit on processor time also ends a program that has lost its runner.
     ulimits = f"ulimit -v {limits.memory_limit >> 10} && ulimit -t {math.ceil(limits.timeout) + 1}"
     ulimits += f" && ulimit -f {LARGEST_FILE >> 9} && ulimit -c 0"
+    workdir = current_call().workdir
     env = {"HOME": str(folder), "TMPDIR": str(folder), "LANG": "C.UTF-8", "OMP_NUM_THREADS": "1"}
+    env |= {"PYTHONPATH": str(workdir), "PYTHONDONTWRITEBYTECODE": "1"}
     with tempfile.TemporaryFile() as output:  # not a pipe, which a child left behind would hold open
         process = await asyncio.create_subprocess_exec(
-            *["/bin/sh", "-c", f'{ulimits} && exec "$@"', "sh", *_INTERPRETERS[language], "program"],
+            *["/bin/sh", "-c", f'{ulimits} && exec "$@"', "sh", *_INTERPRETERS[language], f"{folder}/program"],
             stdin=asyncio.subprocess.DEVNULL,
             stdout=output,
             stderr=output,
-            cwd=folder,
+            cwd=workdir,
             env=env | {"PATH": os.environ.get("PATH", os.defpath)},
             start_new_session=True,  # so that the common `trap "kill 0" EXIT` does not end the runner
         )

@@ -77,7 +77,7 @@ class Stored(BaseModel):
 
 
 class Store(Protocol):
-    """Where a turn's workdir is kept. A method raises `Failure` when it may succeed if it is called again."""
+    """Where a turn's workdir is kept."""
 
     async def open_workdir(self, scope: Scope, stamp: Digest | None) -> Stored: ...
 

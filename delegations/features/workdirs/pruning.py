@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Iterable, Iterator
+from datetime import timedelta
 from itertools import takewhile
 from uuid import UUID, uuid5
 
 from django.core.files.storage import default_storage
 from django.db import transaction
 from django.db.models import Case, Exists, F, IntegerField, Min, OuterRef, QuerySet, When
+from django.db.models.functions import Now
 
 from delegations.features.workdirs import chunks
 from delegations.models import Pack, Snapshot, Turn, Workdir
@@ -15,6 +17,7 @@ from workspaces.infrastructure import sql
 from workspaces.infrastructure.periodic import Tally, each
 
 BATCH = 500
+YOUNG = timedelta(hours=1)  # a backup that is under way may have yet to copy such a pack, so its chunks stay in it
 
 _DELETE_FILES = """
 WITH gone AS (
@@ -81,6 +84,8 @@ def _check(pack_id: UUID) -> bool:
         used = {row.id: row.size for row in sql.execute(_USED, {"pack": pack.id})}
         if sum(used.values()) == pack.size:
             Pack.objects.filter(pk=pack.id).update(checked=True)
+            return False
+        if used and Pack.objects.filter(pk=pack.id, wanted_at__gt=Now() - YOUNG).exists():
             return False
         if used:
             _move(pack, list(used))

@@ -94,7 +94,7 @@ class CliAdapter(Adapter):
     async def _start(self, gateway: Gateway) -> None:
         run = gateway.run
         config, options = self.spec.runtime_config, Options.of(self.spec)
-        cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else Path.cwd()
+        cwd = Path(self.spec.config_path, options.working_directory) if options.working_directory else run.workdir
         if not cwd.is_dir():
             raise Misdeployed(f"runtime_config.working_directory: {cwd} is not a folder on this worker.")
         with tempfile.TemporaryDirectory(prefix="home-", ignore_cleanup_errors=True) as home:

@@ -47,6 +47,8 @@ class Journal:
         self.usage = Usage()
         self.stop: Stop | None = None
         self.stop_between_steps: Stop | None = None
+        self.notice = ""  # what the model has yet to be told of its workdir
+        self.syncing = False  # whether files are being stored or restored; it stays so if that is cut short
         self._closed = False
         self._interrupted: set[tuple[str, str]] = set()
         self._lock = asyncio.Lock()
@@ -66,6 +68,21 @@ class Journal:
         for entry in self.store.entries:
             self._index(entry)
         self.critic.recall(self.entries[request.retry.entries if request.retry else 0 :])
+
+    async def restore_files(self) -> None:
+        if workdir := self.ports.workdir:
+            self.syncing = True
+            self.notice = await workdir.restore(self.critic.observe)
+            self.syncing = False
+
+    async def store_files(self) -> None:
+        """Store what has changed in the workdir outside any step. Raises `Stop` if it has grown too large."""
+        if self.ports.workdir and (stop := await asyncio.shield(self._record(None)) or self.excess):
+            raise self.halt(stop)
+
+    @property
+    def excess(self) -> Stop | None:
+        return Stop(Reason.ERROR, workdir.excess) if (workdir := self.ports.workdir) and workdir.excess else None
 
     async def add(self, entry: E) -> E:
         """Store an entry and return it as stored: what a later turn would read is what this one goes on with."""
@@ -125,12 +142,18 @@ class Journal:
         masked = {key: value if key in UNMASKED else self.mask(value) for key, value in fields.items()}
         return masked | ({"calls": [self._masked(call) for call in fields["calls"]]} if "calls" in fields else {})
 
-    async def _record(self, entry: Entry) -> Stop | None:
+    async def _record(self, entry: Entry | None) -> Stop | None:
+        """Store an entry with the files that its step changed. Without one, an empty entry carries them, if any."""
         async with self._lock:
             if self._closed:
                 return self.stop or Stop(Reason.CANCELLED)
             try:
+                changed = (entry is None or _may_change_files(entry)) and await self._stage_files()
+                if entry is None and not changed:
+                    return None
+                entry = entry or State(data={})
                 await self._append(entry)
+                self.syncing = False
                 await self.audit(lambda port: port.step(entry))
                 if self.ports.budget and isinstance(entry, Billed) and (entry.model or entry.kind != "state"):
                     with self.required_to("record what it spent"):
@@ -139,6 +162,19 @@ class Journal:
                 self._closed = True  # the store may or may not hold this entry, so no other can safely follow it
                 return stop
             return None
+
+    async def _stage_files(self) -> bool:
+        if not self.ports.workdir:
+            return False
+        self.syncing = True
+        try:
+            self.syncing = await self.ports.workdir.stage(self.critic.observe)
+        except Stop as stop:
+            raise self.halt(stop) from None
+        except Exception as error:
+            logger.warning("A run could not store its files.", exc_info=not isinstance(error, Failure))
+            raise self.halt(Stop(Reason.UNAVAILABLE, f"could not store its files: {describe(error)}")) from None
+        return self.syncing
 
     async def _append(self, entry: Entry) -> None:
         phases = [*self.head.phases, entry.name] if isinstance(entry, PhaseDone) else self.head.phases
@@ -172,3 +208,10 @@ class Journal:
                 self.results[entry.id] = entry
                 if entry.status == "unknown" and (call := self.calls.get(entry.id)):
                     self._interrupted.add((call.name, call.arguments))
+
+
+def _may_change_files(entry: Entry) -> bool:
+    """Tell whether an entry ends work that the agent's code did: a tool call, a node, a phase or the whole task."""
+    if isinstance(entry, Reply):
+        return not entry.calls
+    return isinstance(entry, Result | PhaseDone) or (isinstance(entry, State) and bool(entry.data))

@@ -1,8 +1,10 @@
 """What an adapter sees of a turn: its work, its tools, and the calls that make each step durable."""
 
 import asyncio
+import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, Protocol
 
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
@@ -61,6 +63,7 @@ class Run:
         self.calls = Calls(request, journal, self)
         self.began = self._step_began = time.monotonic()
         self._offer: Offer | None = None
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._unsent = ""
         self.set_task(request.task, request.focus)
 
@@ -92,6 +95,14 @@ class Run:
     def files(self) -> list[FileRef]:
         return [*(f for entry in self.history if isinstance(entry, Input) for f in entry.files), *self.request.files]
 
+    @property
+    def workdir(self) -> Path:
+        """The folder to work in. Without that port it is a temporary one, which lasts as long as this object."""
+        if self.ports.workdir:
+            return self.ports.workdir.path
+        self._scratch = self._scratch or tempfile.TemporaryDirectory(prefix="workdir-", ignore_cleanup_errors=True)
+        return Path(self._scratch.name)
+
     async def system_prompt(self) -> str:
         offer = await self.offer()
         own = self.agent.prompt(skill=self.focus.skill, with_skills=offer.own_tools)
@@ -122,6 +133,7 @@ class Run:
             nudge = self.critic.advise()
         except Stop as stop:
             raise self.halt(stop) from None
+        nudge, self.journal.notice = "\n\n".join(filter(None, (nudge, self.journal.notice))), ""
         if nudge:
             await self.journal.add(Nudge(text=nudge))
         note = await self._retry_note()
@@ -236,7 +248,7 @@ class Run:
         return note.text
 
     def _stop_between_steps(self) -> None:
-        stop = self.journal.stop_between_steps
+        stop = self.journal.excess or self.journal.stop_between_steps
         if stop and not self.calls.running and self.agent.resumes:
             self.halt(stop)
 

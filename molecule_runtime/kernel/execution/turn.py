@@ -68,13 +68,17 @@ class Turn:
             if self.request.load_only:
                 await self.agent.load()
                 return ""
-            if self.agent.spec.phases and not self.request.focus.skill:
-                return await run_phases(self._run)
-            answer: object = await self.agent.run(self._run)
+            await self.journal.restore_files()
+            if self.agent.spec.runtime_config.workdir.repo:
+                await self.journal.store_files()  # it may just have been cloned
+            in_phases = self.agent.spec.phases and not self.request.focus.skill
+            answer: object = await (run_phases(self._run) if in_phases else self.agent.run(self._run))
         except SystemExit as error:  # it would take the event loop, and every other turn, with it
             raise Failure(f"The agent's code called exit({error.code!r}).") from None
         if not isinstance(answer, str):
             raise Failure(f"The adapter returned {type(answer).__name__}, and an answer must be text.")
+        if self._run.may_answer:
+            await self.journal.store_files()
         return answer
 
     async def _watch(self, work: asyncio.Task[str]) -> None:
@@ -98,7 +102,7 @@ class Turn:
             return True
         self._stopped_at = self._stopped_at or time.monotonic()
         grace = self.agent.spec.runtime_config.stop_grace_seconds
-        if self.agent.resumes and not self._run.calls.invoking:
+        if self.agent.resumes and not (self._run.calls.invoking or self.journal.syncing):
             grace = min(grace, MODEL_CALL_GRACE_S)
         return time.monotonic() - self._stopped_at >= grace
 
@@ -115,6 +119,7 @@ class Turn:
             stop = Stop(Reason.WEDGED, wedge)
         stop = await self._close_store(stop)
         unwound = not cut_short or (work.done() and self.agent.unwinds)
+        busy = run.calls.invoking or self.journal.syncing
         ending = Ending(
             reason=stop.reason,
             result=self.agent.mask(stop.result),
@@ -125,7 +130,7 @@ class Turn:
             tool_calls=len(self.journal.results),
             seconds=time.monotonic() - run.began,
             wedge=self.agent.mask(wedge),
-            clean=unwound and not (run.calls.invoking or wedge or (stop.cause and stop.cause.local)),
+            clean=unwound and not (busy or wedge or (stop.cause and stop.cause.local)),
         )
         await self.journal.audit(lambda port: port.finish(ending))
         return ending

@@ -10,8 +10,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from molecule_runtime.agent import uses_files
 from molecule_runtime.runner.supervision.handles import Profile, Runner, Template, starting
 from molecule_runtime.runner.supervision.monitor import monitor
+from molecule_runtime.workdir import cwd
 
 logger = logging.getLogger(__name__)
 
@@ -110,8 +112,12 @@ class Pool:
                     return runner
                 self._drop(runner)
             elif not (alone or runner.alone) and runner.turns < MOST_TURNS_SHARING:
-                return runner if sum(r.turns > 0 for r in self._all()) >= self.share_above else None
+                return runner if self._must_share(profile) else None
         return None
+
+    def _must_share(self, profile: Profile) -> bool:
+        crowded = sum(r.turns > 0 for r in self._all()) >= self.share_above
+        return crowded and (cwd.can_be_shared() or not uses_files(profile.spec, profile.secrets))
 
     def _usable(self, runner: Runner) -> bool:
         return not (runner.retired or runner.wedge or runner.suspended) and runner.served < self.max_turns

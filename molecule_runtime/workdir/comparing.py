@@ -1,0 +1,105 @@
+"""Finds how a copy differs from the revision that it was last known to equal."""
+
+import os
+import stat
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+
+from molecule_runtime.workdir import scanning
+from molecule_runtime.workdir.copy import Copy
+from molecule_runtime.workdir.nodes import MOST_NODES, PACK_BYTES, Node, chunk_id, escape, same
+
+LEFT_OUT = Node("left_out")
+MOST_CHUNKS_AT_ONCE = 2000
+
+
+class Difference:
+    """Its fields are filled in while `contents` is read to its end, which blocks."""
+
+    def __init__(self, copy: Copy, ignores: Callable[[str], bool], room: int) -> None:
+        self.copy, self.ignores, self.room = copy, ignores, room
+        self.nodes: dict[str, Node | None] = {}
+        self.size = self.count = 0  # of all that is not ignored, if anything has changed
+        self.no_room_for: list[str] = []
+        self._signatures: dict[str, scanning.Signature] = {}
+
+    def contents(self) -> Iterator[dict[str, bytes]]:
+        """Yield the chunks of the files that have changed, by id, a pack at a time."""
+        pack: dict[str, bytes] = {}
+        size = 0
+        for key, content in self._compare():
+            pack[key], size = content, size + len(content)
+            if size >= PACK_BYTES or len(pack) >= MOST_CHUNKS_AT_ONCE:
+                yield pack
+                pack, size = {}, 0
+        if pack:
+            yield pack
+
+    def apply(self) -> None:
+        """Note in the copy that the difference is stored."""
+        for path, node in self.nodes.items():
+            self.copy.signatures.pop(path, None)
+            if node:
+                self.copy.nodes[path] = node
+            else:
+                del self.copy.nodes[path]
+        self.copy.signatures |= self._signatures
+
+    def _compare(self) -> Iterator[tuple[str, bytes]]:
+        copy = self.copy
+        with ExitStack() as unlocked:
+            found, left_out = scanning.scan(copy.root, copy, self.ignores, unlocked)
+            changed = [path for path, now in found.items() if copy.signatures.get(path) != scanning.signature(now)]
+            for path in copy.nodes.keys() - found.keys() - set(left_out):
+                self._set(path, None)
+            for path in left_out[:MOST_NODES]:
+                self._set(path, LEFT_OUT)
+            for path in self._fitting(changed, found):
+                try:
+                    yield from self._read(path, found[path], unlocked)
+                except OSError as error:
+                    if error.errno not in scanning.UNREADABLE:
+                        raise
+                    self._set(path, LEFT_OUT)
+
+    def _fitting(self, changed: list[str], found: dict[str, os.stat_result]) -> list[str]:
+        """Return the changed paths that there is room for. The largest files, and the deepest new paths, go first."""
+        if not changed:
+            return []
+        self.size, self.count = sum(map(_size, found.values())), len(found)
+        new = sorted((path for path in changed if path not in self.copy), key=lambda path: path.count("/"))
+        too_many = set(new[max(MOST_NODES - (self.count - len(new)), 0) :])
+        changed = sorted((path for path in changed if path not in too_many), key=lambda path: _size(found[path]))
+        size = self.size - sum(_size(found[path]) for path in too_many)
+        while size > self.room and changed and _size(found[changed[-1]]):
+            size -= _size(found[changed[-1]])
+            self.no_room_for.append(changed.pop())
+            self._set(self.no_room_for[-1], LEFT_OUT)
+        self.no_room_for += sorted(too_many)
+        return sorted(changed)
+
+    def _read(self, path: str, status: os.stat_result, unlocked: ExitStack) -> Iterator[tuple[str, bytes]]:
+        place, mode, settled = self.copy.root / path, stat.S_IMODE(status.st_mode), scanning.is_settled(status)
+        if stat.S_ISDIR(status.st_mode):
+            self._set(path, Node("folder", mode))
+        elif stat.S_ISLNK(status.st_mode):
+            self._set(path, Node("link", target=escape(os.readlink(place))))  # noqa: PTH115 (`Path` would tidy it)
+        else:
+            scanning.unlock(place, status, stat.S_IRUSR, unlocked)
+            stored, chunks, size = set(self.copy.nodes.get(path, LEFT_OUT).chunks), [], 0
+            for content in scanning.read(place, status.st_size):
+                chunks.append(key := chunk_id(content))
+                size += len(content)
+                if key not in stored:
+                    yield key, content
+            self._set(path, Node("file", mode, size, chunks=tuple(chunks), modified=status.st_mtime_ns))
+        if settled:
+            self._signatures[path] = scanning.signature(status)
+
+    def _set(self, path: str, node: Node | None) -> None:
+        if not same(node, self.copy.nodes.get(path)):
+            self.nodes[path] = node
+
+
+def _size(status: os.stat_result) -> int:
+    return status.st_size if stat.S_ISREG(status.st_mode) else 0

@@ -1,0 +1,26 @@
+"""What a runner knows of its copy of a workdir."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from molecule_runtime.workdir.nodes import Node
+from molecule_runtime.workdir.scanning import Signature
+
+
+@dataclass
+class Copy:
+    """A folder, and the revision that it was last known to equal. Paths are as the file system has them."""
+
+    root: Path
+    stamp: str | None = None
+    nodes: dict[str, Node] = field(default_factory=dict)
+    signatures: dict[str, Signature] = field(default_factory=dict)  # of paths that are as their nodes say
+
+    def __contains__(self, path: object) -> bool:
+        """Tell whether what is at this path is stored."""
+        node = self.nodes.get(path)  # type: ignore[call-overload]
+        return node is not None and node.kind != "left_out"
+
+    @property
+    def size(self) -> int:
+        return sum(node.size for node in self.nodes.values())

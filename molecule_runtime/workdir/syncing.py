@@ -1,0 +1,151 @@
+"""Keeps a turn's copy of its workdir in step with the store. This is the kernel's `Workdir` port."""
+
+import functools
+import os
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from pathspec import GitIgnoreSpec
+from pydantic import ByteSize
+
+from molecule_runtime.kernel.ending import Failure, Mendable, Unavailable
+from molecule_runtime.spec import AgentSpec, WorkdirConfig
+from molecule_runtime.tools.threads import on_own_thread
+from molecule_runtime.workdir import scanning
+from molecule_runtime.workdir.cloning import clone
+from molecule_runtime.workdir.comparing import Difference
+from molecule_runtime.workdir.copies import Copies
+from molecule_runtime.workdir.nodes import MOST_NODES, Change, Store, Stored, escape, unescape
+from molecule_runtime.workdir.restoring import Restoration
+
+LEAST_MARGIN = 256 << 20  # the step that passes max_size is stored too, up to twice that or this much more
+MOST_NAMED = 20
+
+Progress = Callable[[], None]
+
+
+class SyncedWorkdir:
+    def __init__(self, spec: AgentSpec, copies: Copies, name: str, store: Store, *, is_new: bool) -> None:
+        self.spec, self.config, self.copies, self.store = spec, spec.runtime_config.workdir, copies, store
+        self.is_new = is_new  # nothing can have been stored for it, so the store need not be asked
+        self.copy = copies.take(name)
+        self.path = self.copy.root
+        self.excess = ""
+        self._cloned = False
+        self._staged: tuple[Difference, Change] | None = None
+
+    async def restore(self, progress: Progress) -> str:
+        _patterns(*self.config.ignore)  # a bad one must show now, and not when a step has finished
+        await self.copies.enter(self.copy, self.spec.config_path)
+        try:
+            stored = Stored() if self.is_new else await self.store.open_workdir(self.config.scope, self.copy.stamp)
+            absent = await self._fetch(stored, progress)
+        except Failure as failure:
+            raise (failure if isinstance(failure, Mendable) else Unavailable(str(failure))) from None
+        if self.config.repo and not any(path in self.copy for path in self.copy.nodes):
+            await clone(self.config, self.spec.config_path, self.path, progress)
+            self._cloned = True
+        notes = [f"These were not kept, so make them again if you need them: {_listed(absent)}."] * bool(absent)
+        if stored.location not in ("", str(self.path)) and self.copy.nodes:
+            notes.append(f"It is now at {self.path}, and no longer at {stored.location}.")
+        return " ".join(["Your working folder was restored from its checkpoint.", *notes]) if notes else ""
+
+    async def stage(self, progress: Progress) -> bool:
+        if not self._has_files() and not self.copy.nodes:
+            return False
+        limit = self.config.max_size
+        difference = Difference(self.copy, self._ignores, room=limit + max(limit, LEAST_MARGIN))
+        packs = difference.contents()
+        while pack := await on_own_thread(partial(next, packs, None)):
+            if missing := await self.store.missing_chunks(list(pack)):
+                await self.store.put_chunks([pack[key] for key in missing])
+            progress()
+        self._cloned = False
+        self.excess = self.excess or self._excess(difference)
+        if not difference.nodes:
+            difference.apply()
+            return False
+        nodes = {escape(path): node for path, node in difference.nodes.items()}
+        change = Change.model_construct(
+            scope=self.config.scope, base=self.copy.stamp, stamp=uuid.uuid4().hex, location=str(self.path), nodes=nodes
+        )
+        self._staged = difference, change
+        return True
+
+    @property
+    def staged(self) -> Change | None:
+        """What must be stored with the next entry. Call `stored` once it is."""
+        return self._staged[1] if self._staged else None
+
+    def stored(self) -> None:
+        if self._staged:
+            (difference, change), self._staged = self._staged, None
+            difference.apply()
+            self.copy.stamp = change.stamp
+
+    def close(self) -> None:
+        self.copies.give_back(self.copy)
+
+    def _has_files(self) -> bool:
+        """Tell whether anything is in the folder, and put the folder back if the agent has deleted or replaced it."""
+        if self.path.is_symlink() or not self.path.is_dir():
+            scanning.remove(self.path)
+            self.path.mkdir(parents=True)
+        try:
+            os.getcwd()  # noqa: PTH109
+        except FileNotFoundError:
+            os.chdir(self.path)
+        with os.scandir(self.path) as entries:
+            return any(entries)
+
+    async def _fetch(self, stored: Stored, progress: Progress) -> list[str]:
+        """Make the copy equal to what is stored, and return the paths that were left out of both."""
+        nodes = self.copy.nodes if stored.nodes is None else {unescape(path): n for path, n in stored.nodes.items()}
+        restoration = Restoration(self.copy, nodes)
+        if not nodes and not self._has_files():
+            restoration.finish(stored.stamp)
+            return []
+        await on_own_thread(restoration.prepare)
+        for ids in await self.store.group_chunks(list(restoration.places)) if restoration.places else ():
+            await on_own_thread(partial(restoration.write, zip(ids, await self.store.get_chunks(ids), strict=True)))
+            progress()
+        if restoration.places:
+            raise Mendable(f"The database has no record of {len(restoration.places)} parts of its files.")
+        await on_own_thread(partial(restoration.finish, stored.stamp))
+        return restoration.absent
+
+    def _ignores(self, path: str) -> bool:
+        """All that a repository has checked out is kept, and all of `.git`, where a branch may have any name."""
+        return not self._cloned and "/.git/" not in f"/{path}" and _patterns(*self.config.ignore).match_file(path)
+
+    def _excess(self, difference: Difference) -> str:
+        """Say which limit this step has passed. Work that finds its workdir too large may go on, to make it smaller."""
+        size, limit = ByteSize(difference.size), self.config.max_size
+        if difference.count > MOST_NODES:
+            cause = f"Its workdir has {difference.count:,} files and folders, and the limit is {MOST_NODES:,}."
+            cause += " Add to workdir.ignore, and retry."
+        elif size > limit and size > self.copy.size:
+            cause = f"Its workdir has grown to {size.human_readable()}, past workdir.max_size of"
+            cause += f" {limit.human_readable()}. Raise that, or add to workdir.ignore, and retry."
+        else:
+            return ""
+        but_for = f", but for {_listed(difference.no_room_for)}" if difference.no_room_for else ""
+        return f"{cause} Its steps and files are kept{but_for}."
+
+
+@functools.cache
+def _patterns(*lines: str) -> GitIgnoreSpec:
+    try:
+        return GitIgnoreSpec.from_lines(lines)
+    except ValueError as error:
+        raise Mendable(f"workdir.ignore: {error}") from None
+
+
+def _listed(paths: Sequence[str]) -> str:
+    named = sorted(paths, key=lambda path: (path.count("/"), path))[:MOST_NAMED]
+    more = f" and {len(paths) - len(named):,} more" if len(paths) > len(named) else ""
+    return ", ".join(map(escape, named)) + more
+
+
+_patterns(*WorkdirConfig().ignore)  # in the template, so that no runner pays for the usual ones
