@@ -57,6 +57,7 @@ class RuntimeConfig(BaseModel):
     allow_hosts: list[str] = []
     allow_paths: list[str] = []
     memory_limit: Size | None = None
+    own_packages: bool = True  # False: the folder's requirements.txt and pyproject.toml are not read
 
 
 class Script(BaseModel):

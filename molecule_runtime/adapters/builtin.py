@@ -24,7 +24,8 @@ class BuiltinAdapter(Adapter):
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-        return Options.problems(spec, env, providers.require_sdk)
+        # An agent's own environment is given the SDKs that its models need.
+        return Options.problems(spec, env, (lambda _: None) if spec.requirements else providers.require_sdk)
 
     @classmethod
     def preload(cls) -> None:

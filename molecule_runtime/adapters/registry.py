@@ -68,7 +68,7 @@ def install_command(runtime: str) -> str:
 
 def capabilities(spec: AgentSpec) -> Capabilities:
     """Return an agent's capabilities, as far as they can be known without running agent code."""
-    if spec.runtime_config.adapter_module:
+    if spec.runtime_config.adapter_module or (spec.requirements and spec.runtime not in known()):
         return Capabilities(ceiling_seconds=0)  # if it cannot resume, a ceiling would throw its work away
     try:
         return adapter_for(spec.runtime).capabilities

@@ -21,7 +21,7 @@ def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
 def unknown_runtime(spec: AgentSpec) -> str:
     """Say that the spec's runtime is unknown, or return "" if something can run it."""
     runtimes = sorted({*registry.known(), "external"})
-    if spec.runtime in runtimes or spec.runtime_config.adapter_module:
+    if spec.runtime in runtimes or spec.runtime_config.adapter_module or spec.requirements:
         return ""
     return f"Unknown runtime {spec.runtime!r}; the runtimes are {', '.join(runtimes)}."
 
@@ -30,6 +30,8 @@ def _of_adapter(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
     """Ask the adapter for its problems, since it knows which model keys it needs."""
     if registry.adapter_module(spec, env):
         return []  # it decides what runs, and it is agent code
+    if spec.requirements and spec.runtime not in registry.known():
+        return []  # one of its own packages may bring it
     if problem := unknown_runtime(spec):
         return [problem]
     try:

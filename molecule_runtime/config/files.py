@@ -62,16 +62,19 @@ class Files:
         return [path for path in self.listing(folder) if not path.name.startswith("_") and self.is_dir(path)]
 
     def text(self, path: Path) -> str:
+        return _decode(self.content(path), path)
+
+    def content(self, path: Path, largest: int = LARGEST_FILE) -> bytes:
         if not self.is_file(path):
             raise ConfigError("There is no such file.", path)
         try:
             with path.open("rb") as file:
-                content = file.read(LARGEST_FILE + 1)
+                content = file.read(largest + 1)
         except OSError as error:
             raise ConfigError(f"The file cannot be read: {error.strerror}.", path) from None
-        if len(content) > LARGEST_FILE:
-            raise ConfigError(f"The file is larger than {LARGEST_FILE >> 20} MiB.", path)
-        return _decode(content, path)
+        if len(content) > largest:
+            raise ConfigError(f"The file is larger than {largest >> 20} MiB.", path)
+        return content
 
     def _watch(self, path: Path | str) -> bool:
         # The first stamp is taken before the read and kept, so an edit made meanwhile counts as a change.

@@ -9,6 +9,7 @@ from pydantic import BaseModel, field_validator
 from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import ConfigError, Files, inside
 from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
+from molecule_runtime.config.requirements import read_requirements
 from molecule_runtime.config.skills import Names, read_skill
 from molecule_runtime.spec import AgentSpec, PaletteEntry, Phase, Settings, Skill
 
@@ -98,6 +99,8 @@ class _Folder:
         spec.palette = list(self._palette(config, skills))
         spec.shared_files = self._shared_files(config)
         spec.missing_prompts = self.missing_prompts
+        if self.root and config.runtime_config.own_packages:
+            spec.requirements = read_requirements(self.root, self.files).digest
         return spec
 
     def _path(self, name: str, *key: str | int) -> Path:

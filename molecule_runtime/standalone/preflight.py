@@ -24,6 +24,12 @@ class StoppingHost:
     def before_wait(self) -> None: ...
 
 
+class LoadingHost(StoppingHost):
+    """The host of a turn that only loads the agent. All that it is told is in the log already."""
+
+    def perform(self, op: str, args: dict[str, Any]) -> None: ...
+
+
 def check_agent(pool: Pool, profile: Profile) -> None:
     """Raise `Failure` with the cause if the agent cannot run on this machine."""
     if problem := " ".join(preflight(profile.spec, profile.secrets)) or _load_problem(pool, profile):
@@ -35,8 +41,11 @@ def _load_problem(pool: Pool, profile: Profile) -> str:
     if not spec.runtime_config.adapter_module:
         if spec.runtime == "external":
             return "The runtime in config.yaml must say what runs the agent here, such as builtin, and not external."
-        if not registry.adapter_for(spec.runtime).installed():
+        if not (spec.requirements or registry.adapter_for(spec.runtime).installed()):
             return f"The runtime {spec.runtime} is not installed: {registry.install_command(spec.runtime)}"
+    if spec.requirements:  # its skills can be imported only in its own environment
+        ending = supervise(pool, profile, Assignment(request=Request(task="preflight", load_only=True)), LoadingHost())
+        return "" if ending.reason is Reason.OK else ending.detail or ending.reason
     pool.warm(spec.runtime)
     if failure := check_imports(spec.skills, profile.secrets):
         return failure

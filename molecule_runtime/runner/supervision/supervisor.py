@@ -1,17 +1,26 @@
 """Sees one turn through in a runner: does what the turn asks of its host, and finds out how it ended."""
 
+import logging
 import select
 import threading
 import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason, Stop
+from molecule_runtime.kernel.ending import Ending, Failure, Mendable, Misdeployed, Reason, Stop, Unavailable
+from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.runner import remote
+from molecule_runtime.runner.environments.providing import interpreter
 from molecule_runtime.runner.supervision.handles import CannotStart, Profile, Runner
 from molecule_runtime.runner.supervision.limits import NEIGHBOUR, NO_START, LeaseLapsed, Limits
 from molecule_runtime.runner.supervision.pool import Pool
 
+logger = logging.getLogger(__name__)
+
+PACKAGES = "packages"  # the event that shows the progress of a build
 TICK_MS = 250
 BRIEF_MS = 5
 BLOCKED_S = 1  # less than a limit's slack
@@ -35,11 +44,50 @@ def supervise(
     pool: Pool, profile: Profile, assignment: remote.Assignment, host: Host, *, alone: bool = False
 ) -> Ending:
     """Run one turn in a runner of the pool, and return its ending once none of its code runs any more."""
-    try:
-        with pool.runner(profile, alone=alone) as runner:
-            return Supervisor(runner, host).run(assignment)
-    except CannotStart as fault:
-        return Ending(reason=Reason.MENDABLE, detail=str(fault), cause=Misdeployed.cause, clean=False)
+    with ExitStack() as held:
+        if profile.spec.requirements:
+            try:
+                profile = held.enter_context(_in_its_environment(profile, host))
+            except (Stop, Mendable, Unavailable) as error:
+                stop = error if isinstance(error, Stop) else stop_for(error)
+                return Ending(reason=stop.reason, detail=profile.mask(stop.detail), cause=stop.cause)
+        try:
+            with pool.runner(profile, alone=alone) as runner:
+                return Supervisor(runner, host).run(assignment)
+        except CannotStart as fault:
+            return Ending(reason=Reason.MENDABLE, detail=str(fault), cause=Misdeployed.cause, clean=False)
+
+
+@contextmanager
+def _in_its_environment(profile: Profile, host: Host) -> Iterator[Profile]:
+    follower = BuildFollower(profile, host)
+    with interpreter(profile.key, profile.spec, profile.secrets, follower) as python:
+        if follower.waited and (stop := host.wants_stop()) and stop.reason is Reason.CEILING:
+            raise Stop(Reason.CHECKPOINT, stop.detail)  # it yields, and is not to blame for having made no step
+        yield replace(profile, python=python)
+
+
+@dataclass
+class BuildFollower:
+    """Shows a turn's host how its environment is built, and gives the build up when the host wants a stop."""
+
+    profile: Profile
+    host: Host
+    waited: bool = False
+
+    def tell(self, news: str) -> None:
+        news = self.profile.mask(news)
+        logger.info("Packages of %s: %s", self.profile.spec.name, news, extra={"event": "environment.progress"})
+        with suppress(Failure):  # the build matters more than the news of it
+            self.host.perform("event", {"name": PACKAGES, "payload": {"why": news}})
+
+    def before_wait(self) -> None:
+        self.waited = True
+        self.host.before_wait()
+        stop = self.host.wants_stop()
+        # A build is no step: it may go on while a lease is in doubt, and would never end if each ceiling ended it.
+        if stop and stop.reason is not Reason.CEILING and not (isinstance(stop, LeaseLapsed) and stop.patience):
+            raise Stop(stop.reason, stop.detail, cause=stop.cause)
 
 
 class Supervisor:
