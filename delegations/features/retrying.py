@@ -10,7 +10,7 @@ from django.db import transaction
 from django.db.models import Q
 
 from delegations import ledger
-from delegations.features import approvals
+from delegations.features import approvals, workdirs
 from delegations.features.files import store
 from delegations.ledger import waits
 from delegations.ledger.incidents import holding
@@ -121,6 +121,8 @@ def _make_retry(
     )
     if created and not afresh:
         _take_over(old, new, rewound, stored)
+    if created and (not afresh or from_step is not None):
+        workdirs.rewind(old, new, list(rewound.kept))
     return new
 
 
