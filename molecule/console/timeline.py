@@ -4,13 +4,16 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 from uuid import UUID
 
 from django.db.models import Q
 from django.utils import timezone
 
+from delegations.features.workdirs.reading import Summary
 from delegations.models import Delegation, Entry, Turn
 from delegations.models.delegation import RUNNING
+from molecule.console import workdirs
 from molecule.monitoring.queries import with_preview
 from molecule_runtime.kernel import transcript
 from molecule_runtime.kernel.rewinding import STEPS
@@ -43,6 +46,8 @@ class Moment:
     turn: int = 0
     step: int = 0
     span: tuple[float, float] | None = None  # where it starts in its turn and how much of it it takes, in per cent
+    position: int | None = None  # of its entry
+    files: Summary | None = None  # what it changed in the workdir
 
 
 @dataclass
@@ -51,7 +56,7 @@ class Timeline:
     earlier: int  # the position before which there is more, or 0
 
 
-def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
+def timeline(delegation: Delegation, before: int | None = None, with_files: bool = False) -> Timeline:
     """Return the latest page of the transcript, or the one before that position, with all that happened meanwhile."""
     stored = delegation.entries.exclude(kind="state").order_by("-position")
     newest = list((stored if before is None else stored.filter(position__lt=before))[: PAGE + 1])
@@ -63,6 +68,8 @@ def timeline(delegation: Delegation, before: int | None = None) -> Timeline:
     shown_events = list(events[:PAGE])[::-1]
 
     steps = list(_steps(entries, _step_numbers(delegation, entries), delegation))
+    if with_files:
+        steps += _add_files(steps, delegation, entries[0].position if more else 0, before)
     _set_spans(steps, {turn.number: turn for turn in turns})
     around = [*(moment for turn in turns for moment in _of_turn(turn)), *_of_events(shown_events, turns)]
     if more:
@@ -116,6 +123,7 @@ def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation
     unfinished: dict[str, Moment] = {}
     for entry in entries:
         moment = Moment(f"entry-{entry.position}", entry.created_at, "note", "", turn=entry.turn)
+        moment.position = entry.position
         moment.step = numbers.get(entry.position, 0)
         match content := entry.content:
             case transcript.Reply():
@@ -152,6 +160,21 @@ def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation
             moment.summary = preview(moment.summary)
         yield moment
     yield from unfinished.values()
+
+
+def _add_files(steps: list[Moment], delegation: Delegation, start: int, end: int | None) -> list[Moment]:
+    """Tell each step what it changed in the workdir. Returns new moments for the entries that have none."""
+    made = delegation.snapshots.filter(position__gte=start).order_by("-position")
+    snapshots = dict((made if end is None else made.filter(position__lt=end)).values_list("id", "position")[:PAGE])
+    changed: dict[Any, Summary] = {
+        snapshots[key]: summary for key, summary in workdirs.summaries(snapshots).items() if summary.paths
+    }
+    for step in steps:
+        step.files = changed.pop(step.position, None)
+    return [
+        Moment(f"files-{position}", at, "note", "Files changed", position=position, files=changed[position])
+        for position, at in delegation.entries.filter(position__in=list(changed)).values_list("position", "created_at")
+    ]
 
 
 def _set_spans(steps: list[Moment], turns: dict[int, Turn]) -> None:

@@ -42,19 +42,22 @@ class Upload(serializers.Serializer[Any]):
 
 
 def download(file: File) -> StreamingHttpResponse:
-    """Serve a file, always as a download: an agent's HTML must never run under the console's origin."""
-
     async def chunks(content: IO[bytes]) -> AsyncIterator[bytes]:
         with content:
             while chunk := await in_thread(content.read, CHUNK):
                 yield chunk
 
+    return as_download(chunks(store.opened(file)), file.name, file.size, file.media_type)
+
+
+def as_download(content: AsyncIterator[bytes], name: str, size: int, media_type: str) -> StreamingHttpResponse:
+    """Serve bytes, always as a download: an agent's HTML must never run under the console's origin."""
     headers = {
-        "Content-Length": file.size,
-        "Content-Disposition": content_disposition_header(True, file.name),
+        "Content-Length": size,
+        "Content-Disposition": content_disposition_header(True, name),
         "Content-Security-Policy": "sandbox",
     }
-    return StreamingHttpResponse(chunks(store.opened(file)), content_type=file.media_type, headers=headers)
+    return StreamingHttpResponse(content, content_type=media_type, headers=headers)
 
 
 class Files(ApiView):

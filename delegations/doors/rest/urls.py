@@ -1,4 +1,4 @@
-from django.urls import path
+from django.urls import path, register_converter
 
 from delegations.doors.rest import (
     approvals,
@@ -10,7 +10,10 @@ from delegations.doors.rest import (
     standalone,
     teams,
     webhooks,
+    workdirs,
 )
+
+register_converter(workdirs.AnyPath, "anypath")
 
 W = "workspaces/<uuid:workspace_id>"
 D = "delegations/<uuid:delegation_id>"
@@ -48,6 +51,9 @@ urlpatterns = [
     path("prices", budgets.Prices.as_view()),
     path("prices/<path:model>", budgets.OnePrice.as_view()),
     path(f"{D}/files", files.DelegationFiles.as_view()),
+    path(f"{D}/workdir", workdirs.Listing.as_view()),
+    path(f"{D}/workdir/<anypath:path>", workdirs.OneFile.as_view()),
+    path(f"{D}/workdir-changes", workdirs.Changes.as_view()),
     path("files", files.Files.as_view()),
     path("files/<uuid:file_id>", files.OneFile.as_view()),
     path(f"{W}/chat/uploads", files.ChatUploads.as_view()),

@@ -5,12 +5,14 @@ from typing import Any
 from django import template
 from django.db.models import Model
 
+from delegations.features.workdirs.reading import readable
 from molecule.console import display
 
 register = template.Library()
 
 for name in ("ago", "badge", "condition", "duration", "link", "number", "pretty", "scope", "counts", "url_of"):
     register.filter(name, getattr(display, name))
+register.filter(readable)
 
 
 @register.filter

@@ -1,8 +1,12 @@
+import io
 import zipfile
 
 import psycopg
 import pytest
+from django.db.models.functions import Now
 
+from delegations.features.files import store
+from delegations.models import File
 from molecule.stack import StackError, archive, keys
 from molecule.stack.environment import folder_settings
 from molecule.stack.folder import DataFolder
@@ -78,6 +82,22 @@ def test_a_backup_knows_when_the_secret_key_is_not_in_it(backup, tmp_path, monke
     assert archive.keeps_secret_key(DataFolder(tmp_path / "old"))
     monkeypatch.setenv(keys.SECRET_KEY, "from-a-vault")
     assert not archive.keeps_secret_key(DataFolder(tmp_path / "old"))
+
+
+def test_nothing_is_pruned_while_a_backup_copies(transactional_db, servers, tmp_path, settings, monkeypatch):
+    monkeypatch.setenv("DATABASE_URL", servers.postgres.url)
+    folder = DataFolder(tmp_path / "old")
+    with folder.locked():
+        folder_settings(folder)
+    settings.MEDIA_ROOT = folder.files
+    file = store.stage("unused", io.BytesIO(b"bytes"))
+    File.objects.update(created_at=Now() - 2 * store.UNUSED_FOR)
+    monkeypatch.setattr(archive, "_dump", lambda url, sql: sql.write_text(f"{store.prune()} pruned"))
+
+    archive.back_up(folder, tmp_path / "backup.zip")
+    with zipfile.ZipFile(tmp_path / "backup.zip") as zipped:
+        assert (zipped.read(archive.DATABASE), zipped.read(f"files/{file.path}")) == (b"0 pruned", b"bytes")
+    assert store.prune() == 1
 
 
 @pytest.mark.slow

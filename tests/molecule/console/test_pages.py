@@ -6,7 +6,7 @@ from django.contrib.auth.models import User
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from delegations.models import Entry
+from delegations.models import Chunk, Entry, Pack, Snapshot, Workdir, WorkdirFile
 from molecule.console import charts, team, timeline
 from molecule.console.admin import site
 from molecule.console.admin.base import lists, model_admins, navigation
@@ -56,6 +56,7 @@ def test_every_page_shows_markup_as_text_hides_secrets_and_makes_no_query_a_row(
 
 def test_every_model_is_reachable():
     shown_elsewhere = {Entry, Embedding, VectorSpace}  # in a timeline, or part of a memory
+    shown_elsewhere |= {Workdir, WorkdirFile, Snapshot, Pack, Chunk}  # on a delegation's page
     ours = {model for app in PLATFORM_APPS for model in apps.get_app_config(app).get_models()}
     in_sidebar = {apps.get_model(label) for section in navigation.SECTIONS.values() for label in section}
     assert ours - shown_elsewhere <= in_sidebar == set(site._registry)

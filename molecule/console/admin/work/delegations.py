@@ -3,24 +3,29 @@ from typing import Any
 from uuid import UUID
 
 from django.contrib import admin
+from django.core.exceptions import PermissionDenied
 from django.db.models import QuerySet
-from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse, HttpResponseBase, HttpResponseRedirect
+from django.shortcuts import get_object_or_404
 
 from delegations import ledger
+from delegations.doors.rest.workdirs import download
 from delegations.features import budgets, retrying
 from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Outcome, Status
 from delegations.models.delegation import IN_FLIGHT, RUNNING, has_status
-from molecule.console import display, timeline
+from molecule.console import display, timeline, workdirs
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.actions import Action, by
 from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
+from molecule.console.admin.work.files import served
 from molecule.monitoring.queries import with_preview
-from molecule_runtime.text import preview
+from molecule_runtime.text import clean, preview
 from workspaces.errors import Conflict, Refused
 
 RETRIABLE = (Status.STUCK, Status.FAILED, Status.CANCELLED)
+VIEW_WORKDIR = "delegations.view_workdirfile"
 
 
 def retry(request: HttpRequest, row: Delegation) -> str | HttpResponse:
@@ -79,6 +84,10 @@ def took(row: Delegation) -> str:
     return display.duration(row.finished_at - row.started_at if row.finished_at and row.started_at else None)
 
 
+def _position(request: HttpRequest, name: str) -> int | None:
+    return int(given) if re.fullmatch("[0-9]{1,9}", given := request.GET.get(name, "")) else None
+
+
 @admin.register(Delegation, site=site)
 class DelegationAdmin(ReadOnlyAdmin):
     page_template = "console/delegation.html"
@@ -109,6 +118,7 @@ class DelegationAdmin(ReadOnlyAdmin):
     scopes = ["target_id", "root_id"]
     search_fields = ["task_preview", "target__name", "error"]
     search_help_text = "An id, or words in the newest 10,000"
+    row_views = ["workdir", "changes"]
     row_actions = {
         "retry": Action("Retry", retry, lambda row: row.status in RETRIABLE, primary=True, bulk=True),
         "retry_with": Action("Retry from a step, or with a note", retry_with, button=False),
@@ -148,14 +158,14 @@ class DelegationAdmin(ReadOnlyAdmin):
         return preview(" ".join(row.task_preview.split()), 120) or "An empty task"
 
     def describe(self, request: HttpRequest, row: Delegation) -> dict[str, Any]:
-        before = request.GET.get("before", "")
-        family = timeline.family(row)
+        family, with_files = timeline.family(row), request.user.has_perm(VIEW_WORKDIR)
         return {
             "state": state(row),
             "warning": obstacle_of(row).warning,
             "asker": asker(row),
             "took": took(row),
-            "timeline": timeline.timeline(row, int(before) if re.fullmatch("[0-9]{1,9}", before) else None),
+            "timeline": timeline.timeline(row, _position(request, "before"), with_files),
+            "workdir": with_files and workdirs.files(row, request.GET.get("files"), "git" in request.GET),
             "streamed": timeline.streamed([row]).get(row.id, ""),
             "family": family,
             "spent": budgets.spent_by_tree(row.root_id or row.id),
@@ -166,3 +176,25 @@ class DelegationAdmin(ReadOnlyAdmin):
             "retried_as": row.retries.only("id").first(),
             "every": 500 if row.status in (Status.QUEUED, *RUNNING) else 0 if row.final else 2000,
         }
+
+    def workdir(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
+        """Download a file of its workdir."""
+        row = self._with_workdir(request, object_id)
+        return served(lambda: download(row, clean(request.GET.get("path", "")), None))
+
+    def changes(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        """Show what one entry of its transcript changed in its workdir."""
+        row = self._with_workdir(request, object_id)
+        snapshot = get_object_or_404(row.snapshots.exclude(position=None), position=_position(request, "entry"))
+        context: dict[str, Any] = {"row": row, "title": "What a step changed"}
+        try:
+            context["page"], context["changes"] = workdirs.changes(row.target_id, snapshot, request.GET.get("p"))
+        except OSError as error:
+            context["fault"] = f"The files cannot be read. {error}"
+        return self.page(request, "console/changes.html", context)
+
+    def _with_workdir(self, request: HttpRequest, object_id: str) -> Delegation:
+        if not (self.has_view_permission(request) and request.user.has_perm(VIEW_WORKDIR)):
+            raise PermissionDenied
+        row: Delegation = self.find(request, object_id)
+        return row

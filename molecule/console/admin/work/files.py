@@ -1,12 +1,13 @@
 """The pages of files, and of the webhooks and push notifications that go out about work."""
 
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlsplit
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
 from django.db.models import Q
-from django.http import Http404, HttpRequest, HttpResponseBase
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase
 from django.template.defaultfilters import filesizeformat
 from django.utils.html import format_html
 
@@ -17,6 +18,17 @@ from molecule.console.admin.base import lists
 from molecule.console.admin.base.model_admins import ReadOnlyAdmin
 from molecule.console.admin.base.site import site
 from workspaces.errors import Refused
+from workspaces.infrastructure.storage import StorageError
+
+
+def served(respond: Callable[[], HttpResponseBase]) -> HttpResponseBase:
+    """Return a download, or say why there is none."""
+    try:
+        return respond()
+    except Refused as refusal:
+        raise Http404(str(refusal)) from None
+    except StorageError as error:
+        return HttpResponse(str(error), "text/plain; charset=utf-8", 503)
 
 
 def download_link(file: File) -> str:
@@ -40,10 +52,7 @@ class FileAdmin(ReadOnlyAdmin):
     def download(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
         if not self.has_view_permission(request):
             raise PermissionDenied
-        try:
-            return download(self.find(request, object_id))
-        except Refused as refusal:
-            raise Http404(str(refusal)) from None
+        return served(lambda: download(self.find(request, object_id)))
 
     def describe(self, request: HttpRequest, row: File) -> dict[str, Any]:
         return {"facts": super().describe(request, row)["facts"] | {"Content": download_link(row)}}

@@ -68,6 +68,14 @@
     }
   }
 
+  // Puts the page that a link leads to in its place. If that fails, the link is still there to follow.
+  async function inline(link) {
+    const answer = await fetch(link.href, { headers: { "X-Live": "1" }, signal: AbortSignal.timeout(PATIENCE_MS) });
+    if (!answer.ok || answer.redirected) return;
+    link.replaceWith(...new DOMParser().parseFromString(await answer.text(), "text/html").body.children);
+  }
+
+  addEventListener("toggle", (event) => event.target.querySelectorAll("[data-fetch]").forEach(inline), true);
   addEventListener("DOMContentLoaded", () => document.querySelectorAll("[data-live]").forEach(follow));
   addEventListener("submit", (event) => {
     const question = event.submitter?.dataset.confirm;
