@@ -55,8 +55,15 @@ def agent(tmp_path):
 
 
 @pytest.fixture
-def start(index):
-    hosts, pool = [], Pool()
+def pool(index):
+    pool = Pool()
+    yield pool
+    pool.close()
+
+
+@pytest.fixture
+def start(pool):
+    hosts = []
 
     def start(folder, task="1", secrets=(), stop=None):
         hosts.append(host := Host())
@@ -70,7 +77,6 @@ def start(index):
         yield start
         for host in hosts:
             host.stop = Stop(Reason.CANCELLED)
-    pool.close()
 
 
 @pytest.fixture
