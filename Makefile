@@ -32,8 +32,8 @@ lint: .venv/installed-dev
 	nice $(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Needs the Debian packages postgresql and redis-server, on which the commands of docker-compose.yml are tried.
-test-slow: .venv/installed-dev
+# Needs micromamba, and the Debian packages that .ci/run names, on which the commands of docker-compose.yml are tried.
+test-slow: .venv/installed-dev .venv-s3/bin/weed
 	$(INSTALL) --constraints requirements-dev.txt --editable ".[slow-tests]"
 	$(PYTEST) --numprocesses $(PROCESSES) -m slow
 
@@ -47,7 +47,7 @@ test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 
-test-adapters: install-adapters
+test-adapters: install-adapters .venv-s3/bin/weed
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
 	.venv-crewai/bin/pytest --numprocesses 2 $(NEED_EXTRAS)/test_crewai.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
 
@@ -56,7 +56,7 @@ test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
 
 # Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
-BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console
+BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console workdir isolation environments
 bench: .venv/installed .venv-peers/installed
 	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
 
@@ -101,6 +101,11 @@ $(BIN)/uv:
 		--override-channels --channel conda-forge "nodejs>=24.16,<25"
 	PATH="$(CURDIR)/.venv-adapters/node/bin:$$PATH" npm --engine-strict \
 		install --prefix .venv-adapters --ignore-scripts --no-audit --no-fund --loglevel=error openclaw@2026.9.6
+
+.venv-s3/bin/weed:
+	@command -v micromamba >/dev/null || { \
+		echo "micromamba is not on PATH. It is needed to install SeaweedFS from conda-forge." >&2; exit 1; }
+	micromamba create --quiet --yes --prefix "$(CURDIR)/.venv-s3" --override-channels --channel conda-forge "seaweedfs>=4.18,<5"
 
 .venv-real-model/llama.cpp/bin/llama-server:
 	@command -v micromamba >/dev/null || { \

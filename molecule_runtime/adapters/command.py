@@ -14,6 +14,7 @@ from pathlib import Path
 from molecule_runtime.adapters import program
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.kernel import Failure, Run
+from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.spec import AgentSpec
 
@@ -32,6 +33,11 @@ class CommandAdapter(Adapter):
         except Failure as failure:
             return [str(failure)]
         return []
+
+    async def load(self) -> None:
+        name = _argv(self.spec)[0]
+        if not shutil.which(Path(self.spec.config_path, name) if os.sep in name else name):
+            raise Misdeployed(f"The program {name} is not on this worker, or is not executable.")
 
     async def run(self, run: Run) -> str:
         if done := [entry for entry in run.entries if isinstance(entry, Reply)]:

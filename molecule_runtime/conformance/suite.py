@@ -82,10 +82,10 @@ class Conformance(OnBench):
     """The checks. Subclass it under a name that starts with `Test`, and set those that cannot pass to None."""
 
     def __init_subclass__(cls) -> None:
-        """Drop the checks that need steps for a runtime that cannot resume after a tool."""
+        """Drop the checks that need steps for a runtime that cannot resume after a tool, unless it has its own."""
         if getattr(cls, "test_a_turn_killed_after_a_tool_resumes_without_running_it_again") is None:  # noqa: B009
             for name in NEED_STEPS:
-                setattr(cls, name, None)
+                setattr(cls, name, vars(cls).get(name))
 
     def test_a_turn_calls_two_tools_and_reports_its_steps(self, bench: Bench) -> None:
         self.take_notes(bench, "one", "two")

@@ -1,6 +1,7 @@
 """Agents that work on files: each runs a list of shell commands, one to a step, and answers with the last output."""
 
 import json
+import subprocess
 
 import pytest
 
@@ -34,3 +35,16 @@ def run_commands(asked):
 @pytest.fixture
 def make_shell_agent(make_agent):
     return lambda **fields: make_agent(run_commands, tools=SHELL, **fields)
+
+
+@pytest.fixture
+def repo(tmp_path):
+    """A git repository whose `file` says "one" on main, and "two" on the branch `next` and in a pull request."""
+    script = """
+        git init -qb main; mkdir node_modules; echo vendored > node_modules/lib; echo one > file
+        git add .; git commit -qm first; git checkout -qb next; echo two > file; git commit -qam second
+        git update-ref refs/pull/1/head HEAD; git checkout -q main
+    """
+    author = {f"GIT_{role}_{part}": "test" for role in ("AUTHOR", "COMMITTER") for part in ("NAME", "EMAIL")}
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env={"PATH": "/usr/bin:/bin", **author}, check=True)
+    return tmp_path

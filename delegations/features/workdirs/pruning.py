@@ -2,22 +2,20 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from datetime import timedelta
 from itertools import takewhile
 from uuid import UUID, uuid5
 
 from django.core.files.storage import default_storage
 from django.db import transaction
 from django.db.models import Case, Exists, F, IntegerField, Min, OuterRef, QuerySet, When
-from django.db.models.functions import Now
 
 from delegations.features.workdirs import chunks
 from delegations.models import Pack, Snapshot, Turn, Workdir
 from workspaces.infrastructure import sql
 from workspaces.infrastructure.periodic import Tally, each
+from workspaces.infrastructure.storage import backups
 
 BATCH = 500
-YOUNG = timedelta(hours=1)  # a backup that is under way may have yet to copy such a pack, so its chunks stay in it
 
 _DELETE_FILES = """
 WITH gone AS (
@@ -85,7 +83,7 @@ def _check(pack_id: UUID) -> bool:
         if sum(used.values()) == pack.size:
             Pack.objects.filter(pk=pack.id).update(checked=True)
             return False
-        if used and Pack.objects.filter(pk=pack.id, wanted_at__gt=Now() - YOUNG).exists():
+        if not backups.allow_deleting():
             return False
         if used:
             _move(pack, list(used))
@@ -98,6 +96,6 @@ def _check(pack_id: UUID) -> bool:
 def _move(old: Pack, ids: list[UUID]) -> None:
     contents = dict(zip(ids, chunks.get(old.workspace_id, ids), strict=True))
     size = sum(map(len, contents.values()))
+    # With this id it takes the place of the bytes that a pass may have left by crashing here.
     new = Pack.objects.create(id=uuid5(old.id, "rest"), workspace_id=old.workspace_id, size=size)
-    default_storage.delete(new.path)  # what a pass that crashed here has left
     chunks.fill(new, contents)

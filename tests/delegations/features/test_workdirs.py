@@ -1,6 +1,3 @@
-import subprocess
-from datetime import timedelta
-
 import pytest
 from django.core.files.storage import default_storage
 
@@ -27,20 +24,7 @@ def stored_bytes():
 
 def prune():
     wait_until(lambda: not Turn.objects.open().exists())
-    Pack.objects.update(wanted_at=Pack.objects.earliest("wanted_at").wanted_at - timedelta(days=1))
     assert workdirs.prune(10).errors == 0
-
-
-@pytest.fixture
-def repo(tmp_path):
-    script = """
-        git init -qb main; mkdir node_modules; echo vendored > node_modules/lib; echo one > file
-        git add .; git commit -qm first; git checkout -qb next; echo two > file; git commit -qam second
-        git update-ref refs/pull/1/head HEAD; git checkout -q main
-    """
-    author = {f"GIT_{role}_{part}": "test" for role in ("AUTHOR", "COMMITTER") for part in ("NAME", "EMAIL")}
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env={"PATH": "/usr/bin:/bin", **author}, check=True)
-    return tmp_path
 
 
 def test_a_resume_finds_the_files_of_finished_steps_and_is_told_what_was_left_out(make_shell_agent, model):
