@@ -92,7 +92,7 @@ def content(workspace_id: UUID, file: WorkdirFile) -> Iterator[bytes]:
 
 def snapshots_of(delegation: Delegation, step: int | None = None) -> QuerySet[Snapshot]:
     """Return the snapshots that one of its steps made, or that any did."""
-    if step is None:
+    if step is None or not (step or step_positions(delegation)):  # work can store files and finish no step
         return _made_after(delegation, 0)
     later = _made_after(delegation, step)
     return _made_after(delegation, max(step - 1, 0)).exclude(pk__in=later)
