@@ -5,7 +5,7 @@ from celery import current_app, shared_task, signals
 
 from delegations.executors.external import tracking
 from delegations.executors.watchdog import recovery, sweeper
-from delegations.executors.worker import loop, startup
+from delegations.executors.worker import checking, loop, startup
 from delegations.features.approvals import expiry
 from delegations.features.webhooks import outbox
 from workspaces.infrastructure.periodic import one_at_a_time
@@ -15,6 +15,12 @@ from workspaces.infrastructure.periodic import one_at_a_time
 def drain(workspace_id: str) -> None:
     assert startup.process, "only a worker that runs turns consumes their queues"
     loop.drain(startup.process, UUID(workspace_id))
+
+
+@shared_task(name="delegations.check_deploy")
+def check_deploy(check_id: str) -> None:
+    assert startup.process, "only a worker that runs turns consumes their queues"
+    checking.run_check(startup.process, UUID(check_id))
 
 
 @shared_task(name="delegations.probe")

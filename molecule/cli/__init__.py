@@ -11,6 +11,8 @@ MODULES = {
     "up": "up",
     "worker": "worker",
     "import": "importing",
+    "deploy": "deploy",
+    "rollback": "rollback",
     "send": "send",
     "status": "status",
     "manage": "manage",

@@ -10,7 +10,7 @@ from uuid import UUID
 
 from django.db import transaction
 
-from molecule.importing.plan import Place, Plan, PlannedWorkspace
+from molecule.importing.plan import Place, Plan, PlannedWorkspace, deployed_org
 from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
 from scheduler import schedules
@@ -43,21 +43,27 @@ class Outcome:
 
 
 @transaction.atomic
-def apply(plan: Plan, *, check: bool = False) -> Outcome:
-    """Create and update the plan's workspaces. With `check`, everything is done and then undone."""
+def apply(plan: Plan, *, check: bool = False, create: bool = True) -> Outcome:
+    """Create and update the plan's workspaces. With `check`, everything is done and then undone.
+
+    Without `create`, those that have been removed stay so.
+    """
     tree.lock()
     outcome = Outcome(plan.org, list(plan.warnings))
-    earlier = Workspace.objects.live().filter(import_key__startswith=_key([plan.org]))
-    known = {workspace.import_key: workspace for workspace in earlier}
+    known = _known(plan)
     memories: dict[UUID, list[tuple[str, str]]] = {}
 
     def visit(planned: PlannedWorkspace, parent: Workspace | None, names: list[str]) -> None:
         names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
+        if not ((old := known.pop(_key(names), None)) or create):
+            return
         with _errors_at(planned.place):
-            imported = _apply_workspace(planned, parent, _key(names), known.pop(_key(names), None))
+            imported = _apply_workspace(planned, plan.version, parent, old)
+        Workspace.objects.filter(pk=imported.workspace.id).update(import_key=_key(names))
         if _apply_schedules(planned, imported.workspace) and imported.action == "unchanged":
             imported.action = "updated"
-        if imported.action == "created" and imported.workspace.external and not (imported.workspace.url or check):
+        needs_token = imported.action == "created" and imported.workspace.external and not imported.workspace.url
+        if needs_token and not (check or plan.version):  # a deploy's outcome is stored, and a token never is
             imported.auth_token = tokens.issue(imported.workspace.id)
         memories[imported.workspace.id] = [(item.content, item.scope) for item in planned.memories]
         outcome.workspaces.append(imported)
@@ -75,8 +81,24 @@ def apply(plan: Plan, *, check: bool = False) -> Outcome:
     return outcome
 
 
-def _apply_workspace(planned: PlannedWorkspace, parent: Workspace | None, key: str, old: Workspace | None) -> Imported:
-    fields: dict[str, Any] = {"config_path": planned.config_path, **planned.fields}
+def _known(plan: Plan) -> dict[str, Workspace]:
+    """Return by key the plan's workspaces that exist. An import and a deploy take a lone agent from each other."""
+    live, key = Workspace.objects.live(), _key([plan.org])
+    known = {workspace.import_key: workspace for workspace in live.filter(import_key__startswith=key)}
+    if known or not plan.lone:
+        return known
+    if plan.version:
+        imported = live.filter(import_key__regex=r'^"/[^"]*"/$')
+        found = imported.filter(import_key=_key([plan.source])) or imported.filter(name=plan.lone.name)
+    else:
+        found = live.filter(import_key=_key([deployed_org(plan.lone.name)]))
+    return {key: found[0]} if len(found) == 1 else {}
+
+
+def _apply_workspace(
+    planned: PlannedWorkspace, version: str, parent: Workspace | None, old: Workspace | None
+) -> Imported:
+    fields: dict[str, Any] = {"config_path": planned.config_path, "live_version": version, **planned.fields}
     if planned.overrides is not None:
         fields |= dict.fromkeys(old.overrides if old else ()) | planned.overrides
     if parent:
@@ -86,7 +108,6 @@ def _apply_workspace(planned: PlannedWorkspace, parent: Workspace | None, key: s
         action: Literal["updated", "unchanged"] = "unchanged" if _state(workspace) == _state(old) else "updated"
         return Imported(workspace, action, _warnings(planned, workspace))
     workspace = lifecycle.create(any_runtime=True, **fields)
-    Workspace.objects.filter(pk=workspace.id).update(import_key=key)
     return Imported(workspace, "created", _warnings(planned, workspace))
 
 
@@ -103,7 +124,8 @@ def _apply_schedules(planned: PlannedWorkspace, workspace: Workspace) -> bool:
 
 def _warnings(planned: PlannedWorkspace, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
-    if workspace.runtime in registry.known() and workspace.runtime not in registry.installed():
+    lacking = workspace.runtime in registry.known() and workspace.runtime not in registry.installed()
+    if lacking and not workspace.agent_spec.requirements:
         warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")
     keys = set(Secret.objects.in_force(workspace.id).values_list("key", flat=True))
     keys.update(workspace.agent_spec.runtime_config.required_env)  # preflight has spoken of these

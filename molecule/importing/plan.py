@@ -37,3 +37,19 @@ class Plan:
     roots: list[PlannedWorkspace]
     warnings: list[str] = field(default_factory=list)
     variables: dict[str, str] = field(default_factory=dict)  # those that were filled in
+    version: str = ""  # of a deploy
+    source: str = ""  # the path that a deploy's folder had on the machine that packed it
+
+    @property
+    def lone(self) -> PlannedWorkspace | None:
+        """The one agent, if the plan is of its folder and not of an org.yaml."""
+        return self.roots[0] if self.roots[0].overrides is None else None
+
+    def walk(self) -> Iterator[PlannedWorkspace]:
+        for root in self.roots:
+            yield from root.walk()
+
+
+def deployed_org(name: str) -> str:
+    """Return the `org` of a lone agent that is deployed. It goes by its name, since each checkout has another path."""
+    return f"agent:{name}"

@@ -297,6 +297,7 @@ PERIODIC_TASKS: dict[str, float] = {
     "delegations.follow": 1,
     "delegations.send_webhooks": 1,
     "scheduler.tick": 1,
+    "molecule.advance_deploys": 1,
     "molecule.export_traces": 5,
     "workspaces.tend_memory": 5,
     "workspaces.check_storage": 10,

@@ -14,6 +14,7 @@ def assignment_for(delegation: Delegation, *, budgeted: bool = False, with_histo
         id=str(delegation.id),
         task=delegation.task,
         context_id=delegation.conversation,
+        source_id=str(delegation.source_id or ""),
         history=history_of(delegation) if with_history else [],
         seconds_left=(delegation.deadline - delegation.last_heartbeat).total_seconds(),
         **{name: delegation.options[name] for name in REQUEST_OPTIONS if name in delegation.options},

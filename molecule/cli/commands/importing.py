@@ -38,16 +38,16 @@ def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> No
     if as_json:
         print_json(answer)
     else:
-        _show(answer, check)
+        show_workspaces(answer, check)
 
 
 def _answer_from_plan(plan: Plan) -> dict[str, Any]:
-    planned = [each for root in plan.roots for each in root.walk()]
+    planned = list(plan.walk())
     workspaces = [{"name": each.name, "action": "valid", "warnings": each.warnings} for each in planned]
     return {"org": plan.org, "count": len(planned), "workspaces": workspaces, "warnings": plan.warnings}
 
 
-def _show(answer: dict[str, Any], check: bool) -> None:
+def show_workspaces(answer: dict[str, Any], check: bool = False) -> None:
     for workspace in answer["workspaces"]:
         say(f"{workspace['action']:<9} {one_line(workspace['name'])}  {'' if check else workspace['id']}".rstrip())
         if token := workspace.get("auth_token"):

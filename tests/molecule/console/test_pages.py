@@ -17,6 +17,7 @@ from molecule_runtime.kernel import Reason
 from tests.harness.agents import submit
 from tests.harness.cast import create_workspace
 from tests.molecule.console.scene import Playing, a_days_work, bad_night, make_stuck, pages, start, tick
+from workspaces.models import Archive, Check, Deploy, PastSpec
 from workspaces.models.memory import Embedding, VectorSpace
 from workspaces.state import status
 
@@ -57,6 +58,7 @@ def test_every_page_shows_markup_as_text_hides_secrets_and_makes_no_query_a_row(
 def test_every_model_is_reachable():
     shown_elsewhere = {Entry, Embedding, VectorSpace}  # in a timeline, or part of a memory
     shown_elsewhere |= {Workdir, WorkdirFile, Snapshot, Pack, Chunk}  # on a delegation's page
+    shown_elsewhere |= {Archive, Check, Deploy, PastSpec}  # as the versions on a workspace's page
     ours = {model for app in PLATFORM_APPS for model in apps.get_app_config(app).get_models()}
     in_sidebar = {apps.get_model(label) for section in navigation.SECTIONS.values() for label in section}
     assert ours - shown_elsewhere <= in_sidebar == set(site._registry)

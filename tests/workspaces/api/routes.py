@@ -16,6 +16,7 @@ from delegations.features import approvals
 from delegations.features.files import store
 from scheduler import schedules
 from workspaces.agents import tokens
+from workspaces.models import Deploy
 
 # Answer anybody.
 PUBLIC = {"GET /health"}
@@ -46,6 +47,8 @@ def a_token(victim):
 PARAMETERS = {
     "workspace_id": lambda victim: victim.id,
     "token_id": a_token,
+    "deploy_id": lambda victim: Deploy.objects.create(org=victim.name, plan={}, status="failed").id,
+    "path": lambda victim: "private",  # test_workdirs.py tries this route on a file that exists
     "approval_id": lambda victim: approvals.request(victim.id, "a private matter").id,
     "schedule_id": lambda victim: schedules.create(victim.id, cron_expr="@daily", prompt="private work").id,
     "file_id": lambda victim: store.stage("private", io.BytesIO(), uploader_id=victim.id).id,

@@ -8,11 +8,13 @@ from django.http import HttpRequest, HttpResponse
 from delegations import ledger
 from molecule.console.admin.base.actions import Action, by
 from molecule.console.admin.base.site import site
+from molecule.deploying import deploys
+from molecule_runtime.text import clean
 from workspaces import memory
 from workspaces.agents import tokens
 from workspaces.errors import Refused
 from workspaces.models import Memory, Workspace
-from workspaces.setup import lifecycle, secrets
+from workspaces.setup import lifecycle, secrets, versions
 from workspaces.state import status
 
 Status = Workspace.Status
@@ -37,6 +39,12 @@ def resume(request: HttpRequest, row: Workspace) -> str:
 def remove(request: HttpRequest, row: Workspace) -> str:
     lifecycle.delete(row.id, with_descendants=True)
     return f"Removed {row.name}. Its history stays."
+
+
+def roll_back(request: HttpRequest, row: Workspace) -> str:
+    deploy = deploys.roll_back(row.id, clean(request.POST.get("version", "")))
+    names = ", ".join(workspace["name"] for workspace in deploy.outcome["workspaces"])
+    return f"Version {deploy.version[: versions.SHORT]} is live for {names}."
 
 
 def send(request: HttpRequest, row: Workspace) -> str:
@@ -100,6 +108,7 @@ ROW_ACTIONS = {
         "workspaces.delete_workspace",
         confirm="Remove it and all its descendants for good? Their open work ends, and their secrets are erased.",
     ),
+    "roll_back": Action("Roll back", roll_back, live, "workspaces.add_deploy", button=False),
     "send": Action("Send a task", send, live, "delegations.add_delegation", button=False),
     "set_secret": Action("Set a secret", set_secret, live, "workspaces.add_secret", button=False),
     "issue_token": Action("New token", issue_token, live, "workspaces.add_token", button=False),

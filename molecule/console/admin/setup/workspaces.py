@@ -17,6 +17,7 @@ from molecule.console.admin.base.site import site
 from molecule.console.admin.setup import budgets
 from molecule.console.admin.setup.workspace_actions import ROW_ACTIONS, live
 from molecule.console.admin.setup.workspace_form import WorkspaceForm
+from molecule.deploying import deploys
 from molecule.monitoring.queries import count_by_status
 from molecule_runtime.text import clean
 from workspaces import memory
@@ -111,6 +112,8 @@ class WorkspaceAdmin(EditableAdmin):
             "open": count_by_status(row.delegations.open()),
             "children": row.children.live().only("name", "parent").order_by("name")[:SHOWN],
             "schedules": row.schedules.order_by("created_at")[:SHOWN],
+            "versions": lambda: deploys.history(row),
+            "last_deploy": lambda: row.deploys.defer("plan", "outcome").order_by("-created_at").first(),
             "skills": row.spec.get("skills", []),
             "memories": row.memories.unexpired().defer("words").order_by("-created_at")[:RECENT],
             "secrets": Secret.objects.in_force(row.id).defer("ciphertext"),
