@@ -18,6 +18,7 @@ DISTRIBUTION = "molecule-platform"
 LARGEST_FILE = 32 << 20  # a lock file is often several MiB
 LOCKS = ("uv.lock", "poetry.lock")
 ARCHIVES = (".whl", ".zip", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
+OF_DEVELOPMENT = {"package", "managed", "dev-dependencies", "default-groups", "build-backend"}  # keys of [tool.uv]
 SHORT = {"-r": "--requirement", "-c": "--constraint", "-e": "--editable", "-f": "--find-links", "-i": "--index-url"}
 OPTION = re.compile(r"(--[\w-]+|-\w)[\s=]*(.*)")
 OURS = re.compile(r"(?:^|.*[#&]egg=)molecule[-_.]platform(?![\w.-])\s*(?:\[(.*?)\])?", re.IGNORECASE)
@@ -122,14 +123,14 @@ class _Reader:
         document, found = self._toml(path), self.found
         project, tools = document.get("project", {}), document.get("tool", {})
         of_poetry = tools.get("poetry", {})
-        if isinstance(dependencies := project.get("dependencies", []), str):
+        if not isinstance(dependencies := project.get("dependencies", []), list):
             raise TypeError
         lines = [*dependencies, *poetry.lines({**of_poetry, "dependencies": {}} if dependencies else of_poetry)]
         if not (lines or listed) and "dependencies" in project.get("dynamic", ()):
             lines = ["."]  # only building it tells
         if not lines:
             return
-        of_uv = dependencies and "uv" in tools
+        of_uv = tools.get("uv", {}).keys() - OF_DEVELOPMENT and not all(map(OURS.match, dependencies))
         for line in filter(OURS.match, lines) if of_uv else lines:
             self._line(line.strip(), self.root)
         if of_uv:

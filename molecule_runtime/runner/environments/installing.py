@@ -28,6 +28,7 @@ PASSING = re.compile(
     r"|(?:fatal: unable to access|ssh:) .*(?:Could not resolve|Failed to connect|Couldn't connect|timed out|error: 5))",
     re.IGNORECASE | re.MULTILINE,
 )
+POSITION = re.compile(r"(\w+\.txt):(\d+):\d+")
 PYPI = re.compile(r"--index-url https://pypi\.(python\.)?org/simple/?")
 
 
@@ -45,6 +46,7 @@ class Installer:
         self.values = {**secrets, "PROJECT_ROOT": quote(str(self.copy))}
         # A cache that builds shared would let one package's setup.py change what other agents install.
         self.env = os.environ | {"UV_CACHE_DIR": str(scratch / "cache"), "UV_PYTHON_DOWNLOADS": "never"}
+        self._written: dict[str, list[str]] = {}
         _check_python(wanted.python)
         self._copy_files(folder)
         self.constraints = [*wanted.constraints, *_locked(wanted)]
@@ -85,7 +87,8 @@ class Installer:
         for name, text in self.wanted.texts.items():
             (self.copy / name).write_text(text)
 
-    def _file(self, name: str, lines: Iterable[str]) -> str:
+    def _file(self, name: str, lines: list[str]) -> str:
+        self._written[name] = lines
         (path := self.scratch / name).write_text("".join(f"{self._expand(line)}\n" for line in lines))
         return str(path)
 
@@ -96,7 +99,12 @@ class Installer:
         """Name the agent's files in uv's words, and not their copies."""
         for scratch in (str(self.scratch), quote(str(self.scratch)), os.path.relpath(self.scratch, self.copy)):
             message = message.replace(f"{scratch}/copy", "").replace(f"{scratch}/", "")
-        return message
+        return POSITION.sub(self._quote_line, message)
+
+    def _quote_line(self, position: re.Match[str]) -> str:
+        """Quote the line that uv points at, since its number is not that in the agent's own file."""
+        lines = self._written.get(position[1], [])[int(position[2]) - 1 :]
+        return f"the line `{lines[0]}`" if lines else position[0]
 
 
 def _check_python(wanted: str) -> None:

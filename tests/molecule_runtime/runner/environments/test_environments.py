@@ -81,6 +81,7 @@ def test_a_failed_build_is_mendable_with_uvs_message(agent, start, tmp_path):
     ("files", "cause"),
     [
         ({"requirements.txt": "fruit=1"}, "fruit=1"),
+        ({"requirements.txt": "fruit\n--frobnicate"}, "the line `--frobnicate`"),
         ({"requirements.txt": "-r gone.txt"}, "gone.txt: There is no such file"),
         ({"requirements.txt": f"fruit==1 --hash=sha256:{'0' * 64}"}, "Hash mismatch"),
         ({"pyproject.toml": "[project]\ndependencies = ['fruit']\nrequires-python = '>=4'"}, "asks for Python >=4"),
