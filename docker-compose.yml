@@ -119,6 +119,7 @@ services:
     depends_on:
       postgres: {condition: service_healthy}
       redis: {condition: service_healthy}
+      s3-port: {condition: service_started, required: false}
 
   web:
     <<: *platform

@@ -23,7 +23,7 @@ def started(module: str) -> Iterator[Callable[[], dict[str, float]]]:
     env = {
         "HOME": str(STACK.folder),
         "LANGSMITH_TRACING": "false",
-        "PEER_DATABASE_URL": f"postgresql://molecule@/peer?host={STACK.postgres.sockets}",
+        "PEER_DATABASE_URL": f"postgresql://molecule:{STACK.postgres.password}@/peer?host={STACK.postgres.sockets}",
         "REDIS_URL": STACK.valkey.url,
     }
     command = ["timeout", "--foreground", "900", PYTHON, "-m", f"benchmarks.contest.{module}"]

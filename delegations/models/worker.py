@@ -21,6 +21,8 @@ class Worker(models.Model):
     name = models.CharField(max_length=255, primary_key=True)
     runtimes = ArrayField(models.CharField(max_length=100))
     slots = models.PositiveIntegerField()
+    isolation = models.CharField(max_length=20, db_default="", help_text="The best that its machine gives in full.")
+    isolation_gaps = ArrayField(models.TextField(), db_default=[], help_text="What its agents are not kept from.")
     started_at = models.DateTimeField(db_default=Now())
     seen_at = models.DateTimeField(db_default=Now())
     stalled_at = models.DateTimeField(null=True, help_text="When it found that it took no messages, and exited.")

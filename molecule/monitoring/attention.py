@@ -1,5 +1,6 @@
 """What needs a person. The front page, `molecule status` and the metrics all ask here, so that they agree."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,12 +11,13 @@ from django.db.models import CharField, Exists, Model, OuterRef, Q, QuerySet, Va
 from django.db.models.functions import Cast, Coalesce, NullIf
 
 from delegations.executors.watchdog import sweeper
-from delegations.models import Approval, Delegation, Hold, Incident, Question, Status
+from delegations.models import Approval, Delegation, Hold, Incident, Question, Status, Worker
 from delegations.models.delegation import has_status
 from molecule.monitoring.queries import with_preview
 from scheduler.models import Schedule
 from scheduler.periodic import ceiling
 from workspaces.infrastructure import disk
+from workspaces.infrastructure.storage import health as storage
 from workspaces.models import Workspace
 from workspaces.state.status import HELD, UNSERVED, WEDGED
 
@@ -112,6 +114,18 @@ def _incident(incident: Incident) -> Need:
     return Need(stuck or workspace, workspace, what, incident.detail, incident.since)
 
 
+def _isolation_gaps() -> list[Need]:
+    """Describe each gap once, however many workers have it."""
+    workers = defaultdict(list)
+    for name, gaps in Worker.objects.live().exclude(isolation_gaps=[]).values_list("name", "isolation_gaps"):
+        for gap in gaps:
+            workers[gap].append(name)
+    return [
+        Need(None, None, f"The worker {names[0]}" if len(names) == 1 else f"{len(names)} workers", gap)
+        for gap, names in sorted(workers.items())
+    ]
+
+
 def _past_ceiling() -> QuerySet[Delegation]:
     running = Delegation.objects.filter(pk__in=ceiling.past_ceiling().values("delegation"))
     return _work(running.in_flight())
@@ -129,9 +143,11 @@ def _overdue(schedule: Schedule) -> Need:
 
 
 _MAKE_ROOM = "Make room. Work that cannot be stored waits, and then goes on by itself."
+_WAITS_FOR_STORAGE = "Work that needs it waits, and then goes on by itself."
 _DEGRADED = Workspace.Status.DEGRADED
 _KINDS = [
     Kind("disk", "Disk space", disk.shortages, lambda lack: Need(None, None, lack, _MAKE_ROOM)),
+    Kind("storage", "Storage", storage.faults, lambda fault: Need(None, None, fault, _WAITS_FOR_STORAGE)),
     Kind("mendable", "Faults to mend", lambda: _incidents(mendable=True), _incident),
     Kind("outage", "Outages", lambda: _incidents(mendable=False, alarmed=True), _incident),
     _workspaces("wedged", "Wedged workspaces", _DEGRADED, Q(runtime_state=WEDGED)),
@@ -140,6 +156,7 @@ _KINDS = [
     _workspaces("failed", "Workspaces that cannot start", Workspace.Status.FAILED, Q(holds=None)),
     _workspaces("degraded", "Degraded workspaces", _DEGRADED, ~Q(runtime_state__in=[WEDGED, UNSERVED, HELD])),
     _workspaces("offline", "Offline agents", Workspace.Status.OFFLINE),
+    Kind("isolation", "Gaps in isolation", _isolation_gaps, lambda need: need, fault=False),
     Kind(
         "approval",
         "Pending approvals",

@@ -19,6 +19,7 @@ from scheduler.periodic import tick
 from workspaces.api.base import ApiView, Open
 from workspaces.infrastructure import broker, disk, sql
 from workspaces.infrastructure.database.base import seconds_since_read_only
+from workspaces.infrastructure.storage import health as storage
 
 TIMEOUT_S = 2
 EACH_SECOND = (recovery.JOB, tick.JOB)
@@ -26,6 +27,7 @@ NO_ANSWER = {
     "broker": "The broker (Redis) does not answer.",
     "database": "The database does not answer.",
     "disk": "The disk does not answer.",
+    "storage": "Storage cannot be used; `molecule status` has the cause.",
 }
 READ_ONLY = "The database is read-only."
 NO_TICK = "The periodic tick has stopped; check beat and the control worker."
@@ -66,6 +68,10 @@ def disk_faults() -> Faults:
     return {"disk": " ".join(found)} if (found := disk.shortages()) else {}
 
 
+def storage_faults() -> Faults:
+    return {"storage": NO_ANSWER["storage"]} if storage.faults() else {}
+
+
 class HealthCheck:
     """Runs a check on a thread of its own, one at a time: a frozen server never lets it return."""
 
@@ -95,6 +101,7 @@ CHECKS = (
     HealthCheck("broker", broker_faults),
     HealthCheck("database", database_faults),
     HealthCheck("disk", disk_faults),
+    HealthCheck("storage", storage_faults),
 )
 
 
@@ -107,7 +114,7 @@ class Health(ApiView):
 
     @extend_schema(responses={200: Report, 503: Report})
     async def get(self, request: HttpRequest) -> JsonResponse:
-        """200 when the database, the broker, the disk and the periodic tick are all well."""
+        """200 when the database, the broker, the disk, the storage and the periodic tick are all well."""
         found = await asyncio.gather(*(check.faults() for check in CHECKS))
         failing = {part: sentence for faults in found for part, sentence in faults.items()}
         report: dict[str, Any] = {"status": "failing" if failing else "ok", "failing": list(failing)}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from molecule.stack import keys
+from molecule.stack import keys, storage
 from molecule.stack.folder import DataFolder, RunningStack
 from molecule.stack.servers import Postgres, Valkey, make_private, socket_folder
 from molecule.stack.supervision.child import Child, stop_together
@@ -23,6 +23,7 @@ def process_environment(settings: Mapping[str, str]) -> dict[str, str]:
     env = {**os.environ, **settings, "PYTHONUNBUFFERED": "1", "PYTHONSAFEPATH": "1"}
     # Not inherited: a shell that is set up for another Django project would start that one.
     env["DJANGO_SETTINGS_MODULE"] = "molecule.settings"
+    env["PWD"] = str(Path.cwd())  # Celery leaves it, and a `.env` here must be hidden from agents
     if search_path := env.get("PYTHONPATH"):
         env["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in search_path.split(os.pathsep))
     return env
@@ -31,16 +32,19 @@ def process_environment(settings: Mapping[str, str]) -> dict[str, str]:
 def shared_settings(env: Mapping[str, str]) -> dict[str, str]:
     """Return the part of a stack's environment that a process which joins it needs."""
     prefixes = ("MOLECULE_", "DELEGATION_")
-    return {name: value for name, value in env.items() if name in IDENTITY or name.startswith(prefixes)}
+    shared = {name: value for name, value in env.items() if name in IDENTITY or name.startswith(prefixes)}
+    return shared | storage.settings_in(env)
 
 
 def joining_settings(running: RunningStack) -> dict[str, str]:
     """Return a running stack's settings, but for those that this shell tunes."""
+    storage.adopt(running.settings)
     return {name: value for name, value in running.settings.items() if name in IDENTITY or not given(name)}
 
 
 def folder_settings(folder: DataFolder) -> dict[str, str]:
     """Return the folder's keys and path, generating keys that are missing. The caller holds the folder's lock."""
+    storage.record(folder)
     make_private(folder.files)
     provided = keys.provide(folder.keys, os.environ, has_data=folder.has_database)
     return provided | {"MOLECULE_DATA_DIR": str(folder)}

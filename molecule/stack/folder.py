@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from pathlib import Path
 
 from molecule.stack import StackError
 from molecule.stack.servers import make_private
+from molecule.stack.servers import write_private as write_private
 from molecule.stack.supervision.child import POLL_S, try_lock
 
 DEFAULT_PATH = Path(".molecule")
@@ -83,12 +83,3 @@ class DataFolder:
         if not self.path.is_dir():
             raise StackError(f"{self} is not a folder; choose another --data-dir.")
         make_private(self.run)
-
-
-def write_private(path: Path, text: str) -> None:
-    """Write a file whole or not at all, and never readable to others."""
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, prefix=f".{path.name}.", delete=False) as draft:
-        draft.write(text)
-        draft.flush()
-        os.fsync(draft.fileno())
-    Path(draft.name).replace(path)

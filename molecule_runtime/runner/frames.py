@@ -5,7 +5,7 @@ from typing import Any
 
 LONGEST = 512 * 1024**2
 
-# A lifeline carries single bytes to the template, and back an exit code, or `FAILED` and why there is no runner.
+# A lifeline carries single bytes to the template, and back an exit code, or `FAILED` and a line that says why.
 SUSPEND, RESUME = b"S", b"R"
 FAILED = b"!"
 

@@ -41,6 +41,13 @@ def held() -> Iterator[tuple[str, int]]:
         os.close(lock)
 
 
+def move_into(folder: str) -> None:
+    """Give this process a home in its folder, for temporary files too, and go there."""
+    home = tempfile.mkdtemp(prefix="home-", dir=folder)
+    os.chdir(home)
+    os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = home
+
+
 def abandoned() -> list[str]:
     """List the folders whose holders were killed."""
     found = []

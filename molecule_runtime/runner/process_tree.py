@@ -59,7 +59,7 @@ def signal_trees(leaders: Collection[int], signum: int) -> None:
             os.killpg(leader, signum)
     signalled: set[int] = set()
     for _ in range(MOST_SWEEPS):
-        if not (found := _trees(leaders) - signalled):
+        if not (found := set().union(*trees(leaders).values()) - signalled):
             break
         for pid in found:
             with suppress(ProcessLookupError, PermissionError):
@@ -85,15 +85,17 @@ def reap() -> dict[int, int]:
     return ended
 
 
-def _trees(roots: Collection[int]) -> set[int]:
+def trees(roots: Collection[int]) -> dict[int, list[int]]:
+    """List each of these processes with its descendants."""
     children = defaultdict(list)
     for pid in psutil.pids():
         with suppress(psutil.Error):
             children[psutil.Process(pid).ppid()].append(pid)
-    found = list(roots)
-    for pid in found:
-        found += children.pop(pid, ())
-    return set(found)
+    found = {root: [root] for root in roots}
+    for tree in found.values():
+        for pid in tree:
+            tree += children.pop(pid, ())
+    return found
 
 
 def _has_children() -> bool:

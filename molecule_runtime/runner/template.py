@@ -7,7 +7,6 @@ import gc
 import logging
 import os
 import selectors
-import shutil
 import signal
 import socket
 import sys
@@ -21,7 +20,9 @@ from typing import NoReturn
 import psutil
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner import frames, process_tree, serving
+from molecule_runtime.runner import frames, homes, process_tree, serving
+from molecule_runtime.runner.isolation.confining import confine
+from molecule_runtime.runner.isolation.policy import Policy
 
 logger = logging.getLogger(__name__)
 
@@ -29,13 +30,14 @@ logger = logging.getLogger(__name__)
 @dataclass
 class Child:
     lifeline: socket.socket
-    home: str
+    folder: str
     exit_code: int | None = None
 
 
 class ForkServer:
-    def __init__(self, worker: socket.socket, folder: str) -> None:
-        self.worker, self.folder = worker, folder
+    def __init__(self, worker: socket.socket, folder: str, lock: int) -> None:
+        self.worker, self.folder, self.lock = worker, folder, lock
+        self.removers: set[int] = set()
         self.runners: dict[int, Child] = {}
         self.signals, self.signal_sink = socket.socketpair()
         self.selector = selectors.PollSelector()  # unlike epoll, its state is not shared with a fork
@@ -46,7 +48,8 @@ class ForkServer:
         signal.signal(signal.SIGCHLD, lambda *_: None)
         for source in (self.worker, self.signals):
             self.selector.register(source, selectors.EVENT_READ)
-        while self.runners or self.worker.fileno() >= 0:
+        self._remove(*homes.abandoned())
+        while self.runners or self.removers or self.worker.fileno() >= 0:
             suspended: dict[int, bool] = {}
             for key, _ in self.selector.select():
                 if key.fileobj is self.worker:
@@ -64,39 +67,37 @@ class ForkServer:
             self._report_deaths()
 
     def _accept_request(self) -> None:
-        request, fds, _, _ = socket.recv_fds(self.worker, 1, 3)
+        request, fds, _, _ = socket.recv_fds(self.worker, 1, 4)
         if not request:
             self.selector.unregister(self.worker)
             self.worker.close()
-        if len(fds) == 3:  # fewer arrive when this process has run out of descriptors
+        if len(fds) == 4:  # fewer arrive when this process has run out of descriptors
             self._fork(socket.socket(fileno=fds.pop(0)), *fds)
         for fd in fds:
             os.close(fd)
 
-    def _fork(self, lifeline: socket.socket, control: int, log: int) -> None:
-        home = ""
+    def _fork(self, lifeline: socket.socket, control: int, log: int, policy: int) -> None:
+        folder = ""
         try:
+            homes.root()
             Path(self.folder).mkdir(0o700, exist_ok=True)  # a cleaner of temporary files may have removed it
-            home = tempfile.mkdtemp(prefix="home-", dir=self.folder)
+            folder = tempfile.mkdtemp(prefix="", dir=self.folder)
             pid = os.fork()
         except OSError as error:  # the runners that there are can go on
-            with suppress(OSError), lifeline:
-                lifeline.send(frames.FAILED + str(error.strerror).encode())
-            shutil.rmtree(home, ignore_errors=True)
+            _report_failure(lifeline, str(error.strerror))
+            self._remove(*filter(None, [folder]))
             return
         if pid == 0:
-            lifeline.close()
-            self._become_runner(control, log, home)
-        self.runners[pid] = Child(lifeline, home)
+            self._become_runner(lifeline, control, log, policy, folder)
+        self.runners[pid] = Child(lifeline, folder)
         self.selector.register(lifeline, selectors.EVENT_READ, pid)
 
-    def _become_runner(self, control: int, log: int, home: str) -> NoReturn:
+    def _become_runner(self, lifeline: socket.socket, control: int, log: int, policy: int, folder: str) -> NoReturn:
         try:
             # Busy runners must not starve the worker that renews their leases. Linux shares the processor among
             # sessions first, so they get a process group each, but not a session.
             os.setpgid(0, 0)
             os.nice(5)
-            process_tree.die_with_parent()
             process_tree.adopt_orphans()
             signal.set_wakeup_fd(-1)
             for signum in (signal.SIGCHLD, signal.SIGTERM, signal.SIGUSR1):
@@ -107,10 +108,18 @@ class ForkServer:
             os.dup2(log, 1)
             os.dup2(log, 2)
             os.close(log)
+            os.close(self.lock)
             os.set_inheritable(control, False)
-            os.chdir(home)
-            os.environ["HOME"] = os.environ["TMPDIR"] = tempfile.tempdir = home
-            serving.main(socket.socket(fileno=control), Path(home, "work"))
+            try:
+                with os.fdopen(policy, "rb") as file:
+                    folder = confine(Policy.load(file.read()), folder)
+                homes.move_into(folder)
+            except OSError as error:
+                _report_failure(lifeline, f"it could not be isolated: {error}")
+                raise
+            lifeline.close()
+            process_tree.die_with_parent()  # only now, since a change of privileges undoes it
+            serving.main(socket.socket(fileno=control), Path(folder, "work"))
         except BaseException:
             traceback.print_exc()
         finally:
@@ -124,6 +133,7 @@ class ForkServer:
     def _report_deaths(self) -> None:
         """Tell the worker how each dead runner ended, once nothing that it started is alive."""
         for pid, exit_code in process_tree.reap().items():
+            self.removers.discard(pid)
             if pid in self.runners:
                 self.runners[pid].exit_code = exit_code
                 process_tree.kill_group(pid)
@@ -136,13 +146,18 @@ class ForkServer:
                 self.selector.unregister(child.lifeline)
             with suppress(OSError), child.lifeline:
                 child.lifeline.send(str(child.exit_code).encode())
-            shutil.rmtree(child.home, ignore_errors=True)
+            self._remove(child.folder)
+
+    def _remove(self, *folders: str) -> None:
+        with suppress(OSError):  # then they go with this template's own folder
+            if remover := homes.remove(*folders):
+                self.removers.add(remover)
 
     def _kill_orphans(self) -> bool:
         """Kill what dead runners left, and say if there was any. A live runner adopts its own orphans."""
         killed = False
         for child in psutil.Process().children():
-            if child.pid not in self.runners:
+            if child.pid not in self.runners and child.pid not in self.removers:
                 with suppress(psutil.Error):
                     child.kill()  # its death wakes us, and hands us its children
                     killed = True
@@ -156,9 +171,15 @@ def _read(lifeline: socket.socket) -> bytes:
     return b""
 
 
+def _report_failure(lifeline: socket.socket, why: str) -> None:
+    with suppress(OSError), lifeline:
+        lifeline.send(frames.FAILED + f"{why}\n".encode(errors="replace"))
+
+
 def _exit_while_loading(folder: str) -> None:
     """Leave with the worker. `SystemExit` would be swallowed if the signal came within a callback of the importer."""
-    shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):
+        homes.remove(folder)
     os._exit(0)
 
 
@@ -166,7 +187,7 @@ def main(runtime: str, fd: str) -> None:
     # A service manager signals every process at once; the worker must get to stop its turns first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     process_tree.adopt_orphans()
-    with tempfile.TemporaryDirectory(prefix="molecule-runners-", ignore_cleanup_errors=True) as folder:
+    with homes.held() as (folder, lock):
         signal.signal(signal.SIGUSR1, lambda *_: _exit_while_loading(folder))
         os.environ["HOME"] = folder
         os.chdir(folder)
@@ -179,7 +200,7 @@ def main(runtime: str, fd: str) -> None:
         signal.signal(signal.SIGUSR1, lambda *_: None)  # from here on there may be runners to kill first
         gc.freeze()  # a collection would write to every object, and so copy every page that the runners share
         gc.enable()
-        ForkServer(socket.socket(fileno=int(fd)), folder).serve()
+        ForkServer(socket.socket(fileno=int(fd)), folder, lock).serve()
 
 
 if __name__ == "__main__":

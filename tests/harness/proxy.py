@@ -44,12 +44,12 @@ class Proxy:
 
     @classmethod
     def to_postgres(cls, postgres):
-        url = "postgresql://molecule@127.0.0.1:{port}/postgres?sslmode=disable"
+        url = f"postgresql://molecule:{postgres.password}@127.0.0.1:{{port}}/postgres?sslmode=disable"
         return cls(postgres.sockets / ".s.PGSQL.5432", "DATABASE_URL", url)
 
     @classmethod
     def to_valkey(cls, valkey):
-        return cls(valkey.socket, "REDIS_URL", "redis://127.0.0.1:{port}/0")
+        return cls(valkey.socket, "REDIS_URL", f"redis://:{valkey.password}@127.0.0.1:{{port}}/0")
 
     @property
     def connections(self):

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from molecule_runtime.config import load_spec
-from molecule_runtime.tools.skills.import_check import check_imports
+from molecule_runtime.runner.import_check import check_imports
 from tests.harness.cast import create_workspace
 from tests.harness.folders import skill, write
 from workspaces.errors import Refused
@@ -143,7 +143,7 @@ def test_a_file_that_is_still_being_written_is_not_adopted(agent, edit, tmp_path
 def test_a_trial_runs_elsewhere_with_the_workspaces_secrets_alone_and_hides_them(tmp_path):
     source = "import os\nraise ValueError(os.getpid(), os.environ['KEY'], 'ADMIN_TOKEN' in os.environ)"
 
-    verdict = check_imports(load_spec(write(tmp_path, skill("a", source))).spec.skills, {"KEY": "dummy-key"})
+    verdict = check_imports(load_spec(write(tmp_path, skill("a", source))).spec, {"KEY": "dummy-key"})
 
     assert verdict.endswith("'[secret]', False)")
     assert f"({os.getpid()}," not in verdict
@@ -154,4 +154,4 @@ def test_a_trial_runs_elsewhere_with_the_workspaces_secrets_alone_and_hides_them
     [("while True: pass", "tools.py:2: TimeoutError"), ("import os; os._exit(3)", "ended their process (status 3)")],
 )
 def test_a_script_that_hangs_or_exits_on_import_fails_its_trial(tmp_path, source, verdict):
-    assert verdict in check_imports(load_spec(write(tmp_path, skill("a", source))).spec.skills, {}, timeout=0.5)
+    assert verdict in check_imports(load_spec(write(tmp_path, skill("a", source))).spec, {}, timeout=0.5)

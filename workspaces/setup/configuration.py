@@ -12,13 +12,15 @@ from molecule_runtime.adapters.base import Capabilities
 from molecule_runtime.agent.card import agent_card
 from molecule_runtime.agent.preflight import preflight, unknown_runtime
 from molecule_runtime.config import ConfigError, Files, Loaded, load_spec
-from molecule_runtime.spec import Skill
+from molecule_runtime.runner.import_check import check_imports
+from molecule_runtime.runner.isolation import agents
+from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import clean
-from molecule_runtime.tools.skills.import_check import check_imports
 from workspaces.errors import Refused
 from workspaces.infrastructure.cipher import Unreadable
 from workspaces.infrastructure.threads import release_connection
 from workspaces.models import Secret, Workspace
+from workspaces.setup import protection, versions
 from workspaces.state import events, signals, status
 
 READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds", "queue", "one_turn")
@@ -26,32 +28,38 @@ READ = ("spec", "warnings", "name", "role", "runtime", "ceiling_seconds", "queue
 
 def load(workspace: Workspace, files: Files | None = None) -> Loaded:
     """Read its folder and overrides. Scripts that have changed are first imported in a process of their own."""
+    if workspace.live_version:
+        return versions.load(workspace)  # a worker has imported its scripts, when it was deployed
     try:
         loaded = load_spec(workspace.config_path, workspace.overrides, files)
     except ConfigError as error:
         raise Refused(str(error)) from error
     if not workspace.spec or workspace.external:
         return loaded
-    old, new = ([skill for skill in spec.skills if skill.scripts] for spec in (workspace.agent_spec, loaded.spec))
-    unchanged = [skill.scripts for skill in old] == [skill.scripts for skill in new]
-    if unchanged or not (failure := _import_error(workspace, new)):
+    old, new = ([s.scripts for s in spec.skills if s.scripts] for spec in (workspace.agent_spec, loaded.spec))
+    if old == new or not (failure := _import_error(workspace, loaded.spec)):
         return loaded
+    if loaded.spec.requirements and "SyntaxError" not in failure:
+        return loaded  # only its own environment can tell whether they import
     # The workers of a runtime that is not installed here have packages that this machine lacks.
     cannot_tell = "ModuleNotFoundError" in failure and loaded.spec.runtime not in registry.installed()
-    if cannot_tell or _import_error(workspace, old):  # or else there is no good version to keep
+    if cannot_tell or _import_error(workspace, workspace.agent_spec):  # or else there is no good version to keep
         return Loaded(loaded.spec, [failure, *loaded.warnings])
     raise Refused(failure)
 
 
-def _import_error(workspace: Workspace, skills: list[Skill]) -> str:
+def _import_error(workspace: Workspace, spec: AgentSpec) -> str:
     """Import the skills' scripts in a process of their own, and return the error, if there is one."""
     try:
         values = Secret.objects.in_force(workspace.id).decrypted()
     except Unreadable:
         values = {}  # preflight reports it
+    protection.protect()
     release_connection()  # for as long as the import takes
-    key = hashlib.sha256(repr((skills, values)).encode()).hexdigest()  # many workspaces may share one folder
-    return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(skills, values), 5))
+    key = hashlib.sha256(
+        repr((spec.skills, spec.runtime_config, values)).encode()
+    ).hexdigest()  # many workspaces may share one folder
+    return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(spec, values), 5))
 
 
 def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: bool = False) -> bool:
@@ -62,8 +70,12 @@ def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: boo
         raise Refused(problem)
     if workspace.spec and workspace.external != (spec.runtime == "external"):
         raise Refused("A workspace cannot change between managed and external; create another.")
+    try:
+        warnings = [*loaded.warnings, *agents.check(spec)]
+    except agents.Unconfinable as error:
+        raise Refused(str(error)) from error
     before, workspace.spec = workspace.spec, clean(spec.model_dump(mode="json"))
-    workspace.warnings = clean(list(loaded.warnings))
+    workspace.warnings = clean(warnings)
     workspace.name, workspace.role, workspace.runtime = (workspace.spec[key] for key in ("name", "role", "runtime"))
     workspace.ceiling_seconds = ceiling(workspace)
     workspace.queue = registry.OTHER if spec.requirements and not workspace.external else ""

@@ -64,7 +64,7 @@ class LeaseRenewer(threading.Thread):
             Lease.renew(leases)
 
     def _report_and_reap(self) -> None:
-        row, updated = Worker(**self.row), ["runtimes", "slots", "seen_at"]
+        row, updated = Worker(**self.row), ["runtimes", "slots", "isolation", "isolation_gaps", "seen_at"]
         Worker.objects.bulk_create([row], update_conflicts=True, unique_fields=["name"], update_fields=updated)
         if keys := self.pool.keys:
             current = Workspace.objects.live().filter(pk__in=keys).values_list("id", "revision")

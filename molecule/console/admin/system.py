@@ -17,6 +17,7 @@ class WorkerAdmin(ReadOnlyAdmin):
         lists.text("Name", "name"),
         lists.column("Runtimes", ", ".join, "runtimes"),
         "slots",
+        "isolation",
         lists.ago("Started", "started_at"),
         lists.ago("Last seen", "seen_at"),
         lists.ago("Stalled", "stalled_at"),

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from molecule.stack import StackError
 
@@ -34,6 +35,7 @@ class Child:
         self.log_path = folder / "logs" / f"{name}.log"
         self.lock_path = folder / "run" / f"{name}.pid"
         self.unprivileged_folder: Path | None = None
+        self.stdin: IO[bytes] | None = None
         self.pass_fds: tuple[int, ...] = ()
         self.process: subprocess.Popen[bytes] | None = None
         self._log_start = 0
@@ -76,7 +78,7 @@ class Child:
             self.process = subprocess.Popen(
                 [sys.executable, "-I", "-S", str(LAUNCHER), *map(str, terms), *self.argv],
                 env=self.env,
-                stdin=subprocess.DEVNULL,
+                stdin=self.stdin or subprocess.DEVNULL,
                 stdout=log,
                 stderr=subprocess.STDOUT,
                 pass_fds=(lock, *self.pass_fds),

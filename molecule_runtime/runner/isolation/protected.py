@@ -14,8 +14,12 @@ CREDENTIAL_VARIABLES = (
     *("PGPASSFILE", "PGSERVICEFILE", "PGSSLKEY"),
 )
 
+SHORTEST_KEY, LONGEST_KEY_FILE = 12, 1 << 20  # a shorter one could be in a file by chance
+
 _paths: set[str] = set()
-_agent_folders: Callable[[], Iterable[str]] = tuple
+_keys: set[bytes] = set()
+_key_folders: set[Path] = set()
+_agent_folders: Callable[[], list[str]] = list
 
 
 def add(*paths: str | Path) -> None:
@@ -23,13 +27,34 @@ def add(*paths: str | Path) -> None:
     _paths.update(str(Path(path).absolute()) for path in paths)
 
 
-def find_agent_folders_with(function: Callable[[], Iterable[str]]) -> None:
+def add_keys(keys: Iterable[str], folders: Iterable[str | Path]) -> None:
+    """Hide files such as `.env` that hold one of these keys, in these folders and in each agent's own."""
+    _keys.update(os.fsencode(key) for key in keys if len(key) >= SHORTEST_KEY)
+    _key_folders.update(Path(folder).absolute() for folder in folders)
+
+
+def key_files(folder: Path) -> list[Path]:
+    found = []
+    with suppress(OSError):
+        for name in filter(_is_named_like_a_key_file, os.listdir(folder) if _keys else ()):  # noqa: PTH208 (faster)
+            with suppress(OSError):
+                if (file := folder / name).is_file() and file.stat().st_size < LONGEST_KEY_FILE:
+                    text = file.read_bytes()
+                    found += [file] if any(key in text for key in _keys) else []
+    return found
+
+
+def _is_named_like_a_key_file(name: str) -> bool:
+    return name.startswith(".env") or name.endswith(".env")
+
+
+def find_agent_folders_with(function: Callable[[], list[str]]) -> None:
     """Say how to list the configuration folders of all workspaces, each of which is hidden from the others."""
     global _agent_folders
     _agent_folders = function
 
 
-def agent_folders() -> Iterable[str]:
+def agent_folders() -> list[str]:
     return _agent_folders()
 
 
@@ -39,7 +64,8 @@ def sealed() -> list[str]:
         cache.folder().mkdir(0o700, parents=True, exist_ok=True)  # only what exists can be hidden
     of_all_users = homes.root().parent.glob(f"{homes.PREFIX}[0-9]*")
     chosen = filter(None, map(str.strip, os.environ.get("MOLECULE_HIDDEN_PATHS", "").split(",")))
-    return [*_paths, str(cache.folder()), *map(str, of_all_users), *map(os.path.expanduser, chosen)]
+    keys = (file for folder in _key_folders for file in key_files(folder))
+    return [*_paths, *map(str, (cache.folder(), *of_all_users, *keys)), *map(os.path.expanduser, chosen)]
 
 
 def credentials() -> list[str]:

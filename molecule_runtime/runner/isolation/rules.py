@@ -4,14 +4,14 @@ import functools
 import os
 import sys
 import sysconfig
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from molecule_runtime.runner.isolation import host, protected
 from molecule_runtime.runner.isolation.policy import Access, Policy, above, inherited, resolve
 
-Paths = Iterable[str | Path]
+Paths = Sequence[str | Path]
 
 SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/etc", "/nix/store")
 DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty")
@@ -25,17 +25,18 @@ def policy(
     readable: Paths = (),
     writable: Paths = (),
     allowed: Paths = (),
+    working: Paths = (),
     hosts: list[str] | None = None,
     hidden: Paths = (),
 ) -> Policy:
     """Write a guarded policy for this machine, or a strict one if `hosts` are given.
 
-    `readable` and `writable` are in reach wherever they lie, and `allowed` unless they are sealed.
+    `readable` and `writable` are in reach wherever they lie, and `allowed` and `working` unless they are sealed. A
+    strict policy lets `allowed` only be read.
     """
     machine, rules = host.find(), Rules()
     if not (machine.namespaces or machine.landlock):
         return Policy()
-    own, allowed = [*readable, *writable], list(allowed)
     if strict := hosts is not None:
         rules.set(Access.NONE, ["/", "/etc/resolv.conf", *SYSTEM_SECRETS])  # with no resolv.conf, DNS is on loopback
         rules.set(Access.READ, [*SYSTEM, sys.prefix, sys.base_prefix, *filter(None, sys.path)])
@@ -43,11 +44,11 @@ def policy(
     rules.set(Access.NONE, [*protected.credentials(), *hidden, *(_disks() if os.geteuid() == 0 else ())])
     if machine.namespaces:
         rules.paths |= {f"/proc/{pid}/cmdline": Access.NONE for pid in protected.processes()}
-    rules.hide_agent_folders([*own, *allowed])
+    rules.hide_agent_folders([*readable, *writable, *allowed, *working])
     rules.set(Access.READ if strict else Access.WRITE, allowed)
     rules.seal(protected.sealed())
-    rules.set(Access.READ, [*KERNEL_SETTINGS, *_platform_code()])
-    rules.set(Access.READ, readable)
+    rules.set(Access.READ, [*KERNEL_SETTINGS, *_platform_code(), *readable])
+    rules.set(Access.WRITE, rules.unsealed(working))
     rules.set(Access.WRITE, writable)
     return Policy(
         paths=rules.paths, links=rules.links, hosts=hosts, namespaces=machine.namespaces, landlock=machine.landlock
@@ -58,14 +59,18 @@ class Rules:
     def __init__(self) -> None:
         self.paths: dict[str, Access] = {}
         self.links: dict[str, str] = {}
+        self.sealed: dict[str, Access] = {}
 
     def set(self, access: Access, paths: Paths) -> None:
         self.paths |= dict.fromkeys(self._real(paths), access)
 
     def seal(self, paths: Paths) -> None:
         """Hide these, and take back what was opened inside them."""
-        sealed = dict.fromkeys(self._real(paths), Access.NONE)
-        self.paths = {path: a for path, a in self.paths.items() if inherited(sealed, path) is not Access.NONE} | sealed
+        self.sealed = dict.fromkeys(self._real(paths), Access.NONE)
+        self.paths = {path: access for path, access in self.paths.items() if not self._is_sealed(path)} | self.sealed
+
+    def unsealed(self, paths: Paths) -> list[str]:
+        return [path for path in self._real(paths) if not self._is_sealed(path)]
 
     def hide_agent_folders(self, own: Paths) -> None:
         """Hide other workspaces' folders, but for those that lie in one of `own`, or hold something that is shared."""
@@ -74,6 +79,9 @@ class Rules:
         needed = needed.union(*map(above, needed))
         others = (path for path in self._real(protected.agent_folders()) if path not in needed)
         self.paths |= {path: Access.NONE for path in others if mine.isdisjoint(above(path))}
+
+    def _is_sealed(self, path: str) -> bool:
+        return path in self.sealed or inherited(self.sealed, path) is Access.NONE
 
     def _real(self, paths: Paths) -> list[str]:
         """Return the real paths of those that exist."""

@@ -19,8 +19,9 @@ from typing import Protocol
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Capabilities
-from molecule_runtime.kernel.ending import Misdeployed
+from molecule_runtime.kernel.ending import Misdeployed, Stop
 from molecule_runtime.runner import frames, process_tree
+from molecule_runtime.runner.isolation.agents import Unconfinable, policy_for
 from molecule_runtime.runner.supervision.channel import Channel
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
@@ -43,11 +44,13 @@ class CannotStart(Misdeployed):
 
 @contextmanager
 def starting() -> Iterator[None]:
-    """Raise `CannotStart` in place of an `OSError`: the machine is out of processes, descriptors or disk."""
+    """Raise `CannotStart` if the machine is out of processes, descriptors or disk, or cannot isolate the agent."""
     try:
         yield
     except OSError as error:
         raise CannotStart(error.strerror or str(error)) from error
+    except Unconfinable as error:
+        raise CannotStart(str(error)) from error
 
 
 class Supervised(Protocol):
@@ -99,7 +102,8 @@ class Template:
             self.process = subprocess.Popen(
                 [python, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
                 env={"LANG": "C.UTF-8", **env, "PATH": path, "PYTHONUNBUFFERED": "1"},
-                cwd=Path(__file__).parents[3],  # where `-m` finds this very copy of the package
+                # Where `-m` finds this very copy of the package. An agent's environment finds it by itself.
+                cwd=Path(__file__).parents[3] if python == sys.executable else Path(python).parent,
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
@@ -135,6 +139,7 @@ class Runner:
         self.started = self.suspended = self.killed = False
         self.retired = False  # takes no new turn, and is killed when its present ones have left
         self.kill_requests: set[object] = set()  # the turns that wait to kill it
+        self.too_big: Stop | None = None  # says so, once it has passed its `memory_limit`
         self.wedge = self.reported_wedge = ""
         self.idle_since = self._requested_at = self._wedged_at = time.monotonic()
         self._first_size = 0
@@ -144,9 +149,18 @@ class Runner:
         self._lock = threading.Lock()  # or the monitor could use a descriptor that was just closed and reused
 
     def start(self) -> None:
+        """Ask the template for it. Raises `CannotStart` if this machine cannot isolate it as it must be."""
         lifeline, control = self._runner_ends
-        with lifeline, control, suppress(OSError):  # if the template is gone, the lifeline tells
-            socket.send_fds(self.template.requests, [b"F"], [lifeline.fileno(), control.fileno(), self.log.fileno()])
+        try:
+            with lifeline, control, starting(), tempfile.TemporaryFile() as file:
+                policy = policy_for(self.profile.spec, self.profile.secrets, self.profile.python)
+                os.pwrite(file.fileno(), policy.dump().encode(), 0)
+                handed = [lifeline.fileno(), control.fileno(), self.log.fileno(), file.fileno()]
+                with suppress(OSError):  # if the template is gone, the lifeline tells
+                    socket.send_fds(self.template.requests, [b"F"], handed)
+        except BaseException:
+            self.retired = True
+            raise
 
     def note_failed_start(self, how: str, *, hung: bool) -> None:
         """Note that it ended before it had started. Raises `CannotStart` unless that may have been a single kill."""
@@ -156,7 +170,7 @@ class Runner:
             with suppress(subprocess.TimeoutExpired):  # or the next turn could still take it for alive
                 template.process.wait(5)
         if report.startswith(frames.FAILED):
-            raise CannotStart(report[1:].decode(errors="replace"))
+            raise CannotStart(report[1:].decode(errors="replace").partition("\n")[0])
         since = template.failing_since = template.failing_since or time.monotonic()
         if since < self._requested_at:  # runners that were requested together fail together, which is one failure
             raise CannotStart(how)

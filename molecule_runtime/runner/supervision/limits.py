@@ -52,6 +52,8 @@ class Limits:
             self.lapsed_at = None
             if wanted:
                 self.ask(wanted)
+        if self.runner.too_big:
+            self.ask(self.runner.too_big)
         if self.runner.reported_wedge:
             self.ask(WEDGE)
         if self.runner.kill_requests:

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 
+from molecule_runtime.runner.supervision import memory
 from molecule_runtime.runner.supervision.handles import Runner
 
 logger = logging.getLogger(__name__)
@@ -14,6 +15,8 @@ EVERY_S = 0.1
 
 
 def monitor(list_runners: Callable[[], list[Runner]], stopped: threading.Event) -> None:
+    # Measuring a large process can take long.
+    threading.Thread(target=memory.watch, args=[list_runners, stopped], name="memory", daemon=True).start()
     while not stopped.wait(EVERY_S):
         runners = list_runners()
         readable = _readable(runners)

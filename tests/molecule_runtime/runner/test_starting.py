@@ -38,7 +38,7 @@ def test_no_room_for_the_log(start, monkeypatch):
 
 def test_a_home_that_cannot_be_made_costs_no_other_runner(start):
     bystander = start(ANNOUNCE + "await asyncio.sleep(120)")
-    folder = Path(psutil.Process(bystander.pids[0]).cwd()).parent
+    folder = Path(psutil.Process(bystander.pids[0]).parent().cwd())
     shutil.rmtree(folder)
     folder.touch()
     assert_mendable(start(FINE).ending(), "File exists")
