@@ -7,7 +7,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from molecule_runtime.kernel.ending import Failure
@@ -23,12 +23,17 @@ TIMEOUT_S = 12  # less than a database transaction may idle
 LONGEST_VERDICT = 1 << 20
 
 
-def check_imports(spec: AgentSpec, secrets: Mapping[str, str], timeout: float = TIMEOUT_S) -> str:
-    """Say why the tools do not load, with file and line. Returns "" if they do, or if they must not run here."""
+def check_imports(
+    spec: AgentSpec, secrets: Mapping[str, str], timeout: float = TIMEOUT_S, *, others: Sequence[str] = ()
+) -> str:
+    """Say why the tools do not load, with file and line. Returns "" if they do, or if they must not run here.
+
+    `others` are the folders of other workspaces, which the scripts do not see.
+    """
     if not any(skill.scripts for skill in spec.skills):
         return ""
     try:
-        policy = policy_for(spec, secrets)
+        policy = policy_for(spec, secrets, others=others)
     except Unconfinable:
         return ""
     with homes.held() as (folder, _), tempfile.TemporaryFile() as verdict:

@@ -55,11 +55,12 @@ def _import_error(workspace: Workspace, spec: AgentSpec) -> str:
     except Unreadable:
         values = {}  # preflight reports it
     protection.protect()
+    others = protection.agent_folders()
     release_connection()  # for as long as the import takes
     key = hashlib.sha256(
         repr((spec.skills, spec.runtime_config, values)).encode()
     ).hexdigest()  # many workspaces may share one folder
-    return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(spec, values), 5))
+    return str(cache.get_or_set(f"trial:{key}", lambda: check_imports(spec, values, others=others), 5))
 
 
 def read(workspace: Workspace, loaded: Loaded | None = None, *, any_runtime: bool = False) -> bool:

@@ -15,7 +15,6 @@ from psycopg.conninfo import conninfo_to_dict
 
 from molecule_runtime.runner.isolation import protected
 from workspaces.infrastructure import broker
-from workspaces.infrastructure.threads import release_connection
 from workspaces.models import Workspace
 
 # Named too, since the data folder may be an agent's own folder as well.
@@ -36,7 +35,14 @@ def protect() -> None:
     passwords = (urlsplit(url).password for url in (settings.DATABASE_URL, settings.REDIS_URL))
     keys = (settings.SECRET_KEY, settings.ADMIN_TOKEN, *passwords, *map(os.environ.get, KEY_VARIABLES))
     protected.add_keys(filter(None, keys), folders=[data.parent, os.environ.get("PWD", "."), "."])
-    protected.find_agent_folders_with(_agent_folders)
+
+
+def agent_folders() -> list[str]:
+    """List all workspaces' folders, as they were last known if the database does not answer."""
+    rows = Workspace.objects.live().exclude(config_path="").order_by().values_list("config_path", flat=True)
+    with suppress(Error):
+        _folders[:] = rows.distinct()
+    return list(_folders)
 
 
 def servers_without_password() -> list[str]:
@@ -76,12 +82,3 @@ def _server_files() -> Iterator[str | Path]:
     sockets = [Path(folder, f".s.PGSQL.{postgres.get('port', 5432)}") for folder in folders]
     for socket in (*sockets, *map(Path, filter(None, [valkey.get("path")]))):
         yield socket.parent if socket.parent.match("/tmp/molecule-*") else socket  # the embedded servers' own folder
-
-
-def _agent_folders() -> list[str]:
-    """List all workspaces' folders, as they were last known if the database does not answer."""
-    rows = Workspace.objects.live().exclude(config_path="").order_by().values_list("config_path", flat=True)
-    with suppress(Error):
-        _folders[:] = rows.distinct()
-    release_connection()  # for as long as agent code takes to start
-    return list(_folders)

@@ -12,7 +12,7 @@ from delegations.executors.worker.renewer import LeaseRenewer
 from delegations.executors.worker.wedges import WedgeReporter
 from delegations.ledger import wakeups
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner.isolation import host
+from molecule_runtime.runner.isolation import host, protected
 from molecule_runtime.runner.supervision.pool import Pool
 from workspaces.setup import protection
 
@@ -35,6 +35,7 @@ class WorkerProcess:
             on_wedge=self.wedges.report,
         )
         protection.protect()
+        protected.find_agent_folders_with(protection.agent_folders)
         self.renewer = LeaseRenewer(name, list(runtimes), slots, self.pool)
         self.batcher = EndingBatcher(name, self.unserved)
         for runtime in set(settings.WARM_RUNTIMES) & set(runtimes):

@@ -44,7 +44,9 @@ def check(spec: AgentSpec) -> list[str]:
     return ["allow_hosts limits nothing, since isolation is not strict."] if unused else []
 
 
-def policy_for(spec: AgentSpec, secrets: Mapping[str, str], python: str = sys.executable) -> Policy:
+def policy_for(
+    spec: AgentSpec, secrets: Mapping[str, str], python: str = sys.executable, others: rules.Paths = ()
+) -> Policy:
     """Write an agent's policy for this machine. Raises `Unconfinable` if the agent must not run here."""
     config = spec.runtime_config
     check(spec)
@@ -66,6 +68,7 @@ def policy_for(spec: AgentSpec, secrets: Mapping[str, str], python: str = sys.ex
         allowed=[*config.allow_paths, *scripts, *(_programs_and_certificates(spec, secrets) if strict else ())],
         working=[Path(spec.config_path, str(working))] if working else (),
         hosts=[*config.allow_hosts, *_model_hosts(spec, secrets)] if strict else None,
+        others=others,
         hidden=[file for folder in own for file in protected.key_files(folder)],
     )
 

@@ -21,7 +21,7 @@ def confine(policy: Policy, folder: str = "") -> str:
     """
     if not (policy.namespaces or policy.landlock):
         return folder
-    others = str(homes.root())
+    others, kept = str(homes.root()), privileges.to_keep()
     paths = policy.paths | {others: Access.NONE} | ({folder: Access.WRITE} if folder else {})
     if policy.namespaces:
         sources = {SAME_PATH: folder} if folder and (policy.strict or _has_mount_point()) else {}
@@ -35,7 +35,7 @@ def confine(policy: Policy, folder: str = "") -> str:
             paths = {path: access for path, access in paths.items() if not fnmatchcase(path, "/proc/*/cmdline")}
         mounts.arrange(paths, policy.links, sources, others)
         folder = SAME_PATH if sources else folder
-    privileges.drop()
+    privileges.drop(kept)
     if policy.landlock:
         landlock.restrict(policy.landlock, {} if policy.namespaces else changes(paths), others)
     return folder

@@ -62,7 +62,9 @@ def _become(policy: Policy, program: tuple[str, ...], group: int) -> None:
 def probe() -> None:
     """Try each means in a child, and print why it cannot be used, or "" if it can."""
     with homes.held() as (folder, _):
-        guarded = Policy(paths={"/sys": Access.READ}, landlock=landlock.version())
+        # In a user namespace, code that only a capability gave access to is out of reach.
+        code = (os.path.realpath(module) for module in (__file__, os.__file__))
+        guarded = Policy(paths=dict.fromkeys(code, Access.READ), landlock=landlock.version())
         trials = {
             "landlock": guarded,
             "namespaces": replace(guarded, namespaces=True),

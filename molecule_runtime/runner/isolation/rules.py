@@ -28,11 +28,12 @@ def policy(
     working: Paths = (),
     hosts: list[str] | None = None,
     hidden: Paths = (),
+    others: Paths = (),
 ) -> Policy:
     """Write a guarded policy for this machine, or a strict one if `hosts` are given.
 
     `readable` and `writable` are in reach wherever they lie, and `allowed` and `working` unless they are sealed. A
-    strict policy lets `allowed` only be read.
+    strict policy lets `allowed` only be read. `others` are folders of workspaces, beside those that are `protected`.
     """
     machine, rules = host.find(), Rules()
     if not (machine.namespaces or machine.landlock):
@@ -44,7 +45,7 @@ def policy(
     rules.set(Access.NONE, [*protected.credentials(), *hidden, *(_disks() if os.geteuid() == 0 else ())])
     if machine.namespaces:
         rules.paths |= {f"/proc/{pid}/cmdline": Access.NONE for pid in protected.processes()}
-    rules.hide_agent_folders([*readable, *writable, *allowed, *working])
+    rules.hide_agent_folders([*others, *protected.agent_folders()], own=[*readable, *writable, *allowed, *working])
     rules.set(Access.READ if strict else Access.WRITE, allowed)
     rules.seal(protected.sealed())
     rules.set(Access.READ, [*KERNEL_SETTINGS, *_platform_code(), *readable])
@@ -72,12 +73,12 @@ class Rules:
     def unsealed(self, paths: Paths) -> list[str]:
         return [path for path in self._real(paths) if not self._is_sealed(path)]
 
-    def hide_agent_folders(self, own: Paths) -> None:
+    def hide_agent_folders(self, folders: Paths, own: Paths) -> None:
         """Hide other workspaces' folders, but for those that lie in one of `own`, or hold something that is shared."""
         mine = set(self._real(own))
         needed = mine.union(self._real([*map(os.path.expanduser, SHARED), *_platform_code()]))
         needed = needed.union(*map(above, needed))
-        others = (path for path in self._real(protected.agent_folders()) if path not in needed)
+        others = (path for path in self._real(folders) if path not in needed)
         self.paths |= {path: Access.NONE for path in others if mine.isdisjoint(above(path))}
 
     def _is_sealed(self, path: str) -> bool:

@@ -10,7 +10,12 @@ from molecule_runtime.runner.isolation.linux.calls import call
 
 CLONE_NEWUSER, PR_CAPBSET_DROP, PR_SET_NO_NEW_PRIVS, VERSION_3 = 0x10000000, 24, 38, 0x20080522
 CHOWN, DAC_OVERRIDE, FOWNER, FSETID, KILL, SETGID, SETUID, NET_BIND_SERVICE, SYS_ADMIN = 0, 1, 3, 4, 5, 6, 7, 10, 21
-KEPT_BY_ROOT = (CHOWN, DAC_OVERRIDE, FOWNER, FSETID, KILL, SETGID, SETUID, NET_BIND_SERVICE)
+KEPT = (CHOWN, DAC_OVERRIDE, FOWNER, FSETID, KILL, SETGID, SETUID, NET_BIND_SERVICE)
+
+
+def to_keep() -> int:
+    """Return those of this process's capabilities with which it handles other users' files and processes."""
+    return _effective() & sum(1 << capability for capability in KEPT)
 
 
 def gain() -> None:
@@ -22,15 +27,15 @@ def gain() -> None:
             Path("/proc/self", name).write_text(line)
 
 
-def drop() -> None:
-    """Give up, for good, all capabilities but those with which root handles other users' files and processes."""
-    kept = KEPT_BY_ROOT if os.geteuid() == 0 else ()
+def drop(kept: int) -> None:
+    """Give up, for good, all capabilities but these."""
     call("prctl", PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
     with suppress(OSError):  # past the last one; or it is not allowed, and then no program can gain one anyway
-        for capability in itertools.filterfalse(kept.__contains__, itertools.count()):
-            call("prctl", PR_CAPBSET_DROP, capability, 0, 0, 0)
-    left = _effective() & sum(1 << capability for capability in kept)
-    call("capset", (ctypes.c_uint32 * 2)(VERSION_3), (ctypes.c_uint32 * 6)(left, left))
+        for capability in itertools.count():
+            if not kept & 1 << capability:
+                call("prctl", PR_CAPBSET_DROP, capability, 0, 0, 0)
+    inheritable = kept if os.geteuid() else 0  # root's programs get them anyway
+    call("capset", (ctypes.c_uint32 * 2)(VERSION_3), (ctypes.c_uint32 * 6)(kept, kept, inheritable))
 
 
 def _effective() -> int:
