@@ -20,7 +20,7 @@ from molecule_runtime.kernel.tool import Pending, Tool, current_call
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
 from molecule_runtime.runner import frames
 from molecule_runtime.spec import AgentSpec, Scope
-from molecule_runtime.workdir.copies import Copies, name_for
+from molecule_runtime.workdir.copies import Copies
 from molecule_runtime.workdir.nodes import Stored
 from molecule_runtime.workdir.syncing import SyncedWorkdir
 
@@ -112,10 +112,7 @@ class RemotePorts:
         self._unsent = ""
 
     def add_workdir(self, spec: AgentSpec, copies: Copies) -> None:
-        request, scope = self.assignment.request, spec.runtime_config.workdir.scope
-        shared = scope == "workspace" or (scope == "conversation" and request.context_id not in ("", request.id))
-        is_new = not (shared or self.entries or request.retry)
-        self.workdir = SyncedWorkdir(spec, copies, name_for(spec, request), self, is_new=is_new)
+        self.workdir = SyncedWorkdir(spec, self.assignment.request, self.entries, copies, self)
 
     def ports(self, critic: Critic | None = None) -> Ports:
         return Ports(

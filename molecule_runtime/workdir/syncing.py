@@ -10,12 +10,14 @@ from pathspec import GitIgnoreSpec
 from pydantic import ByteSize
 
 from molecule_runtime.kernel.ending import Failure, Mendable, Unavailable
+from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.spec import AgentSpec, WorkdirConfig
 from molecule_runtime.tools.threads import on_own_thread
 from molecule_runtime.workdir import scanning
 from molecule_runtime.workdir.cloning import clone
 from molecule_runtime.workdir.comparing import Difference
-from molecule_runtime.workdir.copies import Copies
+from molecule_runtime.workdir.copies import Copies, name_for
 from molecule_runtime.workdir.nodes import MOST_NODES, Change, Store, Stored, escape, unescape
 from molecule_runtime.workdir.restoring import Restoration
 
@@ -26,10 +28,12 @@ Progress = Callable[[], None]
 
 
 class SyncedWorkdir:
-    def __init__(self, spec: AgentSpec, copies: Copies, name: str, store: Store, *, is_new: bool) -> None:
+    def __init__(
+        self, spec: AgentSpec, request: Request, entries: Sequence[Entry], copies: Copies, store: Store
+    ) -> None:
         self.spec, self.config, self.copies, self.store = spec, spec.runtime_config.workdir, copies, store
-        self.is_new = is_new  # nothing can have been stored for it, so the store need not be asked
-        self.copy = copies.take(name)
+        self.request, self.entries = request, entries
+        self.copy = copies.take(name_for(spec, request))
         self.path = self.copy.root
         self.excess = ""
         self._cloned = False
@@ -39,7 +43,7 @@ class SyncedWorkdir:
         _patterns(*self.config.ignore)  # a bad one must show now, and not when a step has finished
         await self.copies.enter(self.copy, self.spec.config_path)
         try:
-            stored = Stored() if self.is_new else await self.store.open_workdir(self.config.scope, self.copy.stamp)
+            stored = Stored() if self._is_new else await self.store.open_workdir(self.config.scope, self.copy.stamp)
             absent = await self._fetch(stored, progress)
         except Failure as failure:
             raise (failure if isinstance(failure, Mendable) else Unavailable(str(failure))) from None
@@ -47,7 +51,7 @@ class SyncedWorkdir:
             await clone(self.config, self.spec.config_path, self.path, progress)
             self._cloned = True
         notes = [f"These were not kept, so make them again if you need them: {_listed(absent)}."] * bool(absent)
-        if stored.location not in ("", str(self.path)) and self.copy.nodes:
+        if stored.location not in ("", str(self.path)) and self._was_shown(stored.location):
             notes.append(f"It is now at {self.path}, and no longer at {stored.location}.")
         return " ".join(["Your working folder was restored from its checkpoint.", *notes]) if notes else ""
 
@@ -86,6 +90,16 @@ class SyncedWorkdir:
 
     def close(self) -> None:
         self.copies.give_back(self.copy)
+
+    @property
+    def _is_new(self) -> bool:
+        """Whether nothing can have been stored for it, so that the store need not be asked."""
+        request, scope = self.request, self.config.scope
+        shared = scope == "workspace" or (scope == "conversation" and request.context_id not in ("", request.id))
+        return not (shared or self.entries or request.retry)
+
+    def _was_shown(self, text: str) -> bool:
+        return any(text in entry.model_dump_json() for entry in (*self.request.history, *self.entries))
 
     def _has_files(self) -> bool:
         """Tell whether anything is in the folder, and put the folder back if the agent has deleted or replaced it."""

@@ -34,6 +34,12 @@ FROM busy JOIN delegations_active_workspace w ON w.id = busy.workspace_id,
         OFFSET greatest(w.max_concurrent_tasks - busy.staying + busy.place - 1, 0) LIMIT 1
     ) behind
 WHERE w.ceiling_seconds > 0 AND age.seconds > w.ceiling_seconds AND '' <> ALL(w.held_on)
+    -- Nor does it run on a past version that cannot resume.
+    AND NOT EXISTS (
+        SELECT FROM delegations_delegation d
+        JOIN workspaces_pastspec p ON p.workspace_id = d.target_id AND p.version = d.version
+        WHERE d.id = busy.delegation_id AND p.ceiling_seconds = 0
+    )
 LIMIT 1000
 """
 

@@ -241,3 +241,12 @@ def test_code_that_has_moved_to_its_own_folder_stays_there(make_agent):
     )
 
     assert [settled(submit(agent)).result for _ in range(2)] == ["Work.True"] * 2
+
+
+@pytest.mark.parametrize(("isolation", "moves"), [("guarded", False), ("none", True)])
+def test_the_workdir_keeps_its_path_or_the_model_is_told_the_new_one(make_shell_agent, model, isolation, moves):
+    done = run(make_shell_agent(runtime_config={"isolation": isolation}), "touch a; pwd", KILL, "pwd")
+
+    before = done.entries.filter(kind="result").earliest("position").content.content.strip()
+    told = f"It is now at {done.result}, and no longer at {before}." in str(model.requests[-1].messages)
+    assert (before != done.result, told) == (moves, moves)

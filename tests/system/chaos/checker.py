@@ -90,6 +90,18 @@ def no_charge_ran_twice(team):
             yield f"charge {step} of {task} ran {count} times"
 
 
+def files_followed_their_steps(team):
+    """Each tool call adds a line to a file. It must find just those of its conversation's finished calls."""
+    found = {effect["run"]: effect["found"] for effect in _tool_runs(team)}
+    finished = defaultdict(list)
+    for entry in Entry.objects.filter(kind="result").select_related("delegation").order_by("created_at"):
+        if (run := entry.content.content) in found:
+            earlier = finished[entry.delegation.target_id, entry.delegation.conversation]
+            if found[run] != earlier:
+                yield f"a call of {entry.delegation.task} found the lines {found[run]}, after the calls {earlier}"
+            earlier.append(run)
+
+
 def concurrency_was_kept(team):
     limits = dict(Workspace.objects.values_list("name", "max_concurrent_tasks"))
     for witness, changes in {"events": _running_by_events(), "tools": _running_by_tools(team)}.items():

@@ -27,7 +27,10 @@ except ImportError:
 def _work(tool, task, step, seconds):
     run = os.urandom(8).hex()
     about = {"task": task, "step": step, "run": run}
-    note(tool, at=time.monotonic(), **about)
+    with open("runs", "a+") as runs:
+        runs.seek(0)
+        note(tool, at=time.monotonic(), found=runs.read().split(), **about)
+        print(run, file=runs)
     time.sleep(seconds)
     note("returned", at=time.monotonic(), **about)
     return run

@@ -58,6 +58,7 @@ def test_the_promise_holds_under_chaos(fleet, team, seed, capsys):
         "conversations kept their order": checker.conversations_kept_their_order(clients.sent, team),
         "no finished step ran twice": checker.no_finished_step_ran_twice(team),
         "no non-idempotent call ran twice": checker.no_charge_ran_twice(team),
+        "each step found the files of those before it": checker.files_followed_their_steps(team),
         "no workspace exceeded its concurrency": checker.concurrency_was_kept(team),
         "one fire per due time": checker.each_due_time_fired_once(timetable) if timetable.until else ["not checked"],
         "no process died by itself": stack.deaths,

@@ -1,5 +1,6 @@
 """The checker can fail."""
 
+import json
 import os
 from datetime import timedelta
 
@@ -11,6 +12,7 @@ from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.models import Outcome, Status
 from molecule_runtime.kernel.ending import Ending, Reason
+from molecule_runtime.kernel.transcript import Head, Result
 from molecule_runtime.scripted import Gate, call
 from molecule_runtime.scripted.asked import Asked, Message
 from scheduler.models import Fire
@@ -49,6 +51,19 @@ def test_it_finds_repeated_steps_when_fencing_is_disabled(fleet, team):
     assert "tool call 1 of job ran 2 times, in 1 turns that found it unfinished" in repeated
     assert "the model was shown two histories of job" in repeated
     assert "charge 1 of job ran 2 times" in checker.no_charge_ran_twice(team)
+
+
+def test_it_finds_a_step_that_lacked_the_files_of_the_one_before(team):
+    submit(team.clerks[0], "job")
+    lease = Lease.claim(team.clerks[0].id, "worker")
+    for position, (run, found) in enumerate({"a": [], "b": ["a"], "c": ["a"]}.items(), 1):
+        lease.save(Result(id=run, name="charge", content=run), Head(entries=position))
+        with (team.effects.folder / "log").open("a") as log:
+            print(json.dumps({"name": "charge", "run": run, "found": found}), file=log)
+
+    assert list(checker.files_followed_their_steps(team)) == [
+        "a call of job found the lines ['a'], after the calls ['a', 'b']"
+    ]
 
 
 def test_it_finds_lost_work_a_crowded_workspace_and_a_missing_fire(team):

@@ -31,7 +31,7 @@ class CliChecks(Conformance, TodaysModels):
         raise NotImplementedError
 
     def test_its_own_tool_is_a_step_that_a_resume_does_not_repeat(self, bench):
-        command = self.shell(f"echo ran >> {bench.folder}/effects; echo $((6 * 7))")
+        command = self.shell(f"echo ran >> {bench.folder}/effects; echo $((6 * 7)) | tee answer")
         bench.model.script = [Say(calls=[command], thinking="A shell will do."), Say("Done.", gate=(gate := Gate()))]
         job = bench.start("Multiply.")
         job.until(lambda: gate.arrived)
@@ -40,7 +40,7 @@ class CliChecks(Conformance, TodaysModels):
 
         answered(job.resume().wait(), "Done.")
 
-        assert bench.effects == ["ran"]
+        assert (bench.effects, list(job.files)) == (["ran"], ["answer"])
         assert [(result.name, "42" in result.content) for result in job.results] == [(command.name, True)]
         assert [asked.step for asked in bench.model.requests] == [0, 1, 1]
         assert "42" in bench.model.requests[-1].results[0]

@@ -26,3 +26,11 @@ class TestCommand(Conformance):
 
         answered(job.resume().wait(), "Done.")
         assert [asked.task for asked in bench.model.requests] == ["Work.", "Work."]
+
+    def test_files_survive_a_kill(self, bench):
+        program = 'read -r task; cat diary; echo "$task" >> diary; [ "$task" != crash ] || kill -9 $PPID'
+        bench.spec.runtime_config.command, bench.spec.runtime_config.args = "sh", ["-c", f"{program}; true"]
+        answered((first := bench.start("one")).wait(), "")
+        assert bench.start("crash", after=first).wait().reason == "crashed"
+
+        answered(bench.start("two", after=first).wait(), "one")

@@ -3,6 +3,7 @@ import pytest
 from molecule_runtime.conformance import OnBench, answered, shown
 from molecule_runtime.kernel import Reason
 from molecule_runtime.scripted import Gate, Say, call
+from molecule_runtime.spec import WorkdirConfig
 from tests.molecule_runtime.adapters.extras.frameworks import SUB_AGENT_CHECKS, OwnAgent, StandardAgent, enter
 
 pytestmark = pytest.mark.xdist_group("langgraph")  # so that one process pays for the imports
@@ -150,6 +151,15 @@ class TestDeepAgents(StandardAgent):
 
         answered(bench.start("Read.", after=first).wait(), "Read.")
         assert "kept" in bench.model.requests[-1].results[0]
+
+    def test_given_a_workdir_its_file_tools_work_there(self, bench):
+        bench.spec.runtime_config.workdir = WorkdirConfig()
+        bench.model.script = [Say(calls=[call("write_file", file_path="/a", content="kept")]), "Done."]
+        answered((first := bench.start("Write.")).wait(), "Done.")
+        bench.model.script = [Say(calls=[call("read_file", file_path="/a")]), "Read."]
+
+        answered(bench.start("Read.", after=first).wait(), "Read.")
+        assert (list(first.files), "kept" in bench.model.requests[-1].results[0]) == (["a"], True)
 
     @pytest.mark.parametrize("check", SUB_AGENT_CHECKS)
     def test_a_sub_agent_resumes(self, bench, check):
