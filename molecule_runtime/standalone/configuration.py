@@ -56,11 +56,10 @@ class Configuration:
         self._lock = threading.Lock()
 
     def start(self) -> None:
-        """Pull the secrets and make the first profile. Raises `Failure` with all that preflight finds."""
+        """Pull the secrets and make the first profile."""
         self.pulled = self.platform.get(f"{self.platform.workspace}/secrets/values")
         self._shared = self._shared_context()
         self.profile = self._profile(self.spec)
-        check_agent(self.pool, self.profile)
 
     def for_turn(self, revision: int) -> Profile:
         """Return the profile for a turn, pulling the secrets again if the workspace's revision has changed."""

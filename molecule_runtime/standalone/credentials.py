@@ -3,6 +3,7 @@
 import os
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,15 @@ def first_token(platform: Platform, file: Path, admin_token: str, registration: 
         raise Failure(f"This workspace has a token already, and it is not in {file}. {ADVICE}")
     write_token(file, token)
     return str(token)
+
+
+def keep_token(file: Path, token: str) -> None:
+    """Keep a token that was given, unless it is there already: replacing the file would uncover it to runners."""
+    with suppress(Failure):
+        if known_token(file, {}) == token:
+            return
+    with suppress(Failure):  # it can be given again, so a read-only folder is no fault
+        write_token(file, token)
 
 
 def write_token(file: Path, token: str) -> None:

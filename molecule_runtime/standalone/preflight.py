@@ -6,11 +6,11 @@ from molecule_runtime.adapters import registry
 from molecule_runtime.agent.preflight import preflight
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
 from molecule_runtime.kernel.request import Request
+from molecule_runtime.runner.import_check import check_imports
 from molecule_runtime.runner.remote import Assignment
 from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import supervise
-from molecule_runtime.tools.skills.import_check import check_imports
 
 
 class StoppingHost:
@@ -47,7 +47,7 @@ def _load_problem(pool: Pool, profile: Profile) -> str:
         ending = supervise(pool, profile, Assignment(request=Request(task="preflight", load_only=True)), LoadingHost())
         return "" if ending.reason is Reason.OK else ending.detail or ending.reason
     pool.warm(spec.runtime)
-    if failure := check_imports(spec.skills, profile.secrets):
+    if failure := check_imports(spec, profile.secrets):
         return failure
     ending = supervise(pool, profile, Assignment(request=Request(task="preflight"), budgeted=True), StoppingHost())
     return "" if ending.reason is Reason.SHUTDOWN else ending.detail or ending.reason

@@ -6,18 +6,20 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from molecule_runtime.agent.card import agent_card
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
+from molecule_runtime.runner.isolation import host as machine
+from molecule_runtime.runner.isolation import protected
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.standalone import credentials
 from molecule_runtime.standalone.configuration import Configuration, Sources
 from molecule_runtime.standalone.heartbeat import Heartbeat
 from molecule_runtime.standalone.platform import Platform, Refusal
+from molecule_runtime.standalone.preflight import check_agent
 from molecule_runtime.standalone.turns import Turns
 
 logger = logging.getLogger(__name__)
@@ -33,6 +35,8 @@ class Process:
         self, platform: Platform, sources: Sources, url: str, token_file: Path, env: Mapping[str, str]
     ) -> None:
         self.platform, self.url, self.token_file, self.env = platform, url, token_file, env
+        protected.add(token_file)
+        protected.add_keys(filter(None, map(env.get, ("ADMIN_TOKEN", "WORKSPACE_TOKEN"))), folders=["."])
         self.pool = Pool(on_wedge=lambda _, reason: self.heartbeat.report_wedge(reason))
         self.configuration = Configuration(sources, platform, self.pool, env)
         self.heartbeat = Heartbeat(self.configuration)
@@ -55,6 +59,8 @@ class Process:
     def _start(self) -> None:
         """Load, register and start the threads. Attaching comes late, so that a broken copy displaces no good one."""
         listener = self._listen() if self.url else None
+        if gap := machine.find().not_guarded:
+            logger.warning("This machine cannot give guarded isolation. %s", gap)
         self._load()
         inbound_secret = self.platform.post("/registry/register", self._registration())["platform_inbound_secret"]
         self.heartbeat.beat()
@@ -79,6 +85,8 @@ class Process:
         )
         try:
             self.configuration.start()
+            credentials.keep_token(self.token_file, self.platform.token)  # only a file that exists can be hidden
+            check_agent(self.pool, self.configuration.profile)
         except Refusal as refusal:
             source = "WORKSPACE_TOKEN" if self.env.get("WORKSPACE_TOKEN") else f"the token in {self.token_file}"
             raise Failure(f"The platform refused {source}: {refusal}") from None
@@ -87,8 +95,6 @@ class Process:
                 self.turns.attach()
                 self.turns.detach()
             raise Failure(f"Preflight failed. {failure}") from None
-        with suppress(Failure):  # a token that was given can be given again, so a read-only folder is no fault
-            credentials.write_token(self.token_file, self.platform.token)
 
     def _listen(self) -> socket.socket:
         a2a = self.configuration.spec.a2a

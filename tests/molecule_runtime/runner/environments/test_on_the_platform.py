@@ -32,7 +32,7 @@ def test_work_goes_on_by_itself_when_the_requirements_are_mended(platform, index
     assert any("Installed 1 package" in note.payload["why"] for note in notes)
 
 
-def test_molecule_runtime_imports_the_skills_in_the_agents_environment(platform, db, index, agent, tmp_path):
+def test_molecule_runtime_runs_in_the_agents_environment_and_hides_its_token(platform, db, index, agent, tmp_path):
     shell = Shell(tmp_path, program=(sys.executable, "-m", "molecule_runtime.standalone"))
     workspace = external("remote", url="remote://none")
     shell.env |= {"WORKSPACE_ID": str(workspace.id), "PLATFORM_URL": platform.url, "PIP_INDEX_URL": index.url}
@@ -42,6 +42,9 @@ def test_molecule_runtime_imports_the_skills_in_the_agents_environment(platform,
         process = shell.start("--config-path", folder)
         wait_until(lambda: "is ready" in process.log or not process.running, 120)
         assert settled(submit(workspace, FRUIT)).result == "1", process.log
+        token = folder / ".auth_token"
+        assert token.read_text() not in settled(submit(workspace, f"sh(\"cat '{token}'\")")).result
+        assert "evaluates" in settled(submit(workspace, f"sh(\"cat '{folder}/config.yaml'\")")).result
     finally:
         shell.close()
 
