@@ -66,7 +66,7 @@ class _Unpacking:
         name = _checked_name(member)
         self.size, self.count = self.size + max(member.size, 0), self.count + 1
         if self.size > self.most_bytes:
-            raise TooLarge(f"The archive unpacks to more than {self.most_bytes} bytes (MOLECULE_MAX_VERSION_BYTES).")
+            raise TooLarge(f"The archive unpacks to more than {self.most_bytes} bytes, the limit of a version.")
         folder = name if member.isdir() else name.parent
         self.entries.update((os.fsencode(each), "folder", b"") for each in (folder, *folder.parents))
         if max(self.count, len(self.entries)) > MOST_VERSION_FILES:

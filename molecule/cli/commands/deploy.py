@@ -36,7 +36,7 @@ def command(path: Path, env_file: Path | None, data_dir: Path | None, as_json: b
     try:
         plan = plan_path(path, {**os.environ, **given})
         client = connect(data_dir)
-        version = _upload(client, folder, quiet=as_json)
+        version = _upload(client, folder, env_file, quiet=as_json)
     except ConfigError as error:
         raise Refused(strip_controls(str(error))) from None
     body = {"version": version, "file": file, "source": str(folder), "variables": plan.variables}
@@ -71,14 +71,17 @@ def _read(env_file: Path) -> dict[str, str]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _upload(client: Client, folder: Path, *, quiet: bool) -> str:
+def _upload(client: Client, folder: Path, env_file: Path | None, *, quiet: bool) -> str:
     with tempfile.TemporaryFile() as archive:
-        files = pack(folder, archive)
+        files = pack(folder, archive, without=env_file and env_file.resolve())
         if not quiet:
             note(f"Uploading {files} {'file' if files == 1 else 'files'} ({archive.tell() / 1024:,.1f} KiB).")
         archive.seek(0)
         headers = {"Content-Type": "application/gzip"}
-        answer = client.request("POST", "/versions", content=archive, headers=headers, timeout=TIMEOUT_S)
+        answer = client.request("POST", "/versions", content=archive, headers=headers, timeout=TIMEOUT_S, accept=413)
+    if not answer.is_success:
+        advice = "Name what the agent does not need in .gitignore, or raise the platform's MOLECULE_MAX_VERSION_BYTES."
+        raise Refused(f"{one_line(answer.json()['error'])} {advice}")
     return str(answer.json()["version"])
 
 

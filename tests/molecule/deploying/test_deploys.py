@@ -1,8 +1,8 @@
 """Deploys on the database alone. The test stands in for the workers that check them and run their turns."""
 
-import io
 import json
 import shutil
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
@@ -12,7 +12,7 @@ from django.core.files.storage import default_storage
 from django.db.models.functions import Now
 
 from delegations import ledger
-from delegations.executors.worker.running import profile_of
+from delegations.executors.worker.running import profile_of, run_turn
 from delegations.features import retrying
 from delegations.features import versions as pruning
 from delegations.features.teams.directory import TeamPosition
@@ -20,62 +20,10 @@ from delegations.ledger import wakeups
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.models import Worker
-from molecule.deploying.packing import pack
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.harness.folders import skill, write
 from workspaces.models import Archive, Check, Deploy, Workspace
 from workspaces.setup import reloading, secrets, versions
-
-TEAM = """
-name: Acme
-defaults: {runtime: echo}
-workspaces:
-  - name: Boss
-    files_dir: boss
-    version: "2"
-    role: ${ROLE}
-    secrets: {KEY: "${KEY}"}
-    schedules: [{name: daily, cron_expr: "@daily", prompt: PROMPT}]
-    children: [{name: Help}, {name: Laptop, external: true}]
-"""
-
-
-class Deployer:
-    def __init__(self, api, folder):
-        self.api, self.folder = api, folder
-
-    def begin(self, prompt="", config="runtime: echo", files=None, **body):
-        files = files or {"config.yaml": config, "system-prompt.md": prompt}
-        pack(write(self.folder, files), archive := io.BytesIO())
-        version = self.api.post("/versions", archive.getvalue()).json()["version"]
-        return self.api.post("/deploys", {"version": version, "source": str(self.folder), **body}).json()
-
-    def finish(self, deploy):
-        Check.objects.filter(deploy=deploy["id"]).update(passed=True)
-        return self.read(deploy)
-
-    def read(self, deploy):
-        return self.api.get(f"/deploys/{deploy['id']}").json()
-
-    def __call__(self, *args, **kwargs):
-        deploy = self.finish(self.begin(*args, **kwargs))
-        assert deploy["status"] == "live", deploy
-        return Workspace.objects.get(pk=deploy["workspaces"][0]["id"])
-
-    def team(self, prompt, key):
-        files = {"org.yaml": TEAM.replace("PROMPT", prompt), "boss/system-prompt.md": prompt}
-        return {"files": files, "variables": {"ROLE": f"role {prompt}", "KEY": key}}
-
-    def roll_back(self, workspace, **body):
-        answer = self.api.post(f"/workspaces/{workspace.id}/rollback", body).json()
-        workspace.refresh_from_db()
-        return answer["error"] or workspace.spec["system_prompt"]
-
-
-@pytest.fixture
-def deploy(db, api, tmp_path, monkeypatch):
-    monkeypatch.setenv("MOLECULE_CACHE_DIR", str(tmp_path / "cache"))
-    return Deployer(api, tmp_path / "agent")
 
 
 def begin_turn(workspace, unserved=()):
@@ -141,6 +89,7 @@ def test_a_team_goes_live_as_one_and_goes_back_as_one_with_the_present_secrets(d
     assert not Deploy.objects.exclude(ciphertext="").exists()
 
 
+@pytest.mark.slow
 def test_rollbacks_go_further_back_and_a_deploy_returns_to_what_was_live(deploy, api):
     *_, two, workspace = (deploy(prompt) for prompt in ("one", "two", "three"))
     assert [deploy.roll_back(workspace) for _ in range(2)] == ["two", "one"]
@@ -217,6 +166,7 @@ def test_work_that_is_stuck_on_a_past_version_holds_up_no_other_and_a_retry_move
     assert (lease.delegation.id, spec.system_prompt) == (before.id, "two")
 
 
+@pytest.mark.slow
 def test_a_workspace_moves_between_import_and_deploy_and_its_work_stays(deploy, api):
     write(deploy.folder, {"config.yaml": "runtime: echo", "system-prompt.md": "folder"})
     api.post("/org/import", {"dir": str(deploy.folder)})
@@ -231,6 +181,7 @@ def test_a_workspace_moves_between_import_and_deploy_and_its_work_stays(deploy, 
     assert "is not deployed" in deploy.roll_back(workspace)
 
 
+@pytest.mark.slow
 def test_a_fetch_is_verified_and_safe_beside_rivals(deploy, tmp_path):
     version, other = deploy("one").live_version, deploy("two").live_version
     shutil.rmtree(tmp_path / "cache")
@@ -246,6 +197,7 @@ def test_a_fetch_is_verified_and_safe_beside_rivals(deploy, tmp_path):
     assert versions.fetch(version).is_dir()
 
 
+@pytest.mark.slow
 def test_only_versions_that_nothing_needs_are_pruned(deploy, tmp_path, monkeypatch):
     working = deploy("working")
     work, _ = ledger.submit(working.id, "work")
@@ -264,6 +216,7 @@ def test_only_versions_that_nothing_needs_are_pruned(deploy, tmp_path, monkeypat
     assert deploy.roll_back(working) == "recent"
 
 
+@pytest.mark.slow
 def test_the_console_lists_versions_and_rolls_back(deploy, admin_client):
     first, workspace = deploy("one").live_version, deploy("two")
     page = f"/admin/workspaces/workspace/{workspace.id}"
@@ -271,3 +224,12 @@ def test_the_console_lists_versions_and_rolls_back(deploy, admin_client):
     assert (f'value="{first}"' in shown, f'value="{workspace.live_version}"' in shown) == (True, False)
     admin_client.post(f"{page}/do/roll_back/", {"version": first})
     assert Workspace.objects.get().live_version == first
+
+
+def test_a_version_that_cannot_be_fetched_holds_its_work_and_does_not_fail_it(deploy, tmp_path):
+    workspace = deploy("one")
+    default_storage.delete(Archive(workspace.live_version).path)
+    shutil.rmtree(tmp_path / "cache")
+    ledger.submit(workspace.id, "work")
+    ending = run_turn(begin_turn(workspace)[0], None, threading.Event())
+    assert (ending.reason, "not in the storage" in ending.detail) == (Reason.MENDABLE, True)

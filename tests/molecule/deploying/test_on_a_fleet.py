@@ -22,7 +22,8 @@ from pathlib import Path
 @tool
 def which(name: str) -> str:
     """Notes a file that lies beside the skill."""
-    note(Path(__file__).parents[3].joinpath("which.txt").read_text() + os.environ["MARK"])
+    folder = Path(__file__).parents[3]
+    note((folder / "which.txt").read_text() + os.environ["MARK"], files=sorted(os.listdir(folder)))
     return "noted"
 
 @tool(needs_approval=GUARDED)
@@ -58,8 +59,8 @@ def test_work_finishes_on_its_version_through_a_deploy_a_wait_a_crash_and_a_roll
         files = {"config.yaml": "model: openai:m", "which.txt": which, ".env": "PRIVATE=1", "big": os.urandom(2 << 20)}
         folder = write(shell.home / "agent", files | script(TOOLS + WHICH.replace("GUARDED", str(which == "one"))))
         values = model.env | {"EFFECTS": effects.folder, "MARK": mark}
-        write(shell.home, {"secrets": "\n".join(f"{name}={value}" for name, value in values.items())})
-        done = shell.run("deploy", "agent", "--env-file", "secrets", "--json")
+        write(folder, {"secrets": "\n".join(f"{name}={value}" for name, value in values.items())})
+        done = shell.run("deploy", "agent", "--env-file", "agent/secrets", "--json")
         assert done.returncode == 0, done.stderr
         shutil.rmtree(folder)
         return json.loads(done.stdout)["version"]
@@ -76,6 +77,7 @@ def test_work_finishes_on_its_version_through_a_deploy_a_wait_a_crash_and_a_roll
     start()
     effects.release("held")
     assert (settled(old, 90).result, old.version, effects.names[-1]) == ("done", one, "one?")
+    assert effects.all[-1]["files"] == ["big", "config.yaml", "skills", "which.txt"]
 
     again = settled(retrying.retry(old.id, from_step=1))
     assert (again.result, again.version, effects.names[-1]) == ("done", two, "two?")

@@ -1,0 +1,1 @@
+from tests.harness.deploying import deploy  # noqa: F401
