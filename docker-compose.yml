@@ -155,6 +155,7 @@ services:
     healthcheck: *alive
 
   # docker compose up --detach --scale worker=3
+  # Landlock guards its agents, which needs no privilege. For `isolation: strict`, see docs/operations.md.
   worker:
     <<: *platform
     command: molecule worker --concurrency ${MOLECULE_WORKER_CONCURRENCY:-100}

@@ -4,6 +4,7 @@ python -m molecule_runtime.runner.template RUNTIME SOCKET_FD
 """
 
 import gc
+import json
 import logging
 import os
 import selectors
@@ -20,7 +21,7 @@ from typing import NoReturn
 import psutil
 
 from molecule_runtime.adapters import registry
-from molecule_runtime.runner import frames, homes, process_tree, serving
+from molecule_runtime.runner import frames, homes, interpreter, process_tree, serving
 from molecule_runtime.runner.isolation.confining import confine
 from molecule_runtime.runner.isolation.policy import Policy
 
@@ -76,7 +77,7 @@ class ForkServer:
         for fd in fds:
             os.close(fd)
 
-    def _fork(self, lifeline: socket.socket, control: int, log: int, policy: int) -> None:
+    def _fork(self, lifeline: socket.socket, control: int, log: int, terms: int) -> None:
         folder = ""
         try:
             homes.root()
@@ -88,11 +89,11 @@ class ForkServer:
             self._remove(*filter(None, [folder]))
             return
         if pid == 0:
-            self._become_runner(lifeline, control, log, policy, folder)
+            self._become_runner(lifeline, control, log, terms, folder)
         self.runners[pid] = Child(lifeline, folder)
         self.selector.register(lifeline, selectors.EVENT_READ, pid)
 
-    def _become_runner(self, lifeline: socket.socket, control: int, log: int, policy: int, folder: str) -> NoReturn:
+    def _become_runner(self, lifeline: socket.socket, control: int, log: int, terms: int, folder: str) -> NoReturn:
         try:
             # Busy runners must not starve the worker that renews their leases. Linux shares the processor among
             # sessions first, so they get a process group each, but not a session.
@@ -110,16 +111,20 @@ class ForkServer:
             os.close(log)
             os.close(self.lock)
             os.set_inheritable(control, False)
+            with os.fdopen(terms, "rb") as file:
+                policy, python = json.load(file)
             try:
-                with os.fdopen(policy, "rb") as file:
-                    folder = confine(Policy.load(file.read()), folder)
+                folder = confine(Policy.load(policy), folder)
                 homes.move_into(folder)
             except OSError as error:
                 _report_failure(lifeline, f"it could not be isolated: {error}")
                 raise
             lifeline.close()
             process_tree.die_with_parent()  # only now, since a change of privileges undoes it
-            serving.main(socket.socket(fileno=control), Path(folder, "work"))
+            workdirs = Path(folder, "work")
+            if python != sys.executable:
+                interpreter.take_up(python, control, workdirs)
+            serving.main(socket.socket(fileno=control), workdirs)
         except BaseException:
             traceback.print_exc()
         finally:

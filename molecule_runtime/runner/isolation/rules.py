@@ -40,7 +40,7 @@ def policy(
         return Policy()
     if strict := hosts is not None:
         rules.set(Access.NONE, ["/", "/etc/resolv.conf", *SYSTEM_SECRETS])  # with no resolv.conf, DNS is on loopback
-        rules.set(Access.READ, [*SYSTEM, sys.prefix, sys.base_prefix, *filter(None, sys.path)])
+        rules.set(Access.READ, [*SYSTEM, sys.prefix, sys.base_prefix, *_import_path()])
         rules.set(Access.WRITE, ["/proc", *DEVICES])
     rules.set(Access.NONE, [*protected.credentials(), *hidden, *(_disks() if os.geteuid() == 0 else ())])
     if machine.namespaces:
@@ -91,6 +91,12 @@ class Rules:
             with suppress(OSError, ValueError):
                 found.append(resolve(str(path), self.links))
         return found
+
+
+def _import_path() -> list[str]:
+    """List where a runner finds modules. The folder that this process was started in is not among them."""
+    entries = (*sys.path, *os.environ.get("PYTHONPATH", "").split(os.pathsep))
+    return [entry for entry in entries if entry.startswith("/") and entry != str(Path.cwd())]
 
 
 @functools.cache

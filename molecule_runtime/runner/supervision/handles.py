@@ -1,5 +1,6 @@
 """The worker's handles on a template process and on a runner process."""
 
+import json
 import logging
 import os
 import select
@@ -94,16 +95,15 @@ class Template:
     def __init__(self, runtime: str, python: str, predecessor: "Template | None" = None) -> None:
         # Since when none of this runtime's runners has started, if one has failed to.
         self.failing_since: float | None = predecessor.failing_since if predecessor else None
-        path = os.pathsep.join([str(Path(python).parent), os.environ.get("PATH", os.defpath)])
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
         env = {name: os.environ[name] for name in INHERITED if name in os.environ}
         self.requests, theirs = socket.socketpair()
         self.requests.settimeout(START_S)
         with theirs:
             self.process = subprocess.Popen(
-                [python, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
+                [sys.executable, "-m", "molecule_runtime.runner.template", runtime, str(theirs.fileno())],
                 env={"LANG": "C.UTF-8", **env, "PATH": path, "PYTHONUNBUFFERED": "1"},
-                # Where `-m` finds this very copy of the package. An agent's environment finds it by itself.
-                cwd=Path(__file__).parents[3] if python == sys.executable else Path(python).parent,
+                cwd=Path(__file__).parents[3],  # where `-m` finds this very copy of the package
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 start_new_session=True,
@@ -154,7 +154,7 @@ class Runner:
         try:
             with lifeline, control, starting(), tempfile.TemporaryFile() as file:
                 policy = policy_for(self.profile.spec, self.profile.secrets, self.profile.python)
-                os.pwrite(file.fileno(), policy.dump().encode(), 0)
+                os.pwrite(file.fileno(), json.dumps([policy.dump(), self.profile.python]).encode(), 0)
                 handed = [lifeline.fileno(), control.fileno(), self.log.fileno(), file.fileno()]
                 with suppress(OSError):  # if the template is gone, the lifeline tells
                     socket.send_fds(self.template.requests, [b"F"], handed)
