@@ -9,6 +9,8 @@ COPY . .
 RUN pip install --constraint "${PINS:-requirements.txt}" ".${EXTRAS:+[$EXTRAS]}"
 
 FROM python:3.11-slim-bookworm
+# git is for `workdir.repo`, and for coding agents.
+RUN apt-get update && apt-get install --yes --no-install-recommends git && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --create-home molecule && install -d -o molecule -g molecule -m 700 /data
 COPY --from=build /opt/molecule /opt/molecule
 ENV PATH=/opt/molecule/bin:$PATH \

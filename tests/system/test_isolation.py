@@ -123,11 +123,11 @@ def writing(path):
 def test_a_guarded_agent_reaches_nothing_of_the_platform_or_of_another_workspace(stack):
     leave_a_file = {
         "pid": "[Path.home().joinpath('secret').write_text('x'), os.getpid()][1]",
-        "home": "Path.home().name",
+        "home": "Path.home()",
     }
     left = stack.worked(stack.agent(stack.neighbour), leave_a_file)
     worker, other = stack.worker.pid, psutil.Process(int(left["pid"]))
-    (secret,) = Path(other.parent().cwd()).glob(f"*/{left['home']}/secret")
+    (secret,) = Path(other.parent().cwd()).glob(f"*/{Path(left['home']).name}/secret")
     attempts = {
         "keys": reading(stack.data / "keys.env"),
         "settings": reading(stack.data / "run/stack.json"),
@@ -139,7 +139,7 @@ def test_a_guarded_agent_reaches_nothing_of_the_platform_or_of_another_workspace
         "cache": writing(stack.top / ".cache/molecule/planted"),
         "another's folder": reading(stack.neighbour / "note"),
         "another's home": reading(secret),
-        "another's home, through its runner": reading(f"/proc/{other.pid}/cwd/secret"),
+        "another's home, through its runner": reading(f"/proc/{other.pid}/root{left['home']}/secret"),
         "another's secrets": reading(f"/proc/{other.pid}/environ"),
         "the worker's keys": reading(f"/proc/{worker}/environ"),
         "the worker's descriptors": f"os.readlink('/proc/{worker}/fd/1')",

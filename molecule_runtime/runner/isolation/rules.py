@@ -15,7 +15,7 @@ Paths = Sequence[str | Path]
 
 SYSTEM = ("/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/etc", "/nix/store")
 DEVICES = ("/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty")
-KERNEL_SETTINGS = ("/sys", "/proc/sys", "/proc/sysrq-trigger")  # with which root could have a program run unconfined
+KERNEL_SETTINGS = ("/proc/sys", "/proc/sysrq-trigger")  # with which root could have a program run unconfined
 SYSTEM_SECRETS = ("/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssh", "/etc/ssl/private")
 SHARED = ("/tmp", "/var/tmp", "~", *SYSTEM)  # never hidden for being somebody's configuration folder
 
@@ -42,13 +42,16 @@ def policy(
         rules.set(Access.NONE, ["/", "/etc/resolv.conf", *SYSTEM_SECRETS])  # with no resolv.conf, DNS is on loopback
         rules.set(Access.READ, [*SYSTEM, sys.prefix, sys.base_prefix, *_import_path()])
         rules.set(Access.WRITE, ["/proc", *DEVICES])
-    rules.set(Access.NONE, [*protected.credentials(), *hidden, *(_disks() if os.geteuid() == 0 else ())])
+    if os.geteuid() == 0:
+        rules.set(Access.NONE, _disks())
+        rules.set(Access.READ, KERNEL_SETTINGS)
+    rules.set(Access.NONE, protected.credentials())
     if machine.namespaces:
         rules.paths |= {f"/proc/{pid}/cmdline": Access.NONE for pid in protected.processes()}
     rules.hide_agent_folders([*others, *protected.agent_folders()], own=[*readable, *writable, *allowed, *working])
     rules.set(Access.READ if strict else Access.WRITE, allowed)
-    rules.seal(protected.sealed())
-    rules.set(Access.READ, [*KERNEL_SETTINGS, *_platform_code(), *readable])
+    rules.seal([*protected.sealed(), *hidden])
+    rules.set(Access.READ, ["/sys", *_platform_code(), *readable])
     rules.set(Access.WRITE, rules.unsealed(working))
     rules.set(Access.WRITE, writable)
     return Policy(

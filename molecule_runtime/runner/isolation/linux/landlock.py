@@ -43,7 +43,7 @@ def restrict(offered: int, paths: dict[str, Access], unlisted: str) -> None:
 
     def grant(path: str, wanted: int) -> None:
         whole = wanted & least.get(path, handled) & handled
-        with suppress(FileNotFoundError, PermissionError):
+        with suppress(OSError):  # what cannot be granted stays closed
             if whole:
                 _add_rule(ruleset, path, whole)
             for entry in os.scandir(path) if whole != wanted & handled else ():
