@@ -141,7 +141,7 @@ def live():
             await run.call_tools(reply.calls)
             return "done"
 
-    spec = AgentSpec(sandbox={"enabled": True})
+    spec = AgentSpec(sandbox={"enabled": True}, runtime_config={"workdir": {}})
     request = Request(task="Look.", files=[{"id": "1", "name": "a.txt"}])
     turn = Turn(Agent(spec, adapter=Looking(spec), tools=[look]), request)
     ending = asyncio.run(turn.run())
@@ -227,7 +227,7 @@ SAMPLES = {
         "mcp_servers": {"NAME": {"command": "true"}},
         "sandbox": {},
         "env": {},
-        "runtime_config": {},
+        "runtime_config": {"workdir": {}},
     },
     "org.yaml": {
         "defaults": {},

@@ -15,7 +15,7 @@ from django.db import transaction
 from django.db.models import Exists, Model, OuterRef, Q, QuerySet, TextField
 from django.db.models.functions import Cast
 
-from delegations.features import workdirs
+from delegations.features import versions, workdirs
 from delegations.features.files import store
 from delegations.models import Delegation, PeriodicJob, Turn, Webhook, Worker
 from scheduler import clock
@@ -104,8 +104,8 @@ def prune() -> dict[str, int]:
             if time.monotonic() > stop_at:
                 return
 
-    def prune_files(name: str) -> None:
-        report[name] = store.prune()
+    def prune_stored(name: str) -> None:
+        report[name] = {"files": store.prune, "versions": versions.prune}[name]()
 
     def prune_workdirs(name: str) -> None:
         report[name], errors = workdirs.prune(BUDGET_S)
@@ -113,7 +113,7 @@ def prune() -> dict[str, int]:
 
     report["errors"] = 0
     limited = [kind for kind in KINDS if settings.KEEP_DAYS[kind.name]]
-    tallies = [each(limited, prune_kind), each(["files"], prune_files), each(["packs"], prune_workdirs)]
+    tallies = [each(limited, prune_kind), each(["files", "versions"], prune_stored), each(["packs"], prune_workdirs)]
     report["errors"] += sum(tally.errors for tally in tallies)
     PeriodicJob.record(JOB, **report, places=places)
     return report
