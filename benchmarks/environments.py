@@ -1,6 +1,9 @@
 """Turns of an agent with a package of its own, beside those of one without, in warm runners and in new ones.
 
 Target: an environment that is built already adds at most 50 ms to a turn that is not its first on that worker.
+
+`adding` has a package that the worker lacks. `replacing` has its own version of one that the template has loaded, so
+each new runner of it starts Python anew.
 """
 
 import itertools
@@ -11,6 +14,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+import typing_extensions
+
 from benchmarks.base import report, spread, timed
 from molecule_runtime.config import load_spec
 from molecule_runtime.kernel.ending import Reason
@@ -20,7 +25,7 @@ from molecule_runtime.runner.supervision.handles import Profile
 from molecule_runtime.runner.supervision.pool import Pool
 from molecule_runtime.runner.supervision.supervisor import supervise
 
-TURNS = 100
+TURNS, RUNNERS = 100, 15
 TARGET_MS = 50
 
 
@@ -32,13 +37,14 @@ class Host:
     def before_wait(self) -> None: ...
 
 
-def add_package(folder: Path) -> None:
-    with zipfile.ZipFile(folder / "own-1-py3-none-any.whl", "w") as wheel:
-        wheel.writestr("own.py", "")
-        wheel.writestr("own-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: own\nVersion: 1\n")
-        wheel.writestr("own-1.dist-info/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
-        wheel.writestr("own-1.dist-info/RECORD", "")
-    (folder / "requirements.txt").write_text("./own-1-py3-none-any.whl")
+def require(folder: Path, name: str, source: str = "") -> None:
+    info = f"{name}-9999.dist-info"
+    with zipfile.ZipFile(path := folder / f"{name}-9999-py3-none-any.whl", "w") as wheel:
+        wheel.writestr(f"{name}.py", source)
+        wheel.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: {name}\nVersion: 9999\n")
+        wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n")
+        wheel.writestr(f"{info}/RECORD", "")
+    (folder / "requirements.txt").write_text(path.name)
 
 
 def measure(pool: Pool, folder: Path) -> dict[str, dict[str, float]]:
@@ -53,21 +59,26 @@ def measure(pool: Pool, folder: Path) -> dict[str, dict[str, float]]:
     return {
         "first_turn_ms": spread(timed(turn, 1)),
         "warm_runner_ms": spread(timed(turn, TURNS)),
-        "new_runner_ms": spread(timed(lambda: turn(next(revisions)), TURNS)),
+        "new_runner_ms": spread(timed(lambda: turn(next(revisions)), RUNNERS)),
     }
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as temporary, closing(Pool()) as pool:
-        os.environ["MOLECULE_CACHE_DIR"] = f"{temporary}/cache"
+        os.environ.update(MOLECULE_CACHE_DIR=f"{temporary}/cache", UV_NO_INDEX="1")
         (folder := Path(temporary, "agent")).mkdir()
         without = measure(pool, folder)
-        add_package(folder)
-        own = measure(pool, folder)
-        assert list(Path(temporary).glob("cache/environments/*/ready.json")), "no environment was built"
-    added = {kind: round(own[kind]["median"] - without[kind]["median"], 2) for kind in own}
-    figures = {"turns": TURNS, "without": without, "with_environment": own, "added": added}
-    report("environments", figures, met=max(added["warm_runner_ms"], added["new_runner_ms"]) <= TARGET_MS)
+        require(folder, "own")
+        adding = measure(pool, folder)
+        require(folder, "typing_extensions", Path(typing_extensions.__file__).read_text())
+        replacing = measure(pool, folder)
+        assert len(list(Path(temporary).glob("cache/environments/*/ready.json"))) == 2, "an environment was not built"
+    added = {
+        name: {kind: round(figures[kind]["median"] - without[kind]["median"], 2) for kind in figures}
+        for name, figures in (("adding", adding), ("replacing", replacing))
+    }
+    worst = max(each[kind] for each in added.values() for kind in ("warm_runner_ms", "new_runner_ms"))
+    report("environments", {"without": without, "added": added}, met=worst <= TARGET_MS)
 
 
 if __name__ == "__main__":

@@ -84,6 +84,8 @@ def adapter_module(spec: AgentSpec, env: Mapping[str, str]) -> str:
 def load(spec: AgentSpec) -> Adapter:
     """Make an agent's adapter. Only runners may call this, since an adapter module is agent code."""
     if not (name := adapter_module(spec, os.environ)):
+        if spec.runtime not in known():
+            known.cache_clear()  # the template did not see the agent's own packages, which may bring it
         return adapter_for(spec.runtime)(spec)
     found = getattr(import_agent_code(name, spec), "Adapter", None)
     if isinstance(found, type) and issubclass(found, Adapter) and found is not Adapter:

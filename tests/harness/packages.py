@@ -18,10 +18,10 @@ def wheel(folder, name, version, requires=(), files=None):
     path, info = Path(folder, f"{name}-{version}-py3-none-any.whl"), f"{name}-{version}.dist-info"
     needs = "".join(f"Requires-Dist: {need}\n" for need in requires)
     contents = {
-        **(files or {f"{name}/__init__.py": f"VERSION = {version!r}\ndef main(): print(VERSION)\n"}),
         f"{info}/METADATA": f"Metadata-Version: 2.1\nName: {name}\nVersion: {version}\n{needs}",
         f"{info}/WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
         f"{info}/entry_points.txt": f"[console_scripts]\n{name}-version = {name}:main\n",
+        **(files or {f"{name}/__init__.py": f"VERSION = {version!r}\ndef main(): print(VERSION)\n"}),
     }
     with zipfile.ZipFile(path, "w") as archive:
         for file, text in contents.items():

@@ -273,3 +273,10 @@ def test_run_code_and_mcp_servers_see_the_environment(agent, ask):
     answer = ask(folder, '{"code": "import fruit; fruit.main()"}')
     assert answer.startswith("1\n")
     assert "fruit1" in answer
+
+
+@slow
+def test_a_package_can_bring_the_runtime(index, agent, ask):
+    points = "[molecule.adapters]\nbrought = molecule_runtime.adapters.echo:EchoAdapter"
+    index.add("brings", "1", "molecule-platform", files={"brings-1.dist-info/entry_points.txt": points})
+    assert "hello" in ask(agent("brings", {"config.yaml": "runtime: brought"}), "hello")

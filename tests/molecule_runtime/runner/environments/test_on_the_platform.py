@@ -1,11 +1,11 @@
 """Environments on real workers, and in `molecule-runtime`."""
 
-import ast
 import sys
 
 import pytest
 
 from delegations import ledger
+from molecule.stack.folder import DataFolder
 from tests.delegations.executors.external.kit import external
 from tests.harness import alive, wait_until
 from tests.harness.agents import endings, reaches, settled, submit
@@ -79,35 +79,29 @@ def test_a_build_ends_with_its_turn_or_its_worker_and_another_worker_does_it_aga
     assert len(list(tmp_path.glob("cache/environments/*/venv-*"))) == 1
 
 
-def test_a_source_package_reaches_neither_the_platform_nor_other_environments(index, agent, tmp_path):
-    (home := tmp_path / "stack").mkdir()
-    shell = Shell(home)
-    try:
-        up = shell.up(home / "data", UV_DEFAULT_INDEX=index.url, ADMIN_TOKEN="the-admin-token-" + "0" * 32)
+def test_a_source_package_reaches_neither_the_platform_nor_other_environments(platform, index, agent, servers):
+    def answer(folder, task):
+        delegation = settled(submit(create_workspace(folder.name, config_path=str(folder)), task))
+        return delegation.result or delegation.error
 
-        def answer(folder, task):
-            workspace = up.client.post("/workspaces", json={"name": folder.name, "config_path": str(folder)}).json()
-            sent = up.client.post("/delegations", json={"target_id": workspace["id"], "task": task}).json()
-            row = up.client.get(f"/delegations/{sent['id']}?wait=60").json()
-            return row["result"] or row["error"]
+    (keys := DataFolder(servers.folder).keys).write_text("ADMIN_TOKEN=the-platforms-key")
+    neighbour = answer(agent(f"-i {index.url}\nfruit"), "load('fruit').__file__")
+    setup = f"""
+        def reach(path, mode="rb"):
+            try:
+                with open(path, mode) as file:
+                    return bool(file.write("#") if mode == "a" else file.read())
+            except OSError:
+                return False
+        found = [reach("module.py"), reach({str(keys)!r}), reach("/proc/{platform.worker.pid}/environ")]
+        found += [reach({neighbour!r}, "a")]
+        found += [name for name in os.environ if name.startswith(("MOLECULE", "ADMIN", "DATABASE", "REDIS"))]
+    """
+    folder = agent("./nosy")
+    source_package(folder / "nosy", "nosy", setup)
+    assert answer(folder, "load('nosy').FOUND") == "[True, False, False, False]"
 
-        neighbour = answer(agent("fruit"), "load('fruit').__file__")
-        setup = f"""
-            def reach(path, mode):
-                try:
-                    with open(path, mode) as file:
-                        return bool(file.write("#") if mode == "a" else file.read())
-                except OSError:
-                    return False
-            found = [reach({str(up.folder.keys)!r}, "r"), reach({neighbour!r}, "a"), reach("module.py", "r")]
-            found += [name for name in os.environ if name.startswith(("MOLECULE", "ADMIN", "DATABASE", "REDIS"))]
-        """
-        folder = agent("./nosy")
-        source_package(folder / "nosy", "nosy", setup)
-        assert ast.literal_eval(answer(folder, "load('nosy').FOUND")) == [False, False, True]
-
-        refused = answer(agent(f"-r {up.folder.keys}"), "1")
-        assert "could not be installed" in refused
-        assert up.folder.running().settings["MOLECULE_SECRET_KEY"] not in refused + up.log
-    finally:
-        shell.close()
+    refused = answer(agent(f"-r {keys}"), "1")
+    assert "There is no such file" in refused or "Permission denied" in refused
+    assert "the-platforms-key" not in refused + platform.worker.log
+    keys.unlink()
