@@ -13,8 +13,10 @@ import socket
 import sys
 import tempfile
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -23,6 +25,7 @@ import psutil
 from molecule_runtime.adapters import registry
 from molecule_runtime.runner import frames, homes, interpreter, process_tree, serving
 from molecule_runtime.runner.isolation.confining import confine
+from molecule_runtime.runner.isolation.network.namespace import start_relay
 from molecule_runtime.runner.isolation.policy import Policy
 
 logger = logging.getLogger(__name__)
@@ -38,7 +41,7 @@ class Child:
 class ForkServer:
     def __init__(self, worker: socket.socket, folder: str, lock: int) -> None:
         self.worker, self.folder, self.lock = worker, folder, lock
-        self.removers: set[int] = set()
+        self.helpers: set[int] = set()  # relays and removers of folders, which end by themselves
         self.runners: dict[int, Child] = {}
         self.signals, self.signal_sink = socket.socketpair()
         self.selector = selectors.PollSelector()  # unlike epoll, its state is not shared with a fork
@@ -50,7 +53,7 @@ class ForkServer:
         for source in (self.worker, self.signals):
             self.selector.register(source, selectors.EVENT_READ)
         self._remove(*homes.abandoned())
-        while self.runners or self.removers or self.worker.fileno() >= 0:
+        while self.runners or self.helpers or self.worker.fileno() >= 0:
             suspended: dict[int, bool] = {}
             for key, _ in self.selector.select():
                 if key.fileobj is self.worker:
@@ -78,22 +81,34 @@ class ForkServer:
             os.close(fd)
 
     def _fork(self, lifeline: socket.socket, control: int, log: int, terms: int) -> None:
-        folder = ""
+        folder, pid = "", 0
         try:
+            text, python = json.loads(os.pread(terms, os.fstat(terms).st_size, 0))
+            policy = Policy.load(text)
             homes.root()
             Path(self.folder).mkdir(0o700, exist_ok=True)  # a cleaner of temporary files may have removed it
             folder = tempfile.mkdtemp(prefix="", dir=self.folder)
-            pid = os.fork()
+            line, relay = socket.socketpair() if policy.strict else (None, None)
+            if (pid := os.fork()) == 0:
+                for unneeded in (terms, *([line.detach()] if line else [])):
+                    os.close(unneeded)
+                self._become_runner(lifeline, control, log, python, partial(confine, policy, folder, relay))
+            self.runners[pid] = Child(lifeline, folder)
+            self.selector.register(lifeline, selectors.EVENT_READ, pid)
+            if line and relay:  # forked here, so that the runner need not wait for it
+                with relay:
+                    self.helpers.add(start_relay(policy.hosts or [], line, log))
         except OSError as error:  # the runners that there are can go on
             _report_failure(lifeline, str(error.strerror))
-            self._remove(*filter(None, [folder]))
-            return
-        if pid == 0:
-            self._become_runner(lifeline, control, log, terms, folder)
-        self.runners[pid] = Child(lifeline, folder)
-        self.selector.register(lifeline, selectors.EVENT_READ, pid)
+            if pid:
+                self._kill(pid)
+            else:
+                lifeline.close()
+                self._remove(*filter(None, [folder]))
 
-    def _become_runner(self, lifeline: socket.socket, control: int, log: int, terms: int, folder: str) -> NoReturn:
+    def _become_runner(
+        self, lifeline: socket.socket, control: int, log: int, python: str, isolate: Callable[[], str]
+    ) -> NoReturn:
         try:
             # Busy runners must not starve the worker that renews their leases. Linux shares the processor among
             # sessions first, so they get a process group each, but not a session.
@@ -111,10 +126,8 @@ class ForkServer:
             os.close(log)
             os.close(self.lock)
             os.set_inheritable(control, False)
-            with os.fdopen(terms, "rb") as file:
-                policy, python = json.load(file)
             try:
-                folder = confine(Policy.load(policy), folder)
+                folder = isolate()
                 homes.move_into(folder)
             except OSError as error:
                 _report_failure(lifeline, f"it could not be isolated: {error}")
@@ -138,7 +151,7 @@ class ForkServer:
     def _report_deaths(self) -> None:
         """Tell the worker how each dead runner ended, once nothing that it started is alive."""
         for pid, exit_code in process_tree.reap().items():
-            self.removers.discard(pid)
+            self.helpers.discard(pid)
             if pid in self.runners:
                 self.runners[pid].exit_code = exit_code
                 process_tree.kill_group(pid)
@@ -156,13 +169,13 @@ class ForkServer:
     def _remove(self, *folders: str) -> None:
         with suppress(OSError):  # then they go with this template's own folder
             if remover := homes.remove(*folders):
-                self.removers.add(remover)
+                self.helpers.add(remover)
 
     def _kill_orphans(self) -> bool:
         """Kill what dead runners left, and say if there was any. A live runner adopts its own orphans."""
         killed = False
         for child in psutil.Process().children():
-            if child.pid not in self.runners and child.pid not in self.removers:
+            if child.pid not in self.runners and child.pid not in self.helpers:
                 with suppress(psutil.Error):
                     child.kill()  # its death wakes us, and hands us its children
                     killed = True
@@ -177,7 +190,7 @@ def _read(lifeline: socket.socket) -> bytes:
 
 
 def _report_failure(lifeline: socket.socket, why: str) -> None:
-    with suppress(OSError), lifeline:
+    with suppress(OSError):
         lifeline.send(frames.FAILED + f"{why}\n".encode(errors="replace"))
 
 

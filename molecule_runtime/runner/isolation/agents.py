@@ -57,9 +57,9 @@ def policy_for(
         raise Unconfinable(f"its isolation is strict, which this machine cannot give, since {why}.")
     folders = [Path(spec.config_path).absolute()] if spec.config_path else []
     unchanging = [*filter(None, map(_version_around, folders))]
+    own = [] if unchanging else folders
     if python != sys.executable:
         unchanging.append(Path(python).parents[1])
-    own = [folder for folder in folders if not _version_around(folder)]
     scripts = {Path(script.path).parent for skill in spec.skills for script in skill.scripts}
     working = (config.model_extra or {}).get("working_directory")
     return rules.policy(

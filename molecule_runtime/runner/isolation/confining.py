@@ -1,6 +1,7 @@
 """Applies a policy to the calling process."""
 
 import os
+import socket
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -14,10 +15,11 @@ from molecule_runtime.runner.isolation.policy import Access, Policy, changes
 SAME_PATH = "/tmp/molecule-work"
 
 
-def confine(policy: Policy, folder: str = "") -> str:
+def confine(policy: Policy, folder: str = "", relay: socket.socket | None = None) -> str:
     """Confine this process, which has one thread, and all that it starts. Raises `OSError` if any part fails.
 
-    `folder` is its own among the `homes`. Returns the path that it has from now on.
+    `folder` is its own among the `homes`. Returns the path that it has from now on. A strict policy needs a `relay`,
+    which is forked here unless the line to one is given.
     """
     if not (policy.namespaces or policy.landlock):
         return folder
@@ -25,9 +27,12 @@ def confine(policy: Policy, folder: str = "") -> str:
     paths = policy.paths | {others: Access.NONE} | ({folder: Access.WRITE} if folder else {})
     if policy.namespaces:
         sources = {SAME_PATH: folder} if folder and (policy.strict or _has_mount_point()) else {}
+        if policy.hosts is not None and not relay:
+            relay, line = socket.socketpair()
+            namespace.start_relay(policy.hosts, line, 2)
         privileges.gain()
-        if policy.hosts is not None:
-            namespace.enter(policy.hosts)
+        if policy.hosts is not None and relay:
+            namespace.enter(policy.hosts, relay)
             sources["/dev/shm"] = f"{folder}/shm"
             Path(folder, "shm").mkdir()
         mounts.enter()

@@ -1,10 +1,6 @@
 """What a confined process may reach, as plain data. It holds no secret."""
 
-# Paths are strings here, since this is on the way of every runner's start, and pathlib is slow.
-# ruff: noqa: PTH109, PTH114, PTH115, PTH116, PTH118
-
 import json
-import os
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Self
@@ -49,21 +45,12 @@ def above(path: str) -> list[str]:
 
 def inherited(paths: dict[str, Access], path: str) -> Access:
     """Return the access that a path would have without a rule of its own."""
-    return next((paths[folder] for folder in above(path) if folder in paths), Access.WRITE)
+    while path != "/":
+        if (path := path.rpartition("/")[0] or "/") in paths:
+            return paths[path]
+    return Access.WRITE
 
 
 def changes(paths: dict[str, Access]) -> dict[str, Access]:
     """Return the rules that make a difference, outer ones first."""
     return {path: paths[path] for path in sorted(paths) if paths[path] != inherited(paths, path)}
-
-
-def resolve(path: str, links: dict[str, str]) -> str:
-    """Return the real path, and add the links on the way there to `links`. Raises `OSError` if there is none."""
-    os.stat(path)  # which also finds a loop of links
-    real = "/"
-    for part in os.path.join(os.getcwd() if path[0] != "/" else "", path).split("/"):
-        folder, real = real, os.path.normpath(os.path.join(real, part))
-        if os.path.islink(real):
-            links[real] = os.readlink(real)
-            real = resolve(os.path.join(folder, links[real]), links)
-    return real

@@ -60,12 +60,13 @@ def agent_folders() -> list[str]:
 
 def sealed() -> list[str]:
     """List what no setting of a workspace opens."""
+    cached = cache.folder()
     with suppress(OSError):
-        cache.folder().mkdir(0o700, parents=True, exist_ok=True)  # only what exists can be hidden
+        cached.mkdir(0o700, parents=True, exist_ok=True)  # only what exists can be hidden
     of_all_users = homes.root().parent.glob(f"{homes.PREFIX}[0-9]*")
     chosen = filter(None, map(str.strip, os.environ.get("MOLECULE_HIDDEN_PATHS", "").split(",")))
     keys = (file for folder in _key_folders for file in key_files(folder))
-    return [*_paths, *map(str, (cache.folder(), *of_all_users, *keys)), *map(os.path.expanduser, chosen)]
+    return [*_paths, *map(str, (cached, *of_all_users, *keys)), *map(os.path.expanduser, chosen)]
 
 
 def credentials() -> list[str]:
@@ -77,7 +78,7 @@ def credentials() -> list[str]:
 def processes() -> set[int]:
     """Find the platform's processes: this one, its parent, and those that a data folder names."""
     found = {os.getpid(), os.getppid()}
-    for file in (file for path in _paths for file in Path(path).glob("run/*.pid")):
+    for file in (file for path in _paths if path.endswith("/run") for file in Path(path).glob("*.pid")):
         with suppress(OSError, ValueError):
             found.add(int(file.read_text()))
     return found

@@ -5,11 +5,11 @@ import os
 import sys
 import sysconfig
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from molecule_runtime.runner.isolation import host, protected
-from molecule_runtime.runner.isolation.policy import Access, Policy, above, inherited, resolve
+from molecule_runtime.runner.isolation.paths import Resolver
+from molecule_runtime.runner.isolation.policy import Access, Policy, above, inherited
 
 Paths = Sequence[str | Path]
 
@@ -55,51 +55,47 @@ def policy(
     rules.set(Access.WRITE, rules.unsealed(working))
     rules.set(Access.WRITE, writable)
     return Policy(
-        paths=rules.paths, links=rules.links, hosts=hosts, namespaces=machine.namespaces, landlock=machine.landlock
+        paths=rules.paths,
+        links=rules.resolver.links,
+        hosts=hosts,
+        namespaces=machine.namespaces,
+        landlock=machine.landlock,
     )
 
 
 class Rules:
     def __init__(self) -> None:
         self.paths: dict[str, Access] = {}
-        self.links: dict[str, str] = {}
+        self.resolver = Resolver()
         self.sealed: dict[str, Access] = {}
 
     def set(self, access: Access, paths: Paths) -> None:
-        self.paths |= dict.fromkeys(self._real(paths), access)
+        self.paths |= dict.fromkeys(self.resolver.existing(paths), access)
 
     def seal(self, paths: Paths) -> None:
         """Hide these, and take back what was opened inside them."""
-        self.sealed = dict.fromkeys(self._real(paths), Access.NONE)
+        self.sealed = dict.fromkeys(self.resolver.existing(paths), Access.NONE)
         self.paths = {path: access for path, access in self.paths.items() if not self._is_sealed(path)} | self.sealed
 
     def unsealed(self, paths: Paths) -> list[str]:
-        return [path for path in self._real(paths) if not self._is_sealed(path)]
+        return [path for path in self.resolver.existing(paths) if not self._is_sealed(path)]
 
     def hide_agent_folders(self, folders: Paths, own: Paths) -> None:
         """Hide other workspaces' folders, but for those that lie in one of `own`, or hold something that is shared."""
-        mine = set(self._real(own))
-        needed = mine.union(self._real([*map(os.path.expanduser, SHARED), *_platform_code()]))
+        mine = set(self.resolver.existing(own))
+        needed = mine.union(self.resolver.existing([*map(os.path.expanduser, SHARED), *_platform_code()]))
         needed = needed.union(*map(above, needed))
-        others = (path for path in self._real(folders) if path not in needed)
+        others = (path for path in self.resolver.existing(folders) if path not in needed)
         self.paths |= {path: Access.NONE for path in others if mine.isdisjoint(above(path))}
 
     def _is_sealed(self, path: str) -> bool:
         return path in self.sealed or inherited(self.sealed, path) is Access.NONE
 
-    def _real(self, paths: Paths) -> list[str]:
-        """Return the real paths of those that exist."""
-        found = []
-        for path in paths:
-            with suppress(OSError, ValueError):
-                found.append(resolve(str(path), self.links))
-        return found
-
 
 def _import_path() -> list[str]:
     """List where a runner finds modules. The folder that this process was started in is not among them."""
-    entries = (*sys.path, *os.environ.get("PYTHONPATH", "").split(os.pathsep))
-    return [entry for entry in entries if entry.startswith("/") and entry != str(Path.cwd())]
+    entries, here = (*sys.path, *os.environ.get("PYTHONPATH", "").split(os.pathsep)), str(Path.cwd())
+    return [entry for entry in entries if entry.startswith("/") and entry != here]
 
 
 @functools.cache

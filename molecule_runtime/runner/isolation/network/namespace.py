@@ -8,7 +8,7 @@ import struct
 import sys
 from contextlib import suppress
 from ipaddress import ip_address
-from typing import Any, NoReturn
+from typing import Any
 
 from molecule_runtime.runner.isolation.linux import seccomp
 from molecule_runtime.runner.isolation.linux.calls import call
@@ -20,11 +20,25 @@ RTM_NEWROUTE, CREATE_AND_ACKNOWLEDGE, RTA_OIF, LOOPBACK = 24, 0x405, 4, 1
 TABLE_LOCAL, BY_HAND, SCOPE_HOST, LOCAL = 255, 3, 254, 2
 
 
-def enter(hosts: list[str]) -> None:
-    allowed, (ours, theirs) = Allowed(hosts), socket.socketpair()
-    if os.fork() == 0:
-        _become_relay(allowed, theirs)
-    with ours, theirs:
+def start_relay(hosts: list[str], line: socket.socket, log: int) -> int:
+    """Fork the relay of the process that has the other end of `line`, and return its id. It ends with that process."""
+    if relay := os.fork():
+        line.close()
+        return relay
+    try:
+        os.dup2(log, 2)
+        os.closerange(3, line.fileno())
+        os.closerange(line.fileno() + 1, 1 << 20)
+        attempts, users, network, questions = socket.recv_fds(line, 1, 4)[1]
+        if not os.path.sameopenfile(users, os.open("/proc/self/ns/user", os.O_RDONLY)):
+            call("setns", users, 0)
+        Relay(Allowed(hosts), attempts, network, socket.socket(fileno=questions)).serve()
+    finally:
+        os._exit(0)  # from now on every `connect` fails
+
+
+def enter(hosts: list[str], relay: socket.socket) -> None:
+    with relay:
         call("unshare", CLONE_NEWNET | CLONE_NEWIPC)
         with socket.socket(type=socket.SOCK_DGRAM) as questions:
             fcntl.ioctl(questions, SIOCSIFFLAGS, struct.pack("16sH22x", b"lo", IFF_UP))
@@ -32,21 +46,12 @@ def enter(hosts: list[str]) -> None:
             with suppress(OSError):  # the kernel may have no IPv6
                 _make_every_address_local(socket.AF_INET6)
             questions.bind(("", 53))
-            handed = [seccomp.watch_connections(), os.open("/proc/self/ns/net", os.O_RDONLY), questions.detach()]
-        socket.send_fds(ours, [b"N"], handed)
+            namespaces = [os.open(f"/proc/self/ns/{kind}", os.O_RDONLY) for kind in ("user", "net")]
+            handed = [seccomp.watch_connections(), *namespaces, questions.detach()]
+        socket.send_fds(relay, [b"N"], handed)
     for descriptor in handed:
         os.close(descriptor)
-    _explain_refusals(allowed)
-
-
-def _become_relay(allowed: Allowed, runner: socket.socket) -> NoReturn:
-    try:
-        os.closerange(3, runner.fileno())
-        os.closerange(runner.fileno() + 1, 1 << 20)
-        attempts, namespace, questions = socket.recv_fds(runner, 1, 3)[1]
-        Relay(allowed, attempts, namespace, socket.socket(fileno=questions)).serve()
-    finally:
-        os._exit(1)  # from now on every `connect` fails
+    _explain_refusals(Allowed(hosts))
 
 
 def _make_every_address_local(family: int) -> None:
