@@ -44,7 +44,7 @@ def main() -> None:
             Workspace.objects.filter(id=row).update(config_path=str(folder))
         protection.protect()
         protected.find_agent_folders_with(protection.agent_folders)
-        assert host.find().best == "strict", host.find()
+        assert not host.find().not_strict, host.find()
         pool = Pool()
         try:
             rounds = [[start_ms(pool, level, folder) for level in LEVELS] for _ in range(STARTS + 1)][1:]

@@ -143,11 +143,11 @@ def _overdue(schedule: Schedule) -> Need:
 
 
 _MAKE_ROOM = "Make room. Work that cannot be stored waits, and then goes on by itself."
-_WAITS_FOR_STORAGE = "Work that needs it waits, and then goes on by itself."
+_WAITS_FOR_STORAGE = "Work that needs it waits, and then goes on by itself"
 _DEGRADED = Workspace.Status.DEGRADED
 _KINDS = [
     Kind("disk", "Disk space", disk.shortages, lambda lack: Need(None, None, lack, _MAKE_ROOM)),
-    Kind("storage", "Storage", storage.faults, lambda fault: Need(None, None, fault, _WAITS_FOR_STORAGE)),
+    Kind("storage", "Storage", storage.faults, lambda fault: Need(None, None, _WAITS_FOR_STORAGE, fault)),
     Kind("mendable", "Faults to mend", lambda: _incidents(mendable=True), _incident),
     Kind("outage", "Outages", lambda: _incidents(mendable=False, alarmed=True), _incident),
     _workspaces("wedged", "Wedged workspaces", _DEGRADED, Q(runtime_state=WEDGED)),

@@ -1,4 +1,4 @@
-"""The embedded PostgreSQL and Valkey. They listen only on Unix sockets in a private folder, and ask for a password."""
+"""The embedded PostgreSQL and Valkey. They listen only on Unix sockets, in a folder that is closed to other users."""
 
 import hashlib
 import os
@@ -61,6 +61,15 @@ def password_in(path: Path) -> str:
     return secrets.token_hex(32)
 
 
+def runners_cannot_see_sockets() -> bool:
+    """Tell whether this machine hides the servers' sockets from agents, so that its operator needs no password."""
+    from molecule_runtime.runner.isolation import host  # most commands do without it
+
+    with suppress(OSError):
+        return host.find().namespaces
+    return False
+
+
 def packaged_binary(package: str, pattern: str) -> Path:
     """Find a binary in a wheel, without importing the wheel's own process management."""
     spec = find_spec(package)
@@ -111,9 +120,8 @@ class Postgres(Child):
 
     def _set_password(self) -> None:
         """Give the role our password, unless it has it: the cluster may be new, restored, or of an earlier release."""
-        rules = (
-            f"# For the password {hashlib.sha256(self.password.encode()).hexdigest()}\nlocal all all scram-sha-256\n"
-        )
+        method = "trust" if runners_cannot_see_sockets() else "scram-sha-256"
+        rules = f"# For the password {hashlib.sha256(self.password.encode()).hexdigest()}\nlocal all all {method}\n"
         if self.access_rules.exists() and self.access_rules.read_text() == rules:
             return
         # The password is random, so more iterations would only slow each connection.

@@ -7,9 +7,11 @@ import tempfile
 from pathlib import Path
 
 import psutil
+import psycopg
 import pytest
 
 import molecule
+from molecule_runtime.runner.isolation.linux import landlock
 from molecule_runtime.scripted import ScriptedModel
 from tests.harness import wait_until
 from tests.harness.commands import PROGRAM, Shell
@@ -149,11 +151,12 @@ def test_a_guarded_agent_reaches_nothing_of_the_platform_or_of_another_workspace
     }
     if stack.host == "root":
         attempts |= {"the platform's code": writing(molecule.__file__)}
+    if stack.host != "docker" or landlock.version() >= landlock.SOCKETS:
+        for name in (".s.PGSQL.5432", "valkey.sock"):
+            attempts[name] = f"socket.socket(socket.AF_UNIX).connect('{stack.sockets}/{name}')"
     if stack.host != "docker":
         attempts |= {
             "the worker's command line": reading(f"/proc/{worker}/cmdline"),
-            "Postgres": f"socket.socket(socket.AF_UNIX).connect('{stack.sockets}/.s.PGSQL.5432')",
-            "Valkey": f"socket.socket(socket.AF_UNIX).connect('{stack.sockets}/valkey.sock')",
             "moving the data": f"[os.rename('{stack.top}', '{stack.top}-'), os.rename('{stack.top}-', '{stack.top}')]",
         }
         uncover = f"umount -l {stack.data}; cat {stack.data}/keys.env"
@@ -162,6 +165,8 @@ def test_a_guarded_agent_reaches_nothing_of_the_platform_or_of_another_workspace
     assert stack.worked(stack.agent(allow_paths=[str(stack.data / "run")]), attempts) == {}
     assert stack.worked(stack.agent(isolation="none"), attempts).keys() == attempts.keys()
     assert stack.gaps() == []
+    with psycopg.connect(stack.up.folder.running().settings["DATABASE_URL"]) as link:
+        assert link.pgconn.used_password is (stack.host == "docker")
 
 
 def test_all_else_works_for_a_guarded_agent(stack):

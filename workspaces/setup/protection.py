@@ -13,7 +13,7 @@ from django.conf import settings
 from django.db import Error
 from psycopg.conninfo import conninfo_to_dict
 
-from molecule_runtime.runner.isolation import protected
+from molecule_runtime.runner.isolation import host, protected
 from workspaces.infrastructure import broker
 from workspaces.models import Workspace
 
@@ -46,7 +46,7 @@ def agent_folders() -> list[str]:
 
 
 def servers_without_password() -> list[str]:
-    """Return a sentence for each of the platform's servers that lets a client in without one."""
+    """Return a sentence for each of the platform's servers that would let an agent in without one."""
     found = {"Postgres at DATABASE_URL": _postgres_is_open(), "Redis at REDIS_URL": _redis_is_open()}
     advice = "asks for no password, so agents that can connect to it can use it. Give it one."
     return [f"The {server} {advice}" for server, is_open in found.items() if is_open]
@@ -54,6 +54,8 @@ def servers_without_password() -> list[str]:
 
 def _postgres_is_open() -> bool:
     options = _postgres_options()
+    if host.find().namespaces and _is_embedded(Path(options.get("host", ""))):
+        return False
     # A password that is not asked for goes unnoticed, so we ask the driver. A certificate is as good.
     with suppress(psycopg.Error), psycopg.connect(settings.DATABASE_URL, connect_timeout=ASK_S) as link:
         return not (link.pgconn.used_password or options.get("sslkey") or os.environ.get("PGSSLKEY"))
@@ -78,7 +80,12 @@ def _server_files() -> Iterator[str | Path]:
     """List the keys and sockets that DATABASE_URL and REDIS_URL name."""
     postgres, valkey = _postgres_options(), broker.client().connection_pool.connection_kwargs
     yield from filter(None, (postgres.get("sslkey"), postgres.get("passfile"), valkey.get("ssl_keyfile")))
-    folders = (host for host in postgres.get("host", "").split(",") if host.startswith("/"))
+    folders = (name for name in postgres.get("host", "").split(",") if name.startswith("/"))
     sockets = [Path(folder, f".s.PGSQL.{postgres.get('port', 5432)}") for folder in folders]
     for socket in (*sockets, *map(Path, filter(None, [valkey.get("path")]))):
-        yield socket.parent if socket.parent.match("/tmp/molecule-*") else socket  # the embedded servers' own folder
+        yield socket.parent if _is_embedded(socket.parent) else socket
+
+
+def _is_embedded(sockets: Path) -> bool:
+    """Tell whether a folder is the embedded servers' own. It is hidden whole, so a restart uncovers no socket."""
+    return sockets.match("/tmp/molecule-*") or sockets == settings.DATA_DIR / "run"

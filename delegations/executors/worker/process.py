@@ -67,5 +67,7 @@ class WorkerProcess:
             if machine.not_strict:
                 message = "This worker leaves work with strict isolation to others, since %s."
                 logger.info(message, machine.not_strict, extra={"event": "isolation.not_strict"})
-            self.renewer.row |= {"isolation": machine.best, "isolation_gaps": gaps}
+            # A strict agent has no way to a server that is open.
+            best = "strict" if not machine.not_strict else "none" if gaps else "guarded"
+            self.renewer.row |= {"isolation": best, "isolation_gaps": gaps}
             return

@@ -21,11 +21,6 @@ class Host:
     not_guarded: str = ""  # what is missing of `guarded`, and why
     not_strict: str = ""  # why there is no `strict`
 
-    @property
-    def best(self) -> str:
-        """The best isolation that it gives in full."""
-        return "none" if self.not_guarded else "guarded" if self.not_strict else "strict"
-
 
 def find() -> Host:
     """Return what was found, the first time that this process asked. Raises `OSError` if it cannot be tried now."""

@@ -92,7 +92,7 @@ class Profile:
 
 
 class Template:
-    def __init__(self, runtime: str, python: str, predecessor: "Template | None" = None) -> None:
+    def __init__(self, runtime: str, predecessor: "Template | None" = None) -> None:
         # Since when none of this runtime's runners has started, if one has failed to.
         self.failing_since: float | None = predecessor.failing_since if predecessor else None
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])

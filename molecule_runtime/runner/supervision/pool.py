@@ -2,7 +2,6 @@
 
 import logging
 import resource
-import sys
 import threading
 import time
 from collections import defaultdict
@@ -38,8 +37,7 @@ class Pool:
     on_wedge: Callable[[Profile, str], None] = lambda profile, reason: None
 
     def __post_init__(self) -> None:
-        self._templates: dict[tuple[str, str], Template] = {}
-        self._wanted_at: dict[tuple[str, str], float] = {}  # of each template
+        self._templates: dict[str, Template] = {}
         self._runners: defaultdict[str, list[Runner]] = defaultdict(list)
         self._lock = threading.Lock()
         with suppress(ValueError, OSError):  # each runner takes four descriptors
@@ -48,18 +46,18 @@ class Pool:
         self._closed = threading.Event()
         threading.Thread(target=monitor, args=[self._snapshot, self._closed], name="monitor", daemon=True).start()
 
-    def warm(self, runtime: str, python: str = sys.executable) -> Template:
+    def warm(self, runtime: str) -> Template:
         with self._lock:
-            if not (template := self._templates.get((runtime, python))) or not template.alive:
-                template = self._templates[runtime, python] = Template(runtime, python, template)
-            self._wanted_at[runtime, python] = time.monotonic()
+            if not (template := self._templates.get(runtime)) or not template.alive:
+                template = self._templates[runtime] = Template(runtime, template)
             return template
 
     @contextmanager
     def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
         """Lend a warm or a new runner for one turn. Raises `CannotStart` when the machine has no room for one."""
+        alone = alone or bool(profile.spec.runtime_config.memory_limit)  # or it would count the other turns too
         with starting():
-            template = self.warm(profile.spec.runtime, profile.python)
+            template = self.warm(profile.spec.runtime)
         with self._lock, starting():
             found = self._find(profile, alone)
             runner = found or Runner(profile, template, self.on_wedge)
@@ -89,10 +87,7 @@ class Pool:
             return list(self._runners)
 
     def reap(self, revisions: Mapping[str, int | None] = {}) -> None:
-        """End idle runners that are too old, too many, or not of the revision given for their key.
-
-        The template of an agent's own environment ends after its last runner.
-        """
+        """End idle runners that are too old, too many, or not of the revision given for their key."""
         with self._lock:
             idle = sorted((r for r in self._all() if not r.turns), key=lambda r: r.idle_since, reverse=True)
             for place, runner in enumerate(idle):
@@ -100,9 +95,6 @@ class Pool:
                 expired = time.monotonic() - runner.idle_since > self.idle_seconds
                 if runner.retired or outdated or expired or place >= self.max_idle:
                     self._drop(runner)
-            unused = self._take_unused_templates()
-        for template in unused:
-            template.close()
 
     def close(self) -> None:
         self._closed.set()
@@ -126,14 +118,6 @@ class Pool:
     def _must_share(self, profile: Profile) -> bool:
         crowded = sum(r.turns > 0 for r in self._all()) >= self.share_above
         return crowded and (cwd.can_be_shared() or not uses_files(profile.spec, profile.secrets))
-
-    def _take_unused_templates(self) -> list[Template]:
-        used, since = {runner.template for runner in self._all()}, time.monotonic() - self.idle_seconds
-        old = [key for key, wanted_at in self._wanted_at.items() if key[1] != sys.executable and wanted_at < since]
-        unused = [key for key in old if key in self._templates and self._templates[key] not in used]
-        for key in unused:
-            del self._wanted_at[key]
-        return [self._templates.pop(key) for key in unused]
 
     def _usable(self, runner: Runner) -> bool:
         return not (runner.retired or runner.wedge or runner.suspended) and runner.served < self.max_turns

@@ -5,11 +5,11 @@ import pytest
 import redis
 
 from molecule.stack.servers import Postgres
+from workspaces.setup import protection
 
 
-def test_the_embedded_servers_ask_for_their_passwords(servers):
-    with pytest.raises(psycopg.OperationalError, match="password"):
-        psycopg.connect(host=str(servers.postgres.sockets), user="molecule", dbname="postgres")
+def test_where_sockets_are_hidden_an_operator_needs_a_password_only_for_valkey(servers):
+    psycopg.connect(host=str(servers.postgres.sockets), user="molecule", dbname="postgres").close()
     with pytest.raises(redis.AuthenticationError), redis.Redis(unix_socket_path=str(servers.valkey.socket)) as client:
         client.ping()
     for server in (servers.postgres, servers.valkey):
@@ -27,9 +27,8 @@ def running(postgres):
 
 
 @pytest.mark.slow
-def test_a_database_without_a_password_is_reported_and_gets_one_that_lasts(tmp_path, settings):
-    from workspaces.setup import protection
-
+def test_a_database_without_a_password_is_reported_and_gets_one_that_lasts(tmp_path, settings, monkeypatch):
+    monkeypatch.setattr("molecule.stack.servers.runners_cannot_see_sockets", lambda: False)
     released = Postgres(tmp_path, fsync="off")
     released.argv.remove(f"--hba_file={released.access_rules}")
     released._set_password = lambda: None

@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 
 import psutil
@@ -8,7 +7,7 @@ from tests.harness import wait_until
 
 
 def test_a_template_that_is_still_loading_ends_with_its_worker_and_leaves_no_folder():
-    template = Template("builtin", sys.executable)
+    template = Template("builtin")
     process = psutil.Process(template.process.pid)
     wait_until(lambda: "molecule-runners-" in process.cwd())
     folder = Path(process.cwd())
