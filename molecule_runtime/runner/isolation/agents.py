@@ -6,6 +6,7 @@ import shutil
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -62,7 +63,7 @@ def policy_for(
         unchanging.append(Path(python).parents[1])
     scripts = {Path(script.path).parent for skill in spec.skills for script in skill.scripts}
     working = (config.model_extra or {}).get("working_directory")
-    return rules.policy(
+    policy = rules.policy(
         readable=[*unchanging, *(own if strict else ())],
         writable=() if strict else own,
         allowed=[*config.allow_paths, *scripts, *(_programs_and_certificates(spec, secrets) if strict else ())],
@@ -71,6 +72,12 @@ def policy_for(
         others=others,
         hidden=[file for folder in own for file in protected.key_files(folder)],
     )
+    return replace(policy, scratch=_scratch(spec)) if strict else policy
+
+
+def _scratch(spec: AgentSpec) -> list[str]:
+    """List the places that programs write to whatever TMPDIR says."""
+    return ["/dev/shm", *([f"/tmp/openclaw-state-locks-{os.geteuid()}"] if spec.runtime == "openclaw" else [])]
 
 
 def _version_around(folder: Path) -> Path | None:

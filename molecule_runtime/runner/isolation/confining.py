@@ -2,6 +2,7 @@
 
 import os
 import socket
+import tempfile
 from contextlib import suppress
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -33,8 +34,7 @@ def confine(policy: Policy, folder: str = "", relay: socket.socket | None = None
         privileges.gain()
         if policy.hosts is not None and relay:
             namespace.enter(policy.hosts, relay)
-            sources["/dev/shm"] = f"{folder}/shm"
-            Path(folder, "shm").mkdir()
+        sources |= {path: tempfile.mkdtemp(dir=folder) for path in policy.scratch}
         mounts.enter()
         if mounts.hide_other_processes():
             paths = {path: access for path, access in paths.items() if not fnmatchcase(path, "/proc/*/cmdline")}

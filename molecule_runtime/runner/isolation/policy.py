@@ -19,6 +19,7 @@ class Policy:
     paths: dict[str, Access] = field(default_factory=dict)  # real paths; the nearest one above a file decides
     links: dict[str, str] = field(default_factory=dict)  # the symbolic links by which they were named
     hosts: list[str] | None = None  # None: the whole network
+    scratch: list[str] = field(default_factory=list)  # paths at which it finds an empty folder of its own
     namespaces: bool = False
     landlock: int = 0  # the version of its interface
 
