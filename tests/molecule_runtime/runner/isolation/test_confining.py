@@ -70,6 +70,7 @@ def test_root_keeps_other_users_files_and_cannot_undo_its_confinement(start, hid
     )
 
 
+@pytest.mark.slow
 def test_a_dead_runners_folder_is_removed_whatever_it_holds(start, pool):
     code = "os.system('cd; mkdir -p closed/' + 'd/' * 1100 + '; touch closed/file; chmod 0 closed'); return os.getpid()"
     folder = Path(psutil.Process(int(start(code).ending().result)).parent().cwd())
@@ -78,6 +79,7 @@ def test_a_dead_runners_folder_is_removed_whatever_it_holds(start, pool):
     wait_until(lambda: not list(folder.iterdir()))
 
 
+@pytest.mark.slow
 def test_the_next_template_clears_what_a_killed_one_left(start, pool):
     template = psutil.Process(int(start("open('left', 'w'); return os.getpid()").ending().result)).parent()
     folder = Path(template.cwd())
