@@ -34,8 +34,10 @@ def review_incidents(workers: list[Worker]) -> int:
             holding.lift(Hold.objects.filter(pk=hold.pk, met_at=hold.met_at), reason)
 
     def resume_on_a_fit_worker(workspace: Workspace) -> None:
-        if holding.fit_workers(workspace, workers):
-            holding.resume(workspace.delegations.held(), "there is a worker that may be able to run it")
+        held = workspace.delegations.held()
+        for version in held.order_by().values_list("version", flat=True).distinct():
+            if holding.fit_workers(workspace, workers, version):
+                holding.resume(held.filter(version=version), "there is a worker that may be able to run it")
 
     def probe(incident_id: UUID) -> None:
         _probe(incident_id, workers)

@@ -22,8 +22,9 @@ LONGEST_RETRY_AFTER_S = 3600
 LONGEST_DETAIL = 2000
 
 
-def hold(workspace: Workspace, turn: Turn, ending: Ending, *, outdated: bool = False) -> Hold:
-    """Keep other turns of the workspace from the fault that this one met."""
+def hold(delegation: Delegation, turn: Turn, ending: Ending) -> Hold:
+    """Keep other turns of its workspace from the fault that this one met."""
+    workspace = delegation.target
     mendable, cause = ending.reason is Reason.MENDABLE, ending.cause or Cause()
     detail = preview(clean(ending.detail or ending.reason.value), LONGEST_DETAIL)
     named = cause.key or (detail if mendable else workspace.id)
@@ -37,9 +38,10 @@ def hold(workspace: Workspace, turn: Turn, ending: Ending, *, outdated: bool = F
     Incident.objects.filter(pk=incident.id).update(probe_at=probe_at)
     worker = turn.worker if cause.local and not workspace.external else ""
     fresh = {"revision": workspace.revision, "detail": detail, "met_at": Now(), "probe_since": None}
-    if worker and any(other.name != worker for other in fit_workers(workspace)):
+    if worker and any(other.name != worker for other in fit_workers(workspace, version=delegation.version)):
         fresh["partial"] = False  # or this worker would take the row again and again
-    first = {"partial": mendable and outdated} | fresh  # a past version's fault says nothing of the live one
+    # A past version's fault says nothing of the live one.
+    first = {"partial": mendable and delegation.outdated} | fresh
     return Hold.objects.update_or_create(fresh, first, incident=incident, workspace=workspace, worker=worker)[0]
 
 
@@ -66,12 +68,13 @@ def backoff(failures: int, longest: float) -> timedelta:
     return timedelta(seconds=min(2 ** min(failures, 20), longest) * random.uniform(0.75, 1))
 
 
-def fit_workers(workspace: Workspace, live: Iterable[Worker] | None = None) -> list[Worker]:
-    """The live workers that serve its runtime, and that no fault keeps from its work."""
+def fit_workers(workspace: Workspace, live: Iterable[Worker] | None = None, version: str | None = None) -> list[Worker]:
+    """The live workers that serve the runtime of this version, or of the live one, and that no fault keeps away."""
     barred = set(workspace.holds.filter(revision=workspace.revision).values_list("worker", flat=True))
     if "" in barred:
         return []
-    route, workers = wakeups.route(workspace.route), Worker.objects.live() if live is None else live
+    past = workspace.past_specs.filter(version=version).values_list("route", flat=True).first()
+    route, workers = wakeups.route(past or workspace.route), Worker.objects.live() if live is None else live
     return [worker for worker in workers if route in worker.runtimes and worker.name not in barred]
 
 

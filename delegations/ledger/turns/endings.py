@@ -66,10 +66,10 @@ def _interrupt(delegation_id: UUID, number: int, ending: Ending, revision: int |
         changes |= {"not_before": Now() + holding.retry_after(ending)} if ending.retry_after else {}
     elif revision in (None, (workspace := delegation.target).revision):  # or else a change may have mended it already
         stays_queued = holding.probes_for_another(workspace, turn)
-        hold = holding.hold(workspace, turn, ending, outdated=delegation.outdated)
+        hold = holding.hold(delegation, turn, ending)
         if ending.reason is Reason.UNAVAILABLE:
             changes["not_before"] = Now() + _backoff(delegation, ending)
-        elif not (stays_queued or holding.fit_workers(workspace)):
+        elif not (stays_queued or holding.fit_workers(workspace, version=delegation.version)):
             to, incident_id = Status.STUCK, hold.incident_id
             events.record(HELD, workspace.id, reason=hold.detail)
     rows.update(**changes)

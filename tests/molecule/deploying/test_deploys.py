@@ -12,6 +12,7 @@ from django.core.files.storage import default_storage
 from django.db.models.functions import Now
 
 from delegations import ledger
+from delegations.executors.watchdog import probing
 from delegations.executors.worker.running import profile_of, run_turn
 from delegations.features import retrying
 from delegations.features import versions as pruning
@@ -20,7 +21,7 @@ from delegations.ledger import wakeups
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.models import Worker
-from molecule_runtime.kernel.ending import Ending, Reason
+from molecule_runtime.kernel.ending import Ending, Misdeployed, Reason
 from tests.harness.folders import skill, write
 from workspaces.models import Archive, Check, Deploy, Workspace
 from workspaces.setup import reloading, secrets, versions
@@ -164,6 +165,24 @@ def test_work_that_is_stuck_on_a_past_version_holds_up_no_other_and_a_retry_move
     retrying.retry(before.id)
     lease, spec = begin_turn(workspace)
     assert (lease.delegation.id, spec.system_prompt) == (before.id, "two")
+
+
+def test_work_whose_past_runtime_has_no_fit_worker_is_stuck_until_one_comes(deploy, api):
+    workspace = deploy("one")
+    work, _ = ledger.submit(workspace.id, "work")
+    end(begin_turn(workspace)[0])
+    deploy("two", "runtime: command\nruntime_config: {command: cat}")
+    Worker.objects.create(name="test", runtimes=["echo"], slots=1)
+    Worker.objects.create(name="new", runtimes=["command"], slots=1)
+    fault = Ending(reason=Reason.MENDABLE, detail="a missing package", cause=Misdeployed.cause)
+    end_turn(work.id, begin_turn(workspace)[0].number, fault)
+
+    assert probing.review_incidents(list(Worker.objects.all())) == 0
+    shown = api.get(f"/delegations/{work.id}").json()
+    assert (shown["status"], shown["error"]) == ("stuck", "a missing package")
+    Worker.objects.create(name="fit", runtimes=["echo"], slots=1)
+    probing.review_incidents(list(Worker.objects.all()))
+    assert Lease.claim(workspace.id, "fit", ["command"]).delegation.id == work.id
 
 
 @pytest.mark.slow
