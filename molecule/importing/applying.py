@@ -82,7 +82,10 @@ def apply(plan: Plan, *, check: bool = False, create: bool = True) -> Outcome:
 
 
 def _known(plan: Plan) -> dict[str, Workspace]:
-    """Return by key the plan's workspaces that exist. An import and a deploy take a lone agent from each other."""
+    """Return by key the plan's workspaces that exist.
+
+    An import and a deploy take a lone agent from each other, and a deploy takes one that the API made under its name.
+    """
     live, key = Workspace.objects.live(), _key([plan.org])
     known = {workspace.import_key: workspace for workspace in live.filter(import_key__startswith=key)}
     if known or not plan.lone:
@@ -90,6 +93,7 @@ def _known(plan: Plan) -> dict[str, Workspace]:
     if plan.version:
         imported = live.filter(import_key__regex=r'^"/[^"]*"/$')
         found = imported.filter(import_key=_key([plan.source])) or imported.filter(name=plan.lone.name)
+        found = found or live.filter(import_key="", name=plan.lone.name).exclude(runtime="external")
     else:
         found = live.filter(import_key=_key([deployed_org(plan.lone.name)]))
     return {key: found[0]} if len(found) == 1 else {}
@@ -124,6 +128,8 @@ def _apply_schedules(planned: PlannedWorkspace, workspace: Workspace) -> bool:
 
 def _warnings(planned: PlannedWorkspace, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
+    if workspace.live_version and planned.overrides is None and (kept := sorted(workspace.overrides.keys() - {"name"})):
+        warnings.append(f"What was set through the API or the console wins over its files: {', '.join(kept)}.")
     lacking = workspace.runtime in registry.known() and workspace.runtime not in registry.installed()
     if lacking and not workspace.agent_spec.requirements:
         warnings.append(f"The runtime {workspace.runtime} is not installed here; its work waits for a worker with it.")

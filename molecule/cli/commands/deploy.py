@@ -105,7 +105,9 @@ def _follow(client: Client, deploy: dict[str, Any], *, quiet: bool) -> dict[str,
 
 
 def _hint(refusal: str, plan: Plan) -> str:
-    lacks_secret = plan.lone and "fails preflight" in refusal and "secret" in refusal
+    if "does not exist" in refusal:
+        return " A file that .gitignore names is not uploaded."
+    lacks_secret = plan.lone and "fails preflight" in refusal and "secret " in refusal
     return " Give an agent its secrets with --env-file, or set global ones." if lacks_secret else ""
 
 

@@ -74,6 +74,15 @@ def test_a_bad_configuration_is_refused_at_once(deploy, config, error):
     assert not Workspace.objects.exists()
 
 
+def test_a_deploy_takes_over_the_managed_workspace_of_its_name_with_its_secrets(deploy, api):
+    api.post("/workspaces", {"name": "agent", "external": True})
+    made = api.post("/workspaces", {"name": "agent", "runtime": "echo", "secrets": {"K": "key"}}).json()
+    (shown,) = deploy.finish(deploy.begin("one", "env: {required: K}"))["workspaces"]
+    assert (shown["id"], shown["action"]) == (made["id"], "updated")
+    assert shown["warnings"] == ["What was set through the API or the console wins over its files: runtime."]
+    assert Workspace.objects.get(pk=made["id"]).spec["system_prompt"] == "one"
+
+
 def test_a_team_goes_live_as_one_and_goes_back_as_one_with_the_present_secrets(deploy):
     first = deploy.begin(**deploy.team("one", "first-key"))
     assert "first-key" not in str(list(Deploy.objects.values()))
