@@ -16,7 +16,7 @@ from molecule.stack.supervision.child import Child
 from tests.harness.fleet import Handle, minimal_environment
 from tests.harness.waiting import alive, wait_until
 
-PROGRAM = (sys.executable, "-m", "molecule.cli")
+PROGRAM = (sys.executable, "-P", "-m", "molecule.cli")  # like the installed script, it imports nothing from its folder
 
 
 class Shell:
