@@ -12,6 +12,7 @@ from typing import ClassVar, Literal
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.spec import AgentSpec
+from molecule_runtime.workdir import cwd
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,10 @@ def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
         sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
         sys.path.insert(0, spec.config_path)
     try:
-        return importlib.import_module(name)
+        known, module = name in sys.modules, importlib.import_module(name)
     except Exception as error:
         where = f"in {spec.config_path}" if spec.config_path else "with no config_path set"
         raise Misdeployed(f"The module {name} cannot be imported {where}: {describe(error)}") from error
+    if not known:
+        cwd.note_import()
+    return module

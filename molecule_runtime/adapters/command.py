@@ -19,6 +19,13 @@ from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.spec import AgentSpec
 
 LONGEST_ANSWER = 4 * 1024 * 1024  # bytes
+# By an interpreter's name, the arguments with which it parses a script and runs none of it.
+PARSE_ONLY = {
+    "python": ["-c", "import sys; compile(open(sys.argv[1], 'rb').read(), sys.argv[1], 'exec')"],
+    "sh": ["-n"],
+    "bash": ["-n"],
+    "node": ["--check"],
+}
 
 
 class CommandAdapter(Adapter):
@@ -35,9 +42,13 @@ class CommandAdapter(Adapter):
         return []
 
     async def load(self) -> None:
-        name = _argv(self.spec)[0]
+        name, *args = _argv(self.spec)
         if not shutil.which(Path(self.spec.config_path, name) if os.sep in name else name):
             raise Misdeployed(f"The program {name} is not on this worker, or is not executable.")
+        parse = PARSE_ONLY.get(Path(name).name.rstrip("0123456789."))
+        if parse and self.spec.config_path and args and args[0].endswith((".py", ".sh", ".js", ".mjs", ".cjs")):
+            async with program.start([name, *parse, args[0]], env=os.environ, cwd=self.spec.config_path) as parser:
+                await parser.check()
 
     async def run(self, run: Run) -> str:
         if done := [entry for entry in run.entries if isinstance(entry, Reply)]:

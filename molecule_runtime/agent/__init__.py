@@ -16,6 +16,7 @@ from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.schemas import with_plain_root
 from molecule_runtime.tools.skills.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
+from molecule_runtime.workdir import cwd
 
 
 def uses_files(spec: AgentSpec, env: Mapping[str, str]) -> bool:
@@ -87,6 +88,7 @@ class Agent:
                 tools += await on_own_thread(lambda: load_tools(spec.skills))
             except Failure as failure:
                 raise Misdeployed(str(failure)) from failure
+            cwd.note_import()
         if spec.sandbox.enabled:
             from molecule_runtime.tools.run_code import run_code_tool
 

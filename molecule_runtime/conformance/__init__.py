@@ -8,7 +8,7 @@ class TestMyAdapter(Conformance):
 
 import pytest
 
-pytest.register_assert_rewrite("molecule_runtime.conformance.suite")
+pytest.register_assert_rewrite("molecule_runtime.conformance.isolation", "molecule_runtime.conformance.suite")
 
 from molecule_runtime.conformance.bench import Bench, Job, wait_until  # noqa: E402
 from molecule_runtime.conformance.suite import Conformance, OnBench, answered, shown  # noqa: E402

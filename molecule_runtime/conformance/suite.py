@@ -12,6 +12,7 @@ import pytest
 
 from molecule_runtime.adapters.program import alive
 from molecule_runtime.conformance.bench import INSTRUCTIONS, Bench, wait_until
+from molecule_runtime.conformance.isolation import CannotReachThePlatform
 from molecule_runtime.kernel import Ending, Reason
 from molecule_runtime.kernel.transcript import Call, Reply, open_calls
 from molecule_runtime.runner.supervision.pool import Pool
@@ -21,6 +22,7 @@ from molecule_runtime.spec import AgentSpec, RuntimeConfig
 PROMPT = "You are the keeper of the notes."
 TOKENS = (100, 10)
 NEED_STEPS = (
+    "test_it_cannot_reach_the_platform",
     "test_files_survive_a_kill",
     "test_only_a_fault_of_the_work_fails_it_and_its_retry_repeats_no_step",
     "test_a_retry_goes_back_to_the_step_that_it_is_given",
@@ -78,7 +80,7 @@ class OnBench:
         bench.model.script = script
 
 
-class Conformance(OnBench):
+class Conformance(OnBench, CannotReachThePlatform):
     """The checks. Subclass it under a name that starts with `Test`, and set those that cannot pass to None."""
 
     def __init_subclass__(cls) -> None:

@@ -111,7 +111,6 @@ class Ending(BaseModel):
     tool_calls: int = 0
     seconds: float = 0
     wedge: str = ""
-    workdir: str = ""  # the name of the workdir whose files its runner keeps, if it does
     clean: bool = True  # False when agent code may still be running, so its process must not be used again
 
 

@@ -25,6 +25,7 @@ from molecule_runtime.runner import frames, process_tree
 from molecule_runtime.runner.remote import Assignment, RemotePorts, TurnLink
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
+from molecule_runtime.workdir import cwd
 from molecule_runtime.workdir.copies import Copies
 
 logger = logging.getLogger(__name__)
@@ -120,14 +121,16 @@ class TurnServer:
         self._spawn(self._run(link, remote))
 
     async def _run(self, link: TurnLink, remote: RemotePorts) -> None:
-        ending = await self.turns[link].run()
+        ending = await (turn := self.turns[link]).run()
         if remote.workdir:
-            remote.workdir.close()
-        ending.workdir = next(iter(self.copies.kept), "")
+            remote.workdir.close(unfinished=not _left_no_step_open(turn, ending))
         del self.turns[link]
         # The programs that other turns are running are no growth.
         size = process_tree.resident_bytes(self.process, with_descendants=not self.turns)
-        link.send(ending=ending.model_dump(), size=size)
+        workdir = next((copy.name for copy in self.copies.kept.values()), "")
+        # A runner with packages of its own can take seconds to start, so it is reserved only if it must be.
+        reserved = bool(workdir) and (cwd.imported_beside_files or not turn.agent.spec.requirements)
+        link.send(ending=ending.model_dump(), size=size, workdir=workdir, reserved=reserved)
         link.writer = None
         if not self.turns:
             if multiprocessing := sys.modules.get("multiprocessing"):
@@ -145,6 +148,11 @@ class TurnServer:
             # Its supervisor would wait for an ending that never comes; a crash is at least noticed at once.
             logger.error("The runner broke down.", exc_info=None if task.cancelled() else task.exception())
             os._exit(1)
+
+
+def _left_no_step_open(turn: Turn, ending: Ending) -> bool:
+    """A framework may wait in the middle of a node, which then runs again from its start."""
+    return ending.reason is Reason.OK or (ending.reason is Reason.WAITING and turn.agent.unwinds)
 
 
 def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent | Ending:

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 from molecule_runtime.workdir import scanning
 from molecule_runtime.workdir.copy import Copy
-from molecule_runtime.workdir.nodes import MOST_NODES, PACK_BYTES, Node, chunk_id, escape, same
+from molecule_runtime.workdir.nodes import LATEST_NS, MOST_NODES, PACK_BYTES, Node, chunk_id, escape, same
 
 LEFT_OUT = Node("left_out")
 MOST_CHUNKS_AT_ONCE = 2000
@@ -16,8 +16,8 @@ MOST_CHUNKS_AT_ONCE = 2000
 class Difference:
     """Its fields are filled in while `contents` is read to its end, which blocks."""
 
-    def __init__(self, copy: Copy, ignores: Callable[[str], bool], room: int) -> None:
-        self.copy, self.ignores, self.room = copy, ignores, room
+    def __init__(self, copy: Copy, ignores: Callable[[str], bool], room: int, *, ignores_stored: bool = False) -> None:
+        self.copy, self.ignores, self.room, self.ignores_stored = copy, ignores, room, ignores_stored
         self.nodes: dict[str, Node | None] = {}
         self.size = self.count = 0  # of all that is not ignored, if anything has changed
         self.no_room_for: list[str] = []
@@ -48,7 +48,7 @@ class Difference:
     def _compare(self) -> Iterator[tuple[str, bytes]]:
         copy = self.copy
         with ExitStack() as unlocked:
-            found, left_out = scanning.scan(copy.root, copy, self.ignores, unlocked)
+            found, left_out = scanning.scan(copy.root, () if self.ignores_stored else copy, self.ignores, unlocked)
             changed = [path for path, now in found.items() if copy.signatures.get(path) != scanning.signature(now)]
             for path in copy.nodes.keys() - found.keys() - set(left_out):
                 self._set(path, None)
@@ -92,7 +92,8 @@ class Difference:
                 size += len(content)
                 if key not in stored:
                     yield key, content
-            self._set(path, Node("file", mode, size, chunks=tuple(chunks), modified=status.st_mtime_ns))
+            modified = min(max(status.st_mtime_ns, 0), LATEST_NS)
+            self._set(path, Node("file", mode, size, chunks=tuple(chunks), modified=modified))
         if settled:
             self._signatures[path] = scanning.signature(status)
 

@@ -12,6 +12,8 @@ class Copy:
     """A folder, and the revision that it was last known to equal. Paths are as the file system has them."""
 
     root: Path
+    name: str = ""  # of the workdir that it is a copy of
+    trusted: bool = False  # its last turn cut no step short, so nothing in it need be undone
     stamp: str | None = None
     nodes: dict[str, Node] = field(default_factory=dict)
     signatures: dict[str, Signature] = field(default_factory=dict)  # of paths that are as their nodes say

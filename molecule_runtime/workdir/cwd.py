@@ -21,6 +21,7 @@ CLONE_FS = 0x200
 _of_turn: ContextVar[Path | None] = ContextVar("cwd", default=None)
 _of_thread = threading.local()
 _shared = False
+imported_beside_files = False  # so the agent's modules may hold files of that workdir open, and suit no other
 
 
 @functools.cache
@@ -34,10 +35,18 @@ def enter(folder: Path, *, alone: bool) -> None:
     """Make a folder the current directory of the calling task, and of all that it starts."""
     if not (alone or _shared):
         _share()
-    _of_turn.set(folder)
+    _of_turn.set(folder := Path(folder))  # a new object, since the folder may have been made anew under its path
     if _shared:
         _follow(folder)
     os.chdir(folder)
+
+
+def note_import() -> None:
+    """Call this when agent code has just been imported."""
+    global imported_beside_files
+    if folder := _of_turn.get():
+        with suppress(OSError):
+            imported_beside_files |= any(folder.iterdir())
 
 
 def _detach_thread() -> bool:

@@ -13,6 +13,7 @@ from molecule_runtime.spec import Scope
 CHUNK_BYTES = 1 << 20  # part of the stored format: a chunk's place in its file follows from it
 PACK_BYTES = 4 << 20  # chunks travel and are stored together, up to about this size
 MOST_NODES = 100_000
+LATEST_NS = 2**63 - 1
 _UNSAFE = re.compile("[%\x00-\x1f\udc80-\udcff]")
 
 # `left_out` says only that something stood at the path. It was ignored, or there was no room for it.
@@ -50,7 +51,7 @@ class Node(NamedTuple):
     size: Annotated[int, Field(ge=0, lt=2**63)] = 0
     target: Annotated[str, Field(pattern="^[^\x00]*$")] = ""  # of a link, escaped
     chunks: tuple[Digest, ...] = ()
-    modified: Annotated[int, Field(gt=-(2**63), lt=2**63)] = 0  # in nanoseconds
+    modified: Annotated[int, Field(ge=0, le=LATEST_NS)] = 0  # in nanoseconds
 
 
 def same(one: Node | None, other: Node | None) -> bool:

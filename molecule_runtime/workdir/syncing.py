@@ -1,23 +1,22 @@
 """Keeps a turn's copy of its workdir in step with the store. This is the kernel's `Workdir` port."""
 
-import functools
 import os
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from pathspec import GitIgnoreSpec
 from pydantic import ByteSize
 
-from molecule_runtime.kernel.ending import Failure, Mendable, Unavailable
+from molecule_runtime.kernel.ending import Failure, Mendable, Reason, Stop, Unavailable
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import Entry
-from molecule_runtime.spec import AgentSpec, WorkdirConfig
+from molecule_runtime.spec import AgentSpec
 from molecule_runtime.tools.threads import on_own_thread
 from molecule_runtime.workdir import scanning
 from molecule_runtime.workdir.cloning import clone
 from molecule_runtime.workdir.comparing import Difference
 from molecule_runtime.workdir.copies import Copies, name_for
+from molecule_runtime.workdir.ignoring import Ignoring
 from molecule_runtime.workdir.nodes import MOST_NODES, Change, Store, Stored, escape, unescape
 from molecule_runtime.workdir.restoring import Restoration
 
@@ -36,11 +35,10 @@ class SyncedWorkdir:
         self.copy = copies.take(name_for(spec, request))
         self.path = self.copy.root
         self.excess = ""
-        self._cloned = False
         self._staged: tuple[Difference, Change] | None = None
 
     async def restore(self, progress: Progress) -> str:
-        _patterns(*self.config.ignore)  # a bad one must show now, and not when a step has finished
+        self._ignores = Ignoring(self.path, self.config.ignore)
         await self.copies.enter(self.copy, self.spec.config_path)
         try:
             stored = Stored() if self._is_new else await self.store.open_workdir(self.config.scope, self.copy.stamp)
@@ -49,7 +47,6 @@ class SyncedWorkdir:
             raise (failure if isinstance(failure, Mendable) else Unavailable(str(failure))) from None
         if self.config.repo and not any(path in self.copy for path in self.copy.nodes):
             await clone(self.config, self.spec.config_path, self.path, progress)
-            self._cloned = True
         notes = [f"These were not kept, so make them again if you need them: {_listed(absent)}."] * bool(absent)
         if stored.location not in ("", str(self.path)) and self._was_shown(stored.location):
             notes.append(f"It is now at {self.path}, and no longer at {stored.location}.")
@@ -58,14 +55,15 @@ class SyncedWorkdir:
     async def stage(self, progress: Progress) -> bool:
         if not self._has_files() and not self.copy.nodes:
             return False
-        limit = self.config.max_size
-        difference = Difference(self.copy, self._ignores, room=limit + max(limit, LEAST_MARGIN))
+        limit, size = self.config.max_size, self.copy.size
+        room = max(limit, size) + max(limit, LEAST_MARGIN)
+        too_large = size > limit or len(self.copy.nodes) >= MOST_NODES  # so that a new `ignore` can mend that
+        difference = Difference(self.copy, self._ignores, room, ignores_stored=too_large)
         packs = difference.contents()
         while pack := await on_own_thread(partial(next, packs, None)):
             if missing := await self.store.missing_chunks(list(pack)):
                 await self.store.put_chunks([pack[key] for key in missing])
             progress()
-        self._cloned = False
         self.excess = self.excess or self._excess(difference)
         if not difference.nodes:
             difference.apply()
@@ -88,7 +86,9 @@ class SyncedWorkdir:
             difference.apply()
             self.copy.stamp = change.stamp
 
-    def close(self) -> None:
+    def close(self, *, unfinished: bool) -> None:
+        """`unfinished` says that the turn may have left changes which belong to no finished step."""
+        self.copy.trusted = not unfinished
         self.copies.give_back(self.copy)
 
     @property
@@ -115,12 +115,20 @@ class SyncedWorkdir:
 
     async def _fetch(self, stored: Stored, progress: Progress) -> list[str]:
         """Make the copy equal to what is stored, and return the paths that were left out of both."""
+        if stored.nodes is None and self.copy.trusted:
+            return []  # a program that an earlier step left running may be writing there
         nodes = self.copy.nodes if stored.nodes is None else {unescape(path): n for path, n in stored.nodes.items()}
         restoration = Restoration(self.copy, nodes)
         if not nodes and not self._has_files():
             restoration.finish(stored.stamp)
             return []
-        await on_own_thread(restoration.prepare)
+        used = self._has_files()
+        try:
+            await on_own_thread(restoration.prepare)
+        except (OSError, RecursionError):
+            if used:
+                raise Stop(Reason.RESTART, "what an earlier turn left in its workdir cannot be deleted") from None
+            raise
         for ids in await self.store.group_chunks(list(restoration.places)) if restoration.places else ():
             await on_own_thread(partial(restoration.write, zip(ids, await self.store.get_chunks(ids), strict=True)))
             progress()
@@ -129,17 +137,13 @@ class SyncedWorkdir:
         await on_own_thread(partial(restoration.finish, stored.stamp))
         return restoration.absent
 
-    def _ignores(self, path: str) -> bool:
-        """All that a repository has checked out is kept, and all of `.git`, where a branch may have any name."""
-        return not self._cloned and "/.git/" not in f"/{path}" and _patterns(*self.config.ignore).match_file(path)
-
     def _excess(self, difference: Difference) -> str:
         """Say which limit this step has passed. Work that finds its workdir too large may go on, to make it smaller."""
         size, limit = ByteSize(difference.size), self.config.max_size
         if difference.count > MOST_NODES:
             cause = f"Its workdir has {difference.count:,} files and folders, and the limit is {MOST_NODES:,}."
             cause += " Add to workdir.ignore, and retry."
-        elif size > limit and size > self.copy.size:
+        elif difference.no_room_for or (size > limit and size > self.copy.size):
             cause = f"Its workdir has grown to {size.human_readable()}, past workdir.max_size of"
             cause += f" {limit.human_readable()}. Raise that, or add to workdir.ignore, and retry."
         else:
@@ -148,18 +152,7 @@ class SyncedWorkdir:
         return f"{cause} Its steps and files are kept{but_for}."
 
 
-@functools.cache
-def _patterns(*lines: str) -> GitIgnoreSpec:
-    try:
-        return GitIgnoreSpec.from_lines(lines)
-    except ValueError as error:
-        raise Mendable(f"workdir.ignore: {error}") from None
-
-
 def _listed(paths: Sequence[str]) -> str:
     named = sorted(paths, key=lambda path: (path.count("/"), path))[:MOST_NAMED]
     more = f" and {len(paths) - len(named):,} more" if len(paths) > len(named) else ""
     return ", ".join(map(escape, named)) + more
-
-
-_patterns(*WorkdirConfig().ignore)  # in the template, so that no runner pays for the usual ones

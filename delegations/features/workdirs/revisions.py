@@ -53,7 +53,7 @@ def rewind(old: Delegation, new: Delegation, kept: Sequence[int]) -> None:
         return
     places = {place: position for position, place in enumerate(kept)}
     dropped = [each.revision for each in snapshots if each.position is not None and each.position not in places]
-    if undoing := _undoing(workdir, dropped):
+    if undoing := _undoing_for(old, workdir, dropped):
         _revise(workdir, undoing, uuid.uuid4().hex)
     Snapshot.objects.bulk_create(
         Snapshot(
@@ -96,10 +96,21 @@ def _revise(workdir: Workdir, nodes: Mapping[str, Node | None], stamp: str) -> N
         )
 
 
-def _undoing(workdir: Workdir, revisions: Sequence[int]) -> dict[str, Node | None]:
-    """Return the nodes that undo these revisions, as `git revert` would, passing over each conflict."""
+def _undoing_for(old: Delegation, workdir: Workdir, revisions: Sequence[int]) -> dict[str, Node | None]:
+    """Return the nodes that undo a delegation's revisions. If other work built on them, repositories stay whole."""
     if not revisions:
         return {}
+    steps = workdir.snapshots.exclude(position=None)
+    if not steps.filter(revision__gt=revisions[0]).exclude(delegation__in=[old.id, *old.replaces]).exists():
+        return _undoing(workdir, revisions)
+    cloned = old.entries.filter(position=0, kind="state").exists()
+    clone = set(steps.filter(delegation=old, position=0).values_list("revision", flat=True)) if cloned else set()
+    nodes = _undoing(workdir, [revision for revision in revisions if revision not in clone])
+    return {path: node for path, node in nodes.items() if ".git" not in path.split("/")}
+
+
+def _undoing(workdir: Workdir, revisions: Sequence[int]) -> dict[str, Node | None]:
+    """Return the nodes that undo these revisions, as `git revert` would, passing over each conflict."""
     touched = workdir.files.filter(Q(since__in=revisions) | Q(until__in=revisions))
     present = _nodes(WorkdirFile.objects.filter(until=None, key__in=touched.values("key")))
     undone: dict[str, Node | None] = dict(present)

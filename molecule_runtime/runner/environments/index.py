@@ -36,7 +36,8 @@ def variables(env: Mapping[str, str] = os.environ) -> dict[str, str]:
     found = _of_pip(_pip_settings(env, home), _uv_has_an_index(found)) | found
     if links := found.get("UV_FIND_LINKS"):
         found["UV_FIND_LINKS"] = ",".join(_absolute(link.strip()) for link in links.split(","))
-    return found | {name: _absolute(found[name]) for name in PATHS if name in found}
+    single = (*PATHS, "UV_DEFAULT_INDEX", "UV_INDEX_URL")
+    return found | {name: _absolute(found[name]) for name in single if name in found}
 
 
 def local_paths(variables: Mapping[str, str]) -> list[Path]:

@@ -136,6 +136,8 @@ class Runner:
         self.served = 0
         self.growth = 0  # in bytes, since the end of its first turn, which loads what the agent needs
         self.alone = False
+        self.workdir = ""  # the name of the one whose files it keeps
+        self.reserved = False  # for that workdir, while it is idle
         self.started = self.suspended = self.killed = False
         self.retired = False  # takes no new turn, and is killed when its present ones have left
         self.kill_requests: set[object] = set()  # the turns that wait to kill it

@@ -17,6 +17,7 @@ from molecule_runtime.workdir import cwd
 logger = logging.getLogger(__name__)
 
 MOST_TURNS_SHARING = 20
+MOST_RESERVED = 8  # idle runners of one workspace that wait for their workdirs' next turns
 
 
 @dataclass(kw_only=True, eq=False)
@@ -24,7 +25,7 @@ class Pool:
     """Hands out runners for turns.
 
     A turn has a runner to itself, so that its faults cost no other turn anything, until `share_above` runners are busy.
-    Beyond that, memory matters more, and turns of one workspace share.
+    Beyond that, memory matters more, and turns of one workspace share. A turn prefers the runner that has its files.
 
     `on_wedge` is given the reason when a runner is wedged, and "" if it clears the flag again. It must not block.
     """
@@ -53,13 +54,13 @@ class Pool:
             return template
 
     @contextmanager
-    def runner(self, profile: Profile, *, alone: bool = False) -> Iterator[Runner]:
+    def runner(self, profile: Profile, *, alone: bool = False, workdir: str = "") -> Iterator[Runner]:
         """Lend a warm or a new runner for one turn. Raises `CannotStart` when the machine has no room for one."""
         alone = alone or bool(profile.spec.runtime_config.memory_limit)  # or it would count the other turns too
         with starting():
             template = self.warm(profile.spec.runtime)
         with self._lock, starting():
-            found = self._find(profile, alone)
+            found = self._find(profile, alone, workdir)
             runner = found or Runner(profile, template, self.on_wedge)
             runner.turns += 1
             runner.served += 1
@@ -104,9 +105,13 @@ class Pool:
             while self._templates:
                 self._templates.popitem()[1].close()
 
-    def _find(self, profile: Profile, alone: bool) -> Runner | None:
+    def _find(self, profile: Profile, alone: bool, workdir: str) -> Runner | None:
         fit = [r for r in self._runners[profile.key] if r.profile.loads == profile.loads and self._usable(r)]
-        for runner in sorted(fit, key=lambda r: (r.turns, -r.idle_since)):
+        reserved = [r for r in fit if not r.turns and r.reserved and r.workdir != workdir]
+        for runner in sorted(reserved, key=lambda r: -r.idle_since)[MOST_RESERVED:]:
+            self._drop(runner)
+        fit = [r for r in fit if r not in reserved]
+        for runner in sorted(fit, key=lambda r: (r.turns, r.workdir != workdir, bool(r.workdir), -r.idle_since)):
             if not runner.turns:
                 if not runner.has_ended():
                     return runner

@@ -17,6 +17,7 @@ from molecule_runtime.runner.environments.providing import interpreter
 from molecule_runtime.runner.supervision.handles import CannotStart, Profile, Runner
 from molecule_runtime.runner.supervision.limits import NEIGHBOUR, NO_START, LeaseLapsed, Limits
 from molecule_runtime.runner.supervision.pool import Pool
+from molecule_runtime.workdir.copies import name_for
 
 logger = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ def supervise(
                 stop = error if isinstance(error, Stop) else stop_for(error)
                 return Ending(reason=stop.reason, detail=profile.mask(stop.detail), cause=stop.cause)
         try:
-            with pool.runner(profile, alone=alone) as runner:
+            with pool.runner(profile, alone=alone, workdir=name_for(profile.spec, assignment.request)) as runner:
                 return Supervisor(runner, host).run(assignment)
         except CannotStart as fault:
             return Ending(reason=Reason.MENDABLE, detail=str(fault), cause=Misdeployed.cause, clean=False)
@@ -191,6 +192,7 @@ class Supervisor:
                     self._inbox.append(frame)
                 case {"ending": fields}:
                     self.runner.record_size(frame.get("size", 0))
+                    self.runner.workdir, self.runner.reserved = frame.get("workdir", ""), frame.get("reserved", False)
                     self._inbox.append(ending := Ending.model_validate(fields))
                     if not _runner_is_reusable(ending):
                         self.limits.request_kill()

@@ -250,3 +250,55 @@ def test_the_workdir_keeps_its_path_or_the_model_is_told_the_new_one(make_shell_
     before = done.entries.filter(kind="result").earliest("position").content.content.strip()
     told = f"It is now at {done.result}, and no longer at {before}." in str(model.requests[-1].messages)
     assert (before != done.result, told) == (moves, moves)
+
+
+def test_what_a_skill_makes_and_names_at_its_import_is_there_in_every_conversation(make_agent):
+    tools = """
+        import sqlite3
+        OUT, DATABASE = os.path.abspath("out"), sqlite3.connect("cache.db", check_same_thread=False)
+
+        @tool
+        def save() -> str:
+            "Write."
+            DATABASE.execute("CREATE TABLE notes (text)")
+            os.mkdir(OUT)
+            return " ".join(sorted(os.listdir()))
+    """
+    agent = make_agent(lambda asked: asked.results[0] if asked.results else Say(calls=[call("save")]), tools=tools)
+
+    assert [settled(submit(agent)).result for _ in range(2)] == ["cache.db out"] * 2
+
+
+def test_a_conversation_goes_back_to_its_runner_where_its_programs_and_ignored_files_are(make_shell_agent, effects):
+    agent = make_shell_agent()
+    writer = '(until [ -e "$EFFECTS/go" ]; do sleep 0.02; done; echo late; touch "$EFFECTS/done") > log 2>&1 &'
+    first = run(agent, f"mkdir node_modules; {writer}")
+    assert run(agent, "ls; touch other").result == "nothing"
+    effects.release("go")
+    wait_until((effects.folder / "done").exists)
+
+    assert run(agent, "ls; cat log", context_id=first.conversation).result == "log\nnode_modules\nlate"
+
+
+def test_a_retry_keeps_a_repository_whole_that_other_work_has_built_on(make_shell_agent, repo):
+    agent = make_shell_agent(runtime_config={"workdir": {"scope": "workspace", "repo": str(repo)}})
+    commit = "git -c user.name=test -c user.email=test commit -q --allow-empty -m"
+    first = run(agent, f"{commit} mine", "git log --format=%s; cat file")
+    run(agent, f"{commit} theirs")
+
+    assert settled(retrying.retry(first.id, from_step=0)).result.split() == ["mine", "theirs", "mine", "first", "one"]
+
+
+def test_what_git_tracks_is_kept_in_a_repository_that_the_agent_cloned_itself(make_shell_agent, repo):
+    clone = f"git clone -q {repo} own; touch own/node_modules/installed; touch -d 2400-01-01 own/file"
+
+    assert run(make_shell_agent(), clone, KILL, "cd own; git status --short; ls node_modules").result == "lib"
+
+
+def test_a_workdir_that_is_too_large_is_mended_by_ignoring_what_it_has_stored(make_shell_agent):
+    agent = make_shell_agent(runtime_config={"workdir": {"max_size": "1k"}})
+    job = run(agent, "head -c 2000 /dev/zero > big", "echo hi > small", KILL, "ls")
+
+    lifecycle.update(agent.id, runtime_config={"workdir": {"max_size": "1k", "ignore": ["big"]}})
+
+    assert settled(retrying.retry(job.id)).result == "small"

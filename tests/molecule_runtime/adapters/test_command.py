@@ -1,5 +1,6 @@
 import asyncio
 import os
+import sys
 
 import pytest
 
@@ -28,6 +29,20 @@ def test_the_task_goes_in_and_the_answer_comes_out():
 
     assert work.run().result == task
     assert "".join(work.audit.streamed) == task + "\n"
+
+
+@pytest.mark.parametrize(
+    ("interpreter", "name", "sound"), [(sys.executable, "main.py", "open('ran', 'w')"), ("sh", "main.sh", "touch ran")]
+)
+def test_loading_parses_the_script_and_does_not_run_it(tmp_path, interpreter, name, sound):
+    def load():
+        return Work(agent(interpreter, name, folder=tmp_path), load_only=True).run()
+
+    assert "No such file" in load().detail
+    (tmp_path / name).write_text("def (")
+    assert "syntax" in load().detail.lower()
+    (tmp_path / name).write_text(sound)
+    assert (load().reason, [*tmp_path.iterdir()]) == (Reason.OK, [tmp_path / name])
 
 
 def test_there_is_no_shell():

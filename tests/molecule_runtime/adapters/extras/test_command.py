@@ -34,3 +34,10 @@ class TestCommand(Conformance):
         assert bench.start("crash", after=first).wait().reason == "crashed"
 
         answered(bench.start("two", after=first).wait(), "one")
+
+    def test_it_cannot_reach_the_platform(self, bench, probe):
+        bench.spec.runtime_config.args = [str(probe)]
+
+        answered(bench.start("Look around.").wait(), "")
+
+        assert (bench.folder / "reached").read_text() == "[]\n"
