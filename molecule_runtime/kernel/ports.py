@@ -116,8 +116,11 @@ class Workdir(Protocol):
     async def restore(self, progress: Callable[[], None]) -> str:
         """Bring back the files of the last finished step. Returns what the model must be told of that, or ""."""
 
-    async def stage(self, progress: Callable[[], None]) -> bool:
-        """Have what has changed stored with the next entry of the checkpoints, and say whether anything has."""
+    async def stage(self, progress: Callable[[], None], *, thorough: bool = False) -> bool:
+        """Have what has changed stored with the next entry of the checkpoints, and say whether anything has.
+
+        `thorough` asks it to take no short cut, as at the end of the work.
+        """
 
 
 @dataclass(frozen=True)

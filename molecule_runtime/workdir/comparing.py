@@ -8,20 +8,33 @@ from contextlib import ExitStack
 from molecule_runtime.workdir import scanning
 from molecule_runtime.workdir.copy import Copy
 from molecule_runtime.workdir.nodes import LATEST_NS, MOST_NODES, PACK_BYTES, Node, chunk_id, escape, same
+from molecule_runtime.workdir.watching import Watcher
 
 LEFT_OUT = Node("left_out")
 MOST_CHUNKS_AT_ONCE = 2000
+WATCH_ABOVE = 2000  # nodes; it takes about 10 ms to look at that many
 
 
 class Difference:
     """Its fields are filled in while `contents` is read to its end, which blocks."""
 
-    def __init__(self, copy: Copy, ignores: Callable[[str], bool], room: int, *, ignores_stored: bool = False) -> None:
+    def __init__(
+        self,
+        copy: Copy,
+        ignores: Callable[[str], bool],
+        room: int,
+        *,
+        ignores_stored: bool = False,
+        thorough: bool = False,
+    ) -> None:
         self.copy, self.ignores, self.room, self.ignores_stored = copy, ignores, room, ignores_stored
+        self.thorough = thorough or ignores_stored  # every file is looked at, whatever the watcher says
         self.nodes: dict[str, Node | None] = {}
-        self.size = self.count = 0  # of all that is not ignored, if anything has changed
+        self.size = self.count = 0  # of all that is not ignored
         self.no_room_for: list[str] = []
         self._signatures: dict[str, scanning.Signature] = {}
+        self._unsettled: set[str] = set()
+        self._watcher: Watcher | None = None
 
     def contents(self) -> Iterator[dict[str, bytes]]:
         """Yield the chunks of the files that have changed, by id, a pack at a time."""
@@ -44,29 +57,64 @@ class Difference:
             else:
                 del self.copy.nodes[path]
         self.copy.signatures |= self._signatures
+        self.copy.unsettled, self.copy.watcher = self._unsettled, self._watcher
 
     def _compare(self) -> Iterator[tuple[str, bytes]]:
         copy = self.copy
         with ExitStack() as unlocked:
-            found, left_out = scanning.scan(copy.root, () if self.ignores_stored else copy, self.ignores, unlocked)
-            changed = [path for path, now in found.items() if copy.signatures.get(path) != scanning.signature(now)]
-            for path in copy.nodes.keys() - found.keys() - set(left_out):
+            changed, unchanged, left_out = self._list(unlocked)
+            for path in set(copy.nodes).difference(unchanged, changed, left_out):
                 self._set(path, None)
             for path in left_out[:MOST_NODES]:
                 self._set(path, LEFT_OUT)
-            for path in self._fitting(changed, found):
+            for path in self._fitting(changed, unchanged):
                 try:
-                    yield from self._read(path, found[path], unlocked)
+                    yield from self._read(path, changed[path], unlocked)
                 except OSError as error:
                     if error.errno not in scanning.UNREADABLE:
                         raise
                     self._set(path, LEFT_OUT)
 
-    def _fitting(self, changed: list[str], found: dict[str, os.stat_result]) -> list[str]:
+    def _list(self, unlocked: ExitStack) -> scanning.Listing:
+        copy = self.copy
+        self._watcher, copy.watcher = copy.watcher, None  # it goes back with `apply`, since its events are used up
+        touched = self._watcher.touched() if self._watcher else None
+        if touched is not None and not self.thorough and (listing := self._look_at(touched | copy.unsettled)):
+            return listing
+        if self.ignores_stored:
+            copy.signatures = {path: each for path, each in copy.signatures.items() if not self.ignores(path)}
+        self._watcher = self._watcher or (Watcher() if len(copy.nodes) >= WATCH_ABOVE else None)
+        return scanning.scan(copy.root, copy.signatures, self._leaves_out, unlocked, self._watcher)
+
+    def _look_at(self, paths: set[str]) -> scanning.Listing | None:
+        """List the copy as if only these files could have changed. Returns None if that is not safe to assume."""
+        listing = scanning.Listing({}, list(self.copy.nodes.keys() - paths), [])
+        for path in paths:
+            try:
+                status = os.lstat(f"{self.copy.root}/{path}")
+            except FileNotFoundError:
+                continue
+            except OSError:
+                return None
+            if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:  # a write shows under one of its names only
+                return None
+            if self.copy.signatures.get(path) == scanning.signature(status):
+                listing.unchanged.append(path)
+            elif self._leaves_out(path, False):
+                listing.left_out.append(path)
+            else:
+                listing.changed[path] = status
+        return listing
+
+    def _leaves_out(self, path: str, is_folder: bool) -> bool:
+        """As in git, a path that is stored already is not ignored."""
+        return (self.ignores_stored or path not in self.copy) and self.ignores(path + "/" * is_folder)
+
+    def _fitting(self, found: dict[str, os.stat_result], unchanged: list[str]) -> list[str]:
         """Return the changed paths that there is room for. The largest files, and the deepest new paths, go first."""
-        if not changed:
-            return []
-        self.size, self.count = sum(map(_size, found.values())), len(found)
+        changed, nodes = list(found), self.copy.nodes
+        self.size = sum(map(_size, found.values())) + sum([nodes[path].size for path in unchanged])
+        self.count = len(changed) + len(unchanged)
         new = sorted((path for path in changed if path not in self.copy), key=lambda path: path.count("/"))
         too_many = set(new[max(MOST_NODES - (self.count - len(new)), 0) :])
         changed = sorted((path for path in changed if path not in too_many), key=lambda path: _size(found[path]))
@@ -96,6 +144,8 @@ class Difference:
             self._set(path, Node("file", mode, size, chunks=tuple(chunks), modified=modified))
         if settled:
             self._signatures[path] = scanning.signature(status)
+        elif stat.S_ISREG(status.st_mode):
+            self._unsettled.add(path)
 
     def _set(self, path: str, node: Node | None) -> None:
         if not same(node, self.copy.nodes.get(path)):

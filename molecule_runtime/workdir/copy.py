@@ -5,6 +5,7 @@ from pathlib import Path
 
 from molecule_runtime.workdir.nodes import Node
 from molecule_runtime.workdir.scanning import Signature
+from molecule_runtime.workdir.watching import Watcher
 
 
 @dataclass
@@ -16,13 +17,15 @@ class Copy:
     trusted: bool = False  # its last turn cut no step short, so nothing in it need be undone
     stamp: str | None = None
     nodes: dict[str, Node] = field(default_factory=dict)
-    signatures: dict[str, Signature] = field(default_factory=dict)  # of paths that are as their nodes say
+    signatures: dict[str, Signature] = field(default_factory=dict)  # of files and links that are as their nodes say
+    watcher: Watcher | None = None  # of all changes since the copy was last compared
+    unsettled: set[str] = field(default_factory=set)  # the files that had been written a moment before that
 
-    def __contains__(self, path: object) -> bool:
+    def __contains__(self, path: str) -> bool:
         """Tell whether what is at this path is stored."""
-        node = self.nodes.get(path)  # type: ignore[call-overload]
+        node = self.nodes.get(path)
         return node is not None and node.kind != "left_out"
 
     @property
     def size(self) -> int:
-        return sum(node.size for node in self.nodes.values())
+        return sum([node.size for node in self.nodes.values()])

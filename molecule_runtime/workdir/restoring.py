@@ -24,6 +24,7 @@ class Restoration:
 
     def prepare(self) -> None:
         """Delete what must not be there, and make what is missing, with no content yet."""
+        self.copy.watcher = None
         present = self._clear()
         for path, node in self.wanted.nodes.items():
             place = self.copy.root / path
@@ -69,20 +70,18 @@ class Restoration:
     def _clear(self) -> set[str]:
         """Delete all that is not as wanted, and return the paths that need no more work."""
         copy, wanted = self.copy, self.wanted
-        found, unknown = scanning.scan(copy.root, wanted, lambda path: True, ExitStack())
-        present = {path for path in unknown if path in wanted.nodes and path not in wanted}
-        for path, status in found.items():
+        valid = {p: s for p, s in copy.signatures.items() if same(copy.nodes[p], wanted.nodes.get(p))}
+        changed, unchanged, unknown = scanning.scan(copy.root, valid, lambda path, _: path not in wanted, ExitStack())
+        wanted.signatures = {path: valid[path] for path in unchanged}
+        present = {*unchanged, *(path for path in unknown if path in wanted.nodes and path not in wanted)}
+        for path, status in changed.items():
             node = wanted.nodes[path]
-            if stat.S_ISDIR(status.st_mode) and node.kind == "folder":
-                if stat.S_IMODE(status.st_mode) == node.mode and node.mode & stat.S_IRWXU == stat.S_IRWXU:
-                    present.add(path)
-                else:
-                    (copy.root / path).chmod(stat.S_IRWXU)
-            elif copy.signatures.get(path) == scanning.signature(status) and same(node, copy.nodes.get(path)):
-                present.add(path)
-                wanted.signatures[path] = copy.signatures[path]
-            else:
+            if not (stat.S_ISDIR(status.st_mode) and node.kind == "folder"):
                 unknown.append(path)
+            elif stat.S_IMODE(status.st_mode) == node.mode and node.mode & stat.S_IRWXU == stat.S_IRWXU:
+                present.add(path)
+            else:
+                (copy.root / path).chmod(stat.S_IRWXU)
         for path in sorted(set(unknown) - present):
             scanning.remove(copy.root / path)
         return present

@@ -5,12 +5,14 @@ import os
 import shutil
 import stat
 import time
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from molecule_runtime.workdir.nodes import CHUNK_BYTES
+from molecule_runtime.workdir.watching import Watcher
 
 # File times move in ticks, so a write in the tick of our look at a file would leave its signature as it was.
 TICK_NS = 20_000_000
@@ -19,36 +21,47 @@ UNREADABLE = (errno.EACCES, errno.EPERM, errno.ENAMETOOLONG, errno.ELOOP, errno.
 STORED_KINDS = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
 
 Signature = tuple[int, ...]
+signature: Callable[[os.stat_result], Signature] = attrgetter("st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
 
 
 class Listing(NamedTuple):
-    found: dict[str, os.stat_result]  # a folder comes before what is in it
+    changed: dict[str, os.stat_result]
+    unchanged: list[str]  # those that have their given signatures
     left_out: list[str]
 
 
-def scan(root: Path, known: Container[str], ignores: Callable[[str], bool], unlocked: ExitStack) -> Listing:
-    """List all that is in `root`. As in git, a path that is known already is never ignored."""
-    listing, folders = Listing({}, []), [""]
+def scan(
+    root: Path,
+    signatures: Mapping[str, Signature],
+    leaves_out: Callable[[str, bool], bool],
+    unlocked: ExitStack,
+    watcher: Watcher | None = None,
+) -> Listing:
+    """List all that is in `root`. `leaves_out` is asked of each path that has changed, and told if it is a folder."""
+    listing = Listing({}, [], [])
+    folders: list[tuple[str, os.stat_result | None]] = [("", None)]
     while folders:
-        prefix = folders.pop()
+        folder, status = folders.pop()
         try:
-            if prefix:
-                unlock(root / prefix, listing.found[prefix[:-1]], stat.S_IRUSR | stat.S_IXUSR, unlocked)
-            entries = _entries(root / prefix)
+            if status:
+                unlock(root / folder, status, stat.S_IRUSR | stat.S_IXUSR, unlocked)
+            if watcher:
+                watcher.add(root, folder)
+            changed = _changed_in(root, folder, signatures, listing.unchanged)
         except OSError as error:
-            if error.errno not in UNREADABLE or not prefix:
+            if error.errno not in UNREADABLE or not folder:
                 raise
-            del listing.found[prefix[:-1]]
-            listing.left_out.append(prefix[:-1])
+            del listing.changed[folder]
+            listing.left_out.append(folder)
             continue
-        for name, status in entries:
-            path, kind = prefix + name, stat.S_IFMT(status.st_mode)
-            if kind not in STORED_KINDS or (path not in known and ignores(path + "/" * (kind == stat.S_IFDIR))):
+        for path, status in changed:
+            kind = stat.S_IFMT(status.st_mode)
+            if kind not in STORED_KINDS or leaves_out(path, kind == stat.S_IFDIR):
                 listing.left_out.append(path)
                 continue
-            listing.found[path] = status
+            listing.changed[path] = status
             if kind == stat.S_IFDIR:
-                folders.append(f"{path}/")
+                folders.append((path, status))
     return listing
 
 
@@ -59,14 +72,10 @@ def unlock(path: Path, status: os.stat_result, needs: int, unlocked: ExitStack) 
         unlocked.callback(path.chmod, stat.S_IMODE(status.st_mode))
 
 
-def signature(status: os.stat_result) -> Signature:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-
-
 def is_settled(status: os.stat_result) -> bool:
-    """Tell whether any write from now on will change its signature."""
+    """Tell whether any change from now on will alter its signature. That of a folder says nothing of its files."""
     tick = TICK_NS if status.st_ctime_ns % 1_000_000_000 else COARSE_TICK_NS
-    return time.time_ns() - status.st_ctime_ns > tick
+    return not stat.S_ISDIR(status.st_mode) and time.time_ns() - status.st_ctime_ns > tick
 
 
 def read(path: Path, size: int) -> Iterator[bytes]:
@@ -92,15 +101,26 @@ def remove(path: Path) -> None:
             path.unlink()
 
 
-def _entries(folder: Path) -> list[tuple[str, os.stat_result]]:
-    fd, found = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW), []
+def _changed_in(
+    root: Path, folder: str, signatures: Mapping[str, Signature], unchanged: list[str]
+) -> list[tuple[str, os.stat_result]]:
+    """Return the entries of a folder that lack their signatures, and add the others to `unchanged`.
+
+    This runs for every file after every step, so it does little else.
+    """
+    fd = os.open(root / folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    prefix, changed, same = folder and f"{folder}/", [], []
     try:
-        with os.scandir(fd) as entries:
-            for entry in entries:
-                try:  # noqa: SIM105 (`suppress` is too slow for this loop)
-                    found.append((entry.name, entry.stat(follow_symlinks=False)))
-                except FileNotFoundError:
-                    pass
+        for name in os.listdir(fd):  # noqa: PTH208
+            try:
+                status, path = os.lstat(name, dir_fd=fd), prefix + name
+            except FileNotFoundError:
+                continue
+            if signatures.get(path) == signature(status):
+                same.append(path)
+            else:
+                changed.append((path, status))
     finally:
         os.close(fd)
-    return found
+    unchanged += same
+    return changed

@@ -1,8 +1,9 @@
 """Keeps a turn's copy of its workdir in step with the store. This is the kernel's `Workdir` port."""
 
+import asyncio
 import os
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from pydantic import ByteSize
@@ -22,6 +23,7 @@ from molecule_runtime.workdir.restoring import Restoration
 
 LEAST_MARGIN = 256 << 20  # the step that passes max_size is stored too, up to twice that or this much more
 MOST_NAMED = 20
+FETCHES_AT_ONCE = 2  # so that the store reads one pack while another is written
 
 Progress = Callable[[], None]
 
@@ -52,13 +54,13 @@ class SyncedWorkdir:
             notes.append(f"It is now at {self.path}, and no longer at {stored.location}.")
         return " ".join(["Your working folder was restored from its checkpoint.", *notes]) if notes else ""
 
-    async def stage(self, progress: Progress) -> bool:
+    async def stage(self, progress: Progress, *, thorough: bool = False) -> bool:
         if not self._has_files() and not self.copy.nodes:
             return False
         limit, size = self.config.max_size, self.copy.size
         room = max(limit, size) + max(limit, LEAST_MARGIN)
         too_large = size > limit or len(self.copy.nodes) >= MOST_NODES  # so that a new `ignore` can mend that
-        difference = Difference(self.copy, self._ignores, room, ignores_stored=too_large)
+        difference = Difference(self.copy, self._ignores, room, ignores_stored=too_large, thorough=thorough)
         packs = difference.contents()
         while pack := await on_own_thread(partial(next, packs, None)):
             if missing := await self.store.missing_chunks(list(pack)):
@@ -129,13 +131,18 @@ class SyncedWorkdir:
             if used:
                 raise Stop(Reason.RESTART, "what an earlier turn left in its workdir cannot be deleted") from None
             raise
-        for ids in await self.store.group_chunks(list(restoration.places)) if restoration.places else ():
-            await on_own_thread(partial(restoration.write, zip(ids, await self.store.get_chunks(ids), strict=True)))
-            progress()
+        groups = await self.store.group_chunks(list(restoration.places)) if restoration.places else []
+        remaining = iter(groups)
+        await asyncio.gather(*(self._write(remaining, restoration, progress) for _ in range(FETCHES_AT_ONCE)))
         if restoration.places:
             raise Mendable(f"The database has no record of {len(restoration.places)} parts of its files.")
         await on_own_thread(partial(restoration.finish, stored.stamp))
         return restoration.absent
+
+    async def _write(self, groups: Iterator[list[str]], restoration: Restoration, progress: Progress) -> None:
+        for ids in groups:
+            await on_own_thread(partial(restoration.write, zip(ids, await self.store.get_chunks(ids), strict=True)))
+            progress()
 
     def _excess(self, difference: Difference) -> str:
         """Say which limit this step has passed. Work that finds its workdir too large may go on, to make it smaller."""

@@ -148,7 +148,7 @@ class Journal:
             if self._closed:
                 return self.stop or Stop(Reason.CANCELLED)
             try:
-                changed = (entry is None or _may_change_files(entry)) and await self._stage_files()
+                changed = (entry is None or _may_change_files(entry)) and await self._stage_files(entry is None)
                 if entry is None and not changed:
                     return None
                 entry = entry or State(data={})
@@ -163,12 +163,12 @@ class Journal:
                 return stop
             return None
 
-    async def _stage_files(self) -> bool:
+    async def _stage_files(self, thorough: bool) -> bool:
         if not self.ports.workdir:
             return False
         self.syncing = True
         try:
-            self.syncing = await self.ports.workdir.stage(self.critic.observe)
+            self.syncing = await self.ports.workdir.stage(self.critic.observe, thorough=thorough)
         except Stop as stop:
             raise self.halt(stop) from None
         except Exception as error:

@@ -1,7 +1,9 @@
+import mmap
 import os
 import stat
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import given, settings
@@ -76,10 +78,11 @@ def copies(tmp_path):
     return Copy(tmp_path / "a"), Copy(tmp_path / "b")
 
 
+@pytest.mark.parametrize("watch_above", [0, 1000])
 @settings(max_examples=60, deadline=None)
-@given(steps=st.lists(st.lists(EDITS, max_size=5), min_size=1, max_size=4), unfinished=st.lists(EDITS, max_size=4))
-def test_every_step_can_be_restored_exactly_over_whatever_is_there(steps, unfinished):
-    with tempfile.TemporaryDirectory() as folder:
+@given(steps=st.lists(st.lists(EDITS, max_size=5), min_size=1, max_size=6), unfinished=st.lists(EDITS, max_size=4))
+def test_every_step_can_be_restored_exactly_over_whatever_is_there(watch_above, steps, unfinished):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(comparing, "WATCH_ABOVE", watch_above):
         copy, chunks, history = Copy(Path(folder)), {}, []
         for step in steps:
             for each in step:
@@ -118,6 +121,30 @@ def test_an_edit_that_keeps_the_size_and_the_time_is_found(copies):
     os.utime(place, ns=(before.st_atime_ns, before.st_mtime_ns))
 
     assert list(store(copy, {}).nodes) == ["file"]
+
+
+def test_in_a_large_workdir_only_touched_files_are_looked_at_and_no_write_is_missed(copies, monkeypatch):
+    copy, _ = copies
+    monkeypatch.setattr(comparing, "WATCH_ABOVE", 0)
+    monkeypatch.setattr(scanning, "TICK_NS", 0)
+    (copy.root / "deep").mkdir()
+    for name in ("deep/plain", "deep/gone", "mapped", "linked"):
+        (copy.root / name).write_text("one")
+        os.utime(copy.root / name, ns=(1, 1))
+    store(copy, {})
+
+    with mock.patch.object(scanning, "scan", side_effect=AssertionError), (copy.root / "mapped").open("r+b") as file:
+        mapping = mmap.mmap(file.fileno(), 0)
+        (copy.root / "deep/plain").write_text("other")
+        (copy.root / "deep/gone").rename(copy.root / "new")
+        assert sorted(store(copy, {}).nodes) == ["deep/gone", "deep/plain", "new"]
+        assert store(copy, {}).nodes == {}
+        mapping[:] = b"two"
+        assert list(store(copy, {}).nodes) == ["mapped"]
+
+    (copy.root / "deep/alias").hardlink_to(copy.root / "linked")
+    (copy.root / "deep/alias").write_text("other")
+    assert sorted(store(copy, {}).nodes) == ["deep/alias", "linked"]
 
 
 def test_what_a_link_leads_to_is_neither_read_nor_written(copies, tmp_path):
