@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from typing import Any
 from uuid import UUID
 
-from pydantic import BaseModel, create_model
+from pydantic import Base64Bytes, BaseModel, create_model
 
 from delegations import tools
 from delegations.features import budgets, workdirs
@@ -78,8 +78,8 @@ def missing_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
 
 
 @operation
-def put_chunks(lease: Lease, contents: list[str]) -> None:
-    chunks.put(lease.delegation.target_id, map(base64.b64decode, contents))
+def put_chunks(lease: Lease, contents: list[Base64Bytes]) -> None:
+    chunks.put(lease.delegation.target_id, contents)
 
 
 @operation
@@ -88,13 +88,13 @@ def group_chunks(lease: Lease, ids: list[Digest]) -> list[list[str]]:
 
 
 @operation
-def get_chunks(lease: Lease, ids: list[Digest]) -> list[str]:
+def get_chunks(lease: Lease, ids: list[Digest]) -> list[memoryview]:
     try:
         contents = chunks.get(lease.delegation.target_id, list(map(UUID, ids)))
     except FileNotFoundError as error:
         detail = f"Its files are not in storage, which all workers must share: {error}"
         raise Stop(Reason.MENDABLE, detail) from None
-    return [base64.b64encode(content).decode() for content in contents]
+    return [memoryview(content) for content in contents]
 
 
 @operation

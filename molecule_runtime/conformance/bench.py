@@ -1,6 +1,5 @@
 """Stands in for the platform: runs an agent's turns in real runners, and keeps what they store."""
 
-import base64
 import functools
 import operator
 import os
@@ -83,7 +82,7 @@ class Bench:
         self.delegated: set[str] = set()  # the idempotency keys that `delegate_task` was called with
         self.denial: str | None = None  # of a call that needs approval: None while it waits, "" to approve it
         self.jobs: list[Job] = []
-        self.chunks: dict[str, str] = {}  # of all workdirs, in base64
+        self.chunks: dict[str, bytes] = {}  # of all workdirs
 
     def start(self, task: str, after: "Job | None" = None) -> "Job":
         """Start the first turn of a piece of work, which may follow another in one conversation."""
@@ -211,11 +210,11 @@ class Job:
             case "missing_chunks":
                 return [key for key in args["ids"] if key not in self.bench.chunks]
             case "put_chunks":
-                self.bench.chunks |= {chunk_id(base64.b64decode(content)): content for content in args["contents"]}
+                self.bench.chunks |= {chunk_id(content): content for content in args["contents"]}
             case "group_chunks":
                 return [args["ids"]]
             case "get_chunks":
-                return [self.bench.chunks[key] for key in args["ids"]]
+                return [memoryview(self.bench.chunks[key]) for key in args["ids"]]
             case "output":
                 self.output += args["text"]
             case "offer":

@@ -103,6 +103,16 @@ def outcome(answered: dict[str, Any]) -> Any:
     return answered["value"]
 
 
+def for_http(fields: dict[str, Any]) -> dict[str, Any]:
+    """Put the lists of chunks among an operation's arguments, or in its answer, into base64."""
+
+    def encoded(value: Any) -> Any:
+        is_raw = isinstance(value, list) and value and isinstance(value[0], bytes | memoryview)
+        return [base64.b64encode(chunk).decode() for chunk in value] if is_raw else value
+
+    return {name: encoded(value) for name, value in fields.items()}
+
+
 class RemotePorts:
     def __init__(self, link: TurnLink, assignment: Assignment) -> None:
         self.link, self.assignment = link, assignment
@@ -178,13 +188,13 @@ class RemotePorts:
         return list(await self._call("missing_chunks", ids=ids))
 
     async def put_chunks(self, chunks: list[bytes]) -> None:
-        await self._call("put_chunks", contents=[base64.b64encode(chunk).decode() for chunk in chunks])
+        await self._call("put_chunks", contents=[memoryview(chunk) for chunk in chunks])
 
     async def group_chunks(self, ids: list[str]) -> list[list[str]]:
         return list(await self._call("group_chunks", ids=ids))
 
     async def get_chunks(self, ids: list[str]) -> list[bytes]:
-        return [base64.b64decode(chunk) for chunk in await self._call("get_chunks", ids=ids)]
+        return [base64.b64decode(c) if isinstance(c, str) else c for c in await self._call("get_chunks", ids=ids)]
 
     # The far side does the rest in the transaction that stores an entry or ends the turn, so none is done twice.
 

@@ -1,14 +1,13 @@
 """Inside a runner: loads the agent once, then runs the turns that arrive on its channels."""
 
 import asyncio
-import json
 import logging
 import math
 import os
 import socket
 import sys
 import time
-from collections.abc import Coroutine
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -93,8 +92,8 @@ class TurnServer:
     async def _serve_channel(self, channel: socket.socket) -> None:
         reader, writer = await asyncio.open_unix_connection(sock=channel, limit=frames.LONGEST)
         link = TurnLink(writer)
-        while line := await reader.readline():
-            match json.loads(line):
+        async for frame in _frames(reader):
+            match frame:
                 case {"number": number, "answer": answer}:
                     link.deliver(number, answer)
                 case {"stop": reason, "detail": detail} if link in self.turns:
@@ -148,6 +147,13 @@ class TurnServer:
             # Its supervisor would wait for an ending that never comes; a crash is at least noticed at once.
             logger.error("The runner broke down.", exc_info=None if task.cancelled() else task.exception())
             os._exit(1)
+
+
+async def _frames(reader: asyncio.StreamReader) -> AsyncIterator[dict[str, Any]]:
+    decoder = frames.Decoder()
+    while data := await reader.read(frames.LONGEST):
+        for frame in decoder.feed(data):
+            yield frame
 
 
 def _left_no_step_open(turn: Turn, ending: Ending) -> bool:

@@ -97,7 +97,7 @@ class TurnHost(threading.Thread):
 
     def perform(self, op: str, args: dict[str, Any]) -> Any:
         try:
-            return remote.outcome(self._post("operations", op=op, args=args, revision=self.revision))
+            return remote.outcome(self._post("operations", op=op, args=remote.for_http(args), revision=self.revision))
         except Refusal as refusal:
             if refusal.fatal:
                 raise Stop(Reason.LEASE_LOST, str(refusal)) from None

@@ -140,7 +140,7 @@ class Perform(LargeReport):
             return operations.perform(lease, body["op"], operations.checked(body["op"], body["args"]))
 
         try:
-            return Response(remote.answer(perform))
+            return Response(remote.for_http(remote.answer(perform)))
         except pydantic.ValidationError as error:
             faults = (f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}." for fault in error.errors())
             raise Refused(f"args: {' '.join(faults)}") from None

@@ -1,6 +1,5 @@
 """The worker's end of a socket to a runner."""
 
-import json
 import socket
 import threading
 from typing import Any
@@ -16,7 +15,7 @@ class Channel:
         self.socket = ours
         self.ready = False
         self.unsent = bytearray()
-        self._unread = bytearray()
+        self._decoder = frames.Decoder()
         self._sending = threading.Lock()
 
     def send(self, **frame: Any) -> None:
@@ -34,10 +33,6 @@ class Channel:
 
     def receive(self) -> list[dict[str, Any]]:
         """Return the frames that came. Raises `BlockingIOError` if nothing has, and `OSError` if nothing more will."""
-        if not (data := self.socket.recv(65536)) or len(self._unread) > frames.LONGEST:
+        if not (data := self.socket.recv(frames.READ_BYTES)):
             raise ConnectionResetError
-        self._unread += data
-        if b"\n" not in data:
-            return []
-        *lines, self._unread = self._unread.split(b"\n")
-        return [json.loads(line) for line in lines]
+        return self._decoder.feed(data)

@@ -43,6 +43,12 @@ def wedge(name: str) -> str:
     return "wedged"
 
 @tool
+def diary(name: str) -> str:
+    """Adds to a file, and reads it."""
+    os.system(f"printf {name} >> diary")
+    return open("diary").read()
+
+@tool
 async def wedge_and_hang(name: str) -> str:
     """The same, and blocks the event loop."""
     from molecule_runtime import runtime_wedge
@@ -91,7 +97,8 @@ def make(platform, db, shell, model, effects):
 
 def test_after_kill_9_it_resumes_from_the_last_finished_step(make, shell, effects):
     agent = make()
-    first, delegation = agent.start(), submit(agent.workspace, THREE_STEPS)
+    steps = plan("diary a", "act 1", "hold_again 2", "act 3", "diary b")
+    first, delegation = agent.start(), submit(agent.workspace, steps)
     runner = effects.wait_for("2")["pid"]
     assert stat.S_IMODE((agent.folder / ".auth_token").stat().st_mode) == 0o600
 
@@ -100,7 +107,7 @@ def test_after_kill_9_it_resumes_from_the_last_finished_step(make, shell, effect
     effects.release("2")
     agent.start()
 
-    assert settled(delegation).result == DONE
+    assert settled(delegation).result == f"a, {DONE}, ab"
     assert effects.names == ["1", "2", "2", "3"]
     assert endings(delegation) == ["lease_lost", "ok"]
     assert now(agent.workspace).capabilities["session"]
