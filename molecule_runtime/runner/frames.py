@@ -15,6 +15,8 @@ READ_BYTES = 96 * 1024  # a larger buffer would be mapped anew for each read
 # A lifeline carries single bytes to the template, and back an exit code, or `FAILED` and a line that says why.
 SUSPEND, RESUME = b"S", b"R"
 FAILED = b"!"
+# A request for a runner is one byte, which says whether it needs a relay to the network.
+FORK, FORK_WITH_RELAY = b"F", b"N"
 
 
 def encode(**frame: Any) -> bytes:

@@ -76,28 +76,26 @@ class ForkServer:
             self.selector.unregister(self.worker)
             self.worker.close()
         if len(fds) == 4:  # fewer arrive when this process has run out of descriptors
-            self._fork(socket.socket(fileno=fds.pop(0)), *fds)
+            self._fork(request == frames.FORK_WITH_RELAY, socket.socket(fileno=fds.pop(0)), *fds)
         for fd in fds:
             os.close(fd)
 
-    def _fork(self, lifeline: socket.socket, control: int, log: int, terms: int) -> None:
+    def _fork(self, with_relay: bool, lifeline: socket.socket, control: int, log: int, terms: int) -> None:
         folder, pid = "", 0
         try:
-            text, python = json.loads(os.pread(terms, os.fstat(terms).st_size, 0))
-            policy = Policy.load(text)
             homes.root()
             Path(self.folder).mkdir(0o700, exist_ok=True)  # a cleaner of temporary files may have removed it
             folder = tempfile.mkdtemp(prefix="", dir=self.folder)
-            line, relay = socket.socketpair() if policy.strict else (None, None)
+            line, relay = socket.socketpair() if with_relay else (None, None)
             if (pid := os.fork()) == 0:
-                for unneeded in (terms, *([line.detach()] if line else [])):
-                    os.close(unneeded)
-                self._become_runner(lifeline, control, log, python, partial(confine, policy, folder, relay))
+                if line:
+                    line.close()
+                self._become_runner(lifeline, control, log, terms, partial(confine, folder=folder, relay=relay))
             self.runners[pid] = Child(lifeline, folder)
             self.selector.register(lifeline, selectors.EVENT_READ, pid)
             if line and relay:  # forked here, so that the runner need not wait for it
                 with relay:
-                    self.helpers.add(start_relay(policy.hosts or [], line, log))
+                    self.helpers.add(start_relay(line, log))
         except OSError as error:  # the runners that there are can go on
             _report_failure(lifeline, str(error.strerror))
             if pid:
@@ -107,7 +105,7 @@ class ForkServer:
                 self._remove(*filter(None, [folder]))
 
     def _become_runner(
-        self, lifeline: socket.socket, control: int, log: int, python: str, isolate: Callable[[], str]
+        self, lifeline: socket.socket, control: int, log: int, terms: int, isolate: Callable[[Policy], str]
     ) -> NoReturn:
         try:
             # Busy runners must not starve the worker that renews their leases. Linux shares the processor among
@@ -126,8 +124,12 @@ class ForkServer:
             os.close(log)
             os.close(self.lock)
             os.set_inheritable(control, False)
+            with os.fdopen(terms, "rb") as file:
+                if not (sent := file.read()):
+                    os._exit(1)
+            policy, python = json.loads(sent)
             try:
-                folder = isolate()
+                folder = isolate(Policy.load(policy))
                 homes.move_into(folder)
             except OSError as error:
                 _report_failure(lifeline, f"it could not be isolated: {error}")

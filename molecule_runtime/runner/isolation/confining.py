@@ -30,7 +30,7 @@ def confine(policy: Policy, folder: str = "", relay: socket.socket | None = None
         sources = {SAME_PATH: folder} if folder and (policy.strict or _has_mount_point()) else {}
         if policy.hosts is not None and not relay:
             relay, line = socket.socketpair()
-            namespace.start_relay(policy.hosts, line, 2)
+            namespace.start_relay(line, 2)
         privileges.gain()
         if policy.hosts is not None and relay:
             namespace.enter(policy.hosts, relay)

@@ -152,14 +152,21 @@ class Runner:
 
     def start(self) -> None:
         """Ask the template for it. Raises `CannotStart` if this machine cannot isolate it as it must be."""
-        lifeline, control = self._runner_ends
+        (lifeline, control), strict = self._runner_ends, self.profile.spec.runtime_config.isolation == "strict"
         try:
-            with lifeline, control, starting(), tempfile.TemporaryFile() as file:
-                policy = policy_for(self.profile.spec, self.profile.secrets, self.profile.python)
-                os.pwrite(file.fileno(), json.dumps([policy.dump(), self.profile.python]).encode(), 0)
-                handed = [lifeline.fileno(), control.fileno(), self.log.fileno(), file.fileno()]
-                with suppress(OSError):  # if the template is gone, the lifeline tells
-                    socket.send_fds(self.template.requests, [b"F"], handed)
+            with lifeline, control, starting():
+                ours, terms = socket.socketpair()
+                with ours:
+                    handed = [lifeline.fileno(), control.fileno(), self.log.fileno(), terms.fileno()]
+                    with terms, suppress(OSError):  # if the template is gone, the lifeline tells
+                        socket.send_fds(
+                            self.template.requests, [frames.FORK_WITH_RELAY if strict else frames.FORK], handed
+                        )
+                    # Written while the template forks. The runner waits for it, and exits if none comes.
+                    policy = policy_for(self.profile.spec, self.profile.secrets, self.profile.python)
+                    ours.settimeout(START_S)
+                    with suppress(OSError):
+                        ours.sendall(json.dumps([policy.dump(), self.profile.python]).encode())
         except BaseException:
             self.retired = True
             raise

@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import json
 import os
 import socket
 import struct
@@ -20,7 +21,7 @@ RTM_NEWROUTE, CREATE_AND_ACKNOWLEDGE, RTA_OIF, LOOPBACK = 24, 0x405, 4, 1
 TABLE_LOCAL, BY_HAND, SCOPE_HOST, LOCAL = 255, 3, 254, 2
 
 
-def start_relay(hosts: list[str], line: socket.socket, log: int) -> int:
+def start_relay(line: socket.socket, log: int) -> int:
     """Fork the relay of the process that has the other end of `line`, and return its id. It ends with that process."""
     if relay := os.fork():
         line.close()
@@ -30,6 +31,7 @@ def start_relay(hosts: list[str], line: socket.socket, log: int) -> int:
         os.closerange(3, line.fileno())
         os.closerange(line.fileno() + 1, 1 << 20)
         attempts, users, network, questions = socket.recv_fds(line, 1, 4)[1]
+        hosts = json.loads(line.makefile().readline())  # sent before that process has any agent code
         if not os.path.sameopenfile(users, os.open("/proc/self/ns/user", os.O_RDONLY)):
             call("setns", users, 0)
         Relay(Allowed(hosts), attempts, network, socket.socket(fileno=questions)).serve()
@@ -49,6 +51,7 @@ def enter(hosts: list[str], relay: socket.socket) -> None:
             namespaces = [os.open(f"/proc/self/ns/{kind}", os.O_RDONLY) for kind in ("user", "net")]
             handed = [seccomp.watch_connections(), *namespaces, questions.detach()]
         socket.send_fds(relay, [b"N"], handed)
+        relay.sendall(f"{json.dumps(hosts)}\n".encode())
     for descriptor in handed:
         os.close(descriptor)
     _explain_refusals(Allowed(hosts))
