@@ -41,6 +41,16 @@ def held() -> Iterator[tuple[str, int]]:
         os.close(lock)
 
 
+def make_in(folder: str, lock: int) -> str:
+    """Make a runner's folder in one that is held. If a cleaner of temporary files took that, it is held anew."""
+    if not os.path.isdir(folder):  # noqa: PTH112 (faster)
+        with _locked(root(), fcntl.LOCK_SH):
+            Path(folder).mkdir(0o700)
+            with _locked(Path(folder), fcntl.LOCK_EX) as anew:
+                os.dup2(anew, lock, inheritable=False)
+    return tempfile.mkdtemp(prefix="", dir=folder)
+
+
 def move_into(folder: str) -> None:
     """Give this process a home in its folder, for temporary files too, and go there."""
     home = tempfile.mkdtemp(prefix="home-", dir=folder)
@@ -76,10 +86,10 @@ def _remove_if_empty(folder: str) -> bool:
 
 
 @contextmanager
-def _locked(folder: Path, how: int) -> Iterator[None]:
+def _locked(folder: Path, how: int) -> Iterator[int]:
     opened = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(opened, how)
-        yield
+        yield opened
     finally:
         os.close(opened)

@@ -11,7 +11,6 @@ import selectors
 import signal
 import socket
 import sys
-import tempfile
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -83,9 +82,7 @@ class ForkServer:
     def _fork(self, with_relay: bool, lifeline: socket.socket, control: int, log: int, terms: int) -> None:
         folder, pid = "", 0
         try:
-            homes.root()
-            Path(self.folder).mkdir(0o700, exist_ok=True)  # a cleaner of temporary files may have removed it
-            folder = tempfile.mkdtemp(prefix="", dir=self.folder)
+            folder = homes.make_in(self.folder, self.lock)
             line, relay = socket.socketpair() if with_relay else (None, None)
             if (pid := os.fork()) == 0:
                 if line:

@@ -41,7 +41,10 @@ class SyncedWorkdir:
 
     async def restore(self, progress: Progress) -> str:
         self._ignores = Ignoring(self.path, self.config.ignore)
-        await self.copies.enter(self.copy, self.spec.config_path)
+        try:
+            await self.copies.enter(self.copy, self.spec.config_path)
+        except FileNotFoundError:
+            raise Stop(Reason.RESTART, "its runner's folder has been deleted") from None
         try:
             stored = Stored() if self._is_new else await self.store.open_workdir(self.config.scope, self.copy.stamp)
             absent = await self._fetch(stored, progress)

@@ -152,16 +152,15 @@ class Runner:
 
     def start(self) -> None:
         """Ask the template for it. Raises `CannotStart` if this machine cannot isolate it as it must be."""
-        (lifeline, control), strict = self._runner_ends, self.profile.spec.runtime_config.isolation == "strict"
+        lifeline, control = self._runner_ends
+        request = frames.FORK_WITH_RELAY if self.profile.spec.runtime_config.isolation == "strict" else frames.FORK
         try:
             with lifeline, control, starting():
                 ours, terms = socket.socketpair()
                 with ours:
                     handed = [lifeline.fileno(), control.fileno(), self.log.fileno(), terms.fileno()]
                     with terms, suppress(OSError):  # if the template is gone, the lifeline tells
-                        socket.send_fds(
-                            self.template.requests, [frames.FORK_WITH_RELAY if strict else frames.FORK], handed
-                        )
+                        socket.send_fds(self.template.requests, [request], handed)
                     # Written while the template forks. The runner waits for it, and exits if none comes.
                     policy = policy_for(self.profile.spec, self.profile.secrets, self.profile.python)
                     ours.settimeout(START_S)

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 from molecule_runtime.kernel.ending import Misdeployed, Reason
+from molecule_runtime.runner import homes
 from molecule_runtime.runner.supervision import limits
 from tests.harness import alive, wait_until
 from tests.molecule_runtime.runner.kit import ANNOUNCE
@@ -45,6 +46,7 @@ def test_a_home_that_cannot_be_made_costs_no_other_runner(start):
     folder.unlink()
     assert start(FINE).ending().result == "fine"
     assert all(map(alive, bystander.pids))
+    assert str(folder) not in homes.abandoned()
 
 
 def test_a_template_that_fails_again_is_broken_until_one_starts(start, pool, tmp_path, monkeypatch):
