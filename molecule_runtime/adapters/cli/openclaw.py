@@ -30,6 +30,7 @@ APIS = {
 }
 # Its channels, sub-agents and schedules need a gateway process of its own, and the platform has their like.
 OWN_TOOLS = ["group:fs", "group:runtime", "web_fetch"]
+UNFINISHED = ".openclaw-lifecycle-pending"  # left by an installation that ran no scripts
 SWITCHED_ON = ("OPENCLAW_NO_AUTO_UPDATE", "OPENCLAW_DISABLE_BONJOUR", "OPENCLAW_DISABLE_BUNDLED_PLUGINS")
 
 
@@ -48,6 +49,16 @@ class OpenClawAdapter(CliAdapter):
         node = f'micromamba create -y -p "$VIRTUAL_ENV/node" -c conda-forge "{NODE}"'
         npm = f'npm install --prefix "$VIRTUAL_ENV" --ignore-scripts openclaw@{VERSION}'
         return f'{node} && PATH="$VIRTUAL_ENV/node/bin:$PATH" {npm}'
+
+    @classmethod
+    def preload(cls) -> None:
+        """Have a new installation finish itself, which writes to its own folder. A confined runner could not."""
+        super().preload()
+        if (script := _script()) and Path(script).resolve().with_name(UNFINISHED).exists() and (node := _node()):
+            env = {"PATH": os.defpath, "HOME": os.environ["HOME"], "DO_NOT_TRACK": "1"} | dict.fromkeys(
+                SWITCHED_ON, "1"
+            )
+            subprocess.run([node, script, "--help"], env=env, stdout=subprocess.DEVNULL, timeout=100, check=True)
 
     def command(self) -> list[str]:
         if not ((script := _script()) and (node := _node())):

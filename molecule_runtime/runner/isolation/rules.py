@@ -54,6 +54,7 @@ def policy(
     rules.set(Access.READ, ["/sys", *_platform_code(), *readable])
     rules.set(Access.WRITE, rules.unsealed(working))
     rules.set(Access.WRITE, writable)
+    rules.set(Access.WRITE, [os.devnull])  # a variable such as AWS_CONFIG_FILE often names it, to mean none
     return Policy(
         paths=rules.paths,
         links=rules.resolver.links,

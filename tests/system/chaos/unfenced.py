@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 from celery.signals import worker_init
+from django.db import transaction
 
 from molecule.settings import *  # noqa: F403
 from molecule_runtime.kernel.ending import Stop
@@ -14,6 +15,7 @@ def disable_the_fence(**_):
     from delegations.ledger.turns.lease import Lease
 
     Lease.save = _heedless(Lease.save)
+    Lease.fenced = lambda _: transaction.atomic()
     TurnHost.wants_stop = lambda _: None
 
 

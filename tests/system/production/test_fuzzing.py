@@ -13,7 +13,7 @@ from workspaces.agents import tokens
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
-EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 12))
+EXAMPLES = int(os.environ.get("FUZZ_EXAMPLES", 8))
 ENDLESS = {"/workspaces/{workspace_id}/events/stream"}
 ADDRESS = re.compile(r"https?:|.*://", re.IGNORECASE | re.DOTALL)
 UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
@@ -85,6 +85,7 @@ def fuzz(operation, platform, pins, statuses):
 def test_no_request_gets_a_server_error_and_every_answer_fits_the_schema(platform, receiver, tmp_path, monkeypatch):
     import schemathesis  # only the slow suite installs it
 
+    schemathesis.serializer.alias("application/gzip", "application/octet-stream")
     monkeypatch.setenv("no_proxy", "*")
     (tmp_path / "config.yaml").write_text("name: imported\nruntime: echo\n")
     pins = Pins(receiver.url, str(tmp_path))

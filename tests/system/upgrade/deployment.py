@@ -18,7 +18,7 @@ class Deployment(Fleet):
         self.url = f"{servers.postgres.url.rpartition('/')[0]}/{DATABASE}"
         self.env |= {
             "DATABASE_URL": self.url,
-            "MOLECULE_DATA_DIR": str(folder),
+            "MOLECULE_DATA_DIR": str(folder / "data"),
             "MOLECULE_ADMIN_PASSWORD": "dummy-password",
             "MOLECULE_WARM_RUNTIMES": "builtin",
         }

@@ -47,6 +47,12 @@ def test_an_agents_folder_inside_a_hidden_one_is_in_reach_by_way_of_a_link(start
     assert ending.result == "('note', ['agent'])"
 
 
+def test_a_credential_file_that_is_named_as_none_leaves_the_null_device_usable(start, monkeypatch):
+    monkeypatch.setenv("AWS_CONFIG_FILE", os.devnull)
+
+    assert start("return str(open(os.devnull, 'w').write('x'))").ending().result == "1"
+
+
 def test_it_sees_only_its_own_version_and_cannot_change_that(start, monkeypatch, tmp_path):
     monkeypatch.setenv("MOLECULE_CACHE_DIR", str(tmp_path))
     for folder in ("mine/member", "other"):
