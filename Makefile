@@ -4,6 +4,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 PIN := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
 # Three keep two cores busy, since a test spends about a third of its time waiting for other processes.
 PROCESSES ?= 3
+# `LONG=1` adds the tests for which CI has no time to test-slow and test-real-model.
 PYTEST := $(BIN)/pytest --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
 EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
@@ -35,7 +36,7 @@ lint: .venv/installed-dev
 # Needs micromamba, and the Debian packages that .ci/run names, on which the commands of docker-compose.yml are tried.
 test-slow: .venv/installed-dev .venv-s3/bin/weed
 	$(INSTALL) --constraints requirements-dev.txt --editable ".[slow-tests]"
-	$(PYTEST) --numprocesses $(PROCESSES) -m slow
+	$(PYTEST) --numprocesses $(PROCESSES) -m "slow $(if $(LONG),,and not long)"
 
 # Needs chromium on PATH.
 test-browser: .venv/installed-dev
@@ -43,7 +44,7 @@ test-browser: .venv/installed-dev
 
 # Needs micromamba. Installs llama.cpp and a small model, 1.5 GB in all.
 test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server .venv-real-model/model.gguf
-	$(PYTEST) --numprocesses 2 tests/system/real_model
+	$(PYTEST) --numprocesses 2 $(if $(LONG),,-m "not long") tests/system/real_model
 
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 

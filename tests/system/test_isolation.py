@@ -97,7 +97,12 @@ class Stack:
         return [need["reason"] for group in groups if group["kind"] == "isolation" for need in group["needs"]]
 
 
-@pytest.fixture(scope="module", params=HOSTS)
+def on(host):
+    """Keeps a host's tests in one process, so that they share its stack."""
+    return pytest.param(host, marks=pytest.mark.xdist_group(f"isolation-{host}"))
+
+
+@pytest.fixture(scope="module", params=[on(host) for host in HOSTS])
 def platform_on(request):
     if request.param == "root" and os.geteuid():
         pytest.skip("The tests do not run as root.")
@@ -222,7 +227,7 @@ def test_a_strict_agent_reaches_only_what_it_is_allowed_and_waits_where_that_can
         assert json.loads(stack.look(delegation)["result"]).keys() == may.keys()
 
 
-@pytest.mark.parametrize("platform_on", ["docker"], indirect=True)
+@pytest.mark.parametrize("platform_on", [on("docker")], indirect=True)
 def test_a_worker_that_cannot_isolate_says_so_and_runs(platform_on):
     stack, said = platform_on, "Its machine cannot give guarded isolation. Agents are not confined at all"
     stack.work_on([*HOSTS["docker"], "no_landlock"])

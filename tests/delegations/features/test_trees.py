@@ -64,6 +64,7 @@ def test_a_three_level_tree_with_fan_out_completes_on_one_worker_slot(fleet, top
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_same_tree_completes_with_its_worker_killed_at_random_moments(fleet, top, settings):
     settings.LEASE_S = fleet.env["MOLECULE_LEASE_S"] = 2
     print("seed", seed := random.randrange(2**32))

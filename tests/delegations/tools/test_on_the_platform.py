@@ -107,6 +107,7 @@ def test_work_for_an_external_agent_is_not_handed_over_beyond_its_budget(platfor
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_thousand_waiting_for_approval_use_no_slot_no_runner_and_no_connection(fleet, make_agent):
     agent = make_agent(calls_then_reports(call("request_approval", action="go")), max_concurrent_tasks=4)
     worker = fleet.worker(concurrency=4, MOLECULE_RUNNER_IDLE_S=1, MOLECULE_WARM_RUNTIMES="builtin")

@@ -43,6 +43,7 @@ def test_a_demo_that_cannot_work_is_refused_before_anything_starts(tmp_path, arg
 
 @pytest.mark.slow
 @pytest.mark.timeout(400)
+@pytest.mark.long
 def test_the_demo_team_survives_a_crash_and_goes_on_working_after_a_plain_up(shell, tmp_path):
     up = shell.up(tmp_path / "data", "--demo")
     told = ["late_orders() = [1003,1009]", "kill -9", "killed by signal 9", "from its checkpoint", "wrong_charges()"]

@@ -105,6 +105,7 @@ def test_the_demo_runs_from_a_wheel(installed, wheel, home):
     check_the_demo(up)
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_git_on_the_users_own_model(installed, repository, home):
     shell, script = installed(f"git+{repository.as_uri()}"), Script()
     script.halfway = Gate()

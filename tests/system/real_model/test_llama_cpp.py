@@ -19,6 +19,8 @@ PIXEL = base64.b64decode(
 first_half, second_half = pytest.mark.xdist_group("first"), pytest.mark.xdist_group("second")
 # The longer tests leave out `llamacpp:`, which is chat completions too.
 each_protocol_once = pytest.mark.parametrize("assistant", ["openai", "anthropic", "openai-responses"], indirect=True)
+LONG = [pytest.param(protocol, marks=pytest.mark.long) for protocol in ("anthropic", "openai-responses")]
+one_protocol_in_ci = pytest.mark.parametrize("assistant", ["openai", *LONG], indirect=True)
 
 
 @first_half
@@ -66,7 +68,7 @@ def test_the_server_takes_a_follow_up_with_nothing_left_out(assistant):
 
 
 @second_half
-@each_protocol_once
+@one_protocol_in_ci
 def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the_next(assistant, up):
     [image] = up.client.post("/files", files={"files": ("dot.png", PIXEL, "image/png")}).raise_for_status().json()
 
@@ -75,7 +77,7 @@ def test_an_image_that_the_server_cannot_take_spoils_neither_its_message_nor_the
 
 
 @second_half
-@each_protocol_once
+@one_protocol_in_ci
 def test_a_conversation_that_outgrows_the_window_goes_on(assistant):
     # Either message fits beside the system prompt, and both do not. Reading is quick, where writing is slow.
     filler = "We are planning the calendar for the office. "

@@ -33,6 +33,7 @@ def machine(tmp_path_factory):
     return {name: tmp_path_factory.mktemp("machine") for name in names}
 
 
+@pytest.mark.long
 def test_a_worker_that_shares_no_folder_resumes_a_killed_turn_with_its_files(
     use_s3, fleet, make_agent, effects, tmp_path_factory
 ):
