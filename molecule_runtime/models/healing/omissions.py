@@ -19,6 +19,7 @@ from molecule_runtime.text import cut
 KEY = "omissions"  # in a `State` of the model that they are for
 # The keys of `Reply.native` that hold thinking.
 THINKING = {"parts", "blocks", "reasoning", "reasoning_content", "reasoning_details", "extra_content"}
+AFTER_RESULTS = "I have the results."
 LEFT_OUT = "[This text is left out, because the model's server refused it.]"
 NO_RESULT = "[The call has finished: do not repeat it. Its result is left out, because the server refused it.]"
 
@@ -96,7 +97,7 @@ def alternating(messages: Sequence[Message]) -> list[Message]:
             turns[-1] = UserMessage(f"{last.text}\n\n{message.text}", (*last.files, *message.files))
             continue
         if isinstance(last, AssistantMessage) and isinstance(message, UserMessage) == bool(last.results):
-            pad = AssistantMessage(Reply(text="I have the results."), []) if last.results else UserMessage("Go on.")
+            pad = AssistantMessage(Reply(text=AFTER_RESULTS), []) if last.results else UserMessage("Go on.")
             turns.append(pad)
         turns.append(message)
     return turns

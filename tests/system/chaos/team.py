@@ -7,9 +7,11 @@ boss ─┬─ lead0 ── clerk0 to clerk3        echo0 to echo7
 import itertools
 import uuid
 from collections import Counter
+from dataclasses import replace
 from random import Random
 from typing import NamedTuple
 
+from molecule_runtime.models.healing.omissions import AFTER_RESULTS
 from molecule_runtime.models.healing.trial_requests import QUESTION
 from molecule_runtime.scripted import Fault, Say, call
 from tests.harness.cast import create_workspace
@@ -128,6 +130,7 @@ class Team:
         return (self.effects.folder / "failed-imports").stat().st_size
 
     def reply(self, asked):
+        asked = _without_padding(asked)
         task, step = asked.task, asked.step
         if outage := self.outage:
             self.turned_away += 1
@@ -171,6 +174,11 @@ class Team:
                 if not any(ending in result for result in asked.results):
                     return f"no answer from {child}: {asked.results}"
         return f"done {asked.task}"
+
+
+def _without_padding(asked):
+    """A refused request is tried with a reply put between a tool's result and a nudge. That is no answer to a task."""
+    return replace(asked, messages=[m for m in asked.messages if (m.role, m.text) != ("assistant", AFTER_RESULTS)])
 
 
 def _by_slots(dice, workspaces):

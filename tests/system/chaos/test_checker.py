@@ -12,8 +12,10 @@ from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
 from delegations.models import Outcome, Status
 from molecule_runtime.kernel.ending import Ending, Reason
-from molecule_runtime.kernel.transcript import Head, Result
-from molecule_runtime.scripted import Gate, call
+from molecule_runtime.kernel.transcript import Call, Head, Input, Nudge, Reply, Result
+from molecule_runtime.models.healing import omissions
+from molecule_runtime.models.request.conversation import Conversation
+from molecule_runtime.scripted import Fault, Gate, call
 from molecule_runtime.scripted.asked import Asked, Message
 from scheduler.models import Fire
 from scheduler.periodic import tick
@@ -122,6 +124,18 @@ def test_a_parent_that_did_not_wait_for_a_child_gets_a_wrong_answer(team):
 
     assert answer("done job/0", "done job/1") == "done job"
     assert answer("done job/0", "It is stuck.").startswith("no answer from job/1")
+
+
+def test_a_refused_task_stays_refused_when_its_request_holds_a_nudge(team):
+    team.fault_rate, team.refusal_rate = 0, 1
+    charge = Call(id="1", name="charge")
+    steps = [Reply(calls=[charge]), Result(id="1", name="charge", content="paid"), Nudge(text="Take smaller steps.")]
+    *_, padding, nudge = omissions.alternating(Conversation([Input(text="job"), *steps]).messages)
+
+    asked = [Message("user", "job"), Message("assistant", calls=[charge]), Message("tool", "paid")]
+    reply = ask(team, "clerk0", *asked, Message("assistant", padding.reply.text), Message("user", nudge.text))
+
+    assert reply == Fault(400, REFUSAL)
 
 
 def test_it_finds_a_message_that_began_before_the_last_had_ended(team):
