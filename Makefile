@@ -7,7 +7,7 @@ PROCESSES ?= 3
 # `LONG=1` adds the tests for which CI has no time to test-slow and test-real-model.
 PYTEST := $(BIN)/pytest --dist loadgroup
 # CrewAI pins older mcp, openai and pydantic, so it has an environment to itself, in which `builtin` is tested too.
-EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openclaw
+EXTRAS_adapters := autogen,bedrock,claude-code,codex,deepagents,google,langchain-providers,langgraph,mistral,openai-agents,openclaw
 EXTRAS_crewai := bedrock,crewai,google
 ALSO_BESIDE_CREWAI := tools/test_mcp_servers.py adapters/test_builtin_loop.py models/test_stops.py models/test_healing.py
 NEED_EXTRAS := tests/molecule_runtime/adapters/extras

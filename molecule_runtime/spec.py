@@ -52,6 +52,8 @@ class RuntimeConfig(BaseModel):
     required_env: list[str] = []
     adapter_module: str = ""
     entrypoint: str = ""
+    python_path: list[str] = []  # folders to import from, beside the configuration folder and its src/
+    graph: str = ""  # which of a project's graphs runs, if it has several
     workdir: WorkdirConfig = WorkdirConfig(tools=False)
     isolation: Literal["guarded", "strict", "none"] = "guarded"
     allow_hosts: list[str] = []
@@ -166,6 +168,7 @@ class Settings(BaseModel, allow_inf_nan=False):
 
 class AgentSpec(Settings):
     config_path: str = ""
+    project: bool = False  # whether the folder is a framework's own project
     requirements: str = ""  # a digest of the files that name its own packages, if it has any
     skills: list[Skill] = []
     plugins: list[str] = []  # their rules and fragments are in `system_prompt`, their skills in `skills`

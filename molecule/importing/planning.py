@@ -12,7 +12,14 @@ from molecule_runtime.agent.preflight import unknown_runtime
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.config.document import Document, Key
 from molecule_runtime.config.files import inside
-from molecule_runtime.config.loading import CONFIG_FILES, DEFAULT_PROMPT_FILE, ConfigFile, read_config
+from molecule_runtime.config.loading import (
+    CONFIG_FILES,
+    DEFAULT_PROMPT_FILE,
+    ConfigFile,
+    find_project,
+    is_configured,
+    read_config,
+)
 from molecule_runtime.spec import VARIABLE
 
 ORG_FILES = ("org.yaml", "org.yml")
@@ -44,10 +51,10 @@ def plan_template(template: Mapping[str, Any], root: Path | None, variables: Map
 
 
 def _plan_folder(folder: Path) -> Plan:
-    if not any((folder / name).exists() for name in (*CONFIG_FILES, DEFAULT_PROMPT_FILE, "skills")):
+    config = read_config(Files(), folder)
+    if not (is_configured(Files(), folder) or find_project(Files(), folder, config)):
         raise ConfigError("This folder holds neither an org.yaml nor a config.yaml.", folder)
     spec, warnings = load_spec(folder)
-    config = read_config(Files(), folder)
     if problem := unknown_runtime(spec):
         raise config.error(problem, "runtime")
     named = config.data.get("name", "") != ""

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.metadata import entry_points
+from pathlib import Path
 from types import ModuleType
 from typing import ClassVar, Literal
 
@@ -65,11 +66,18 @@ class Adapter(ABC):
         """Do the task, going on from `run.entries`, and return the answer. Several turns may run at once."""
 
 
+def import_roots(spec: AgentSpec) -> list[Path]:
+    """List the folders from which an agent's own modules are imported."""
+    folders = (Path(spec.config_path, name) for name in (*spec.runtime_config.python_path, "", "src"))
+    return [folder for folder in folders if folder.is_dir()] if spec.config_path else []
+
+
 def import_agent_code(name: str, spec: AgentSpec) -> ModuleType:
     """Import a module from the configuration folder, or else from what is installed."""
-    if spec.config_path and spec.config_path not in sys.path:
+    for folder in reversed(import_roots(spec)):
         sys.dont_write_bytecode = True  # the folder is the user's, and is watched for changes
-        sys.path.insert(0, spec.config_path)
+        if str(folder) not in sys.path:
+            sys.path.insert(0, str(folder))
     try:
         known, module = name in sys.modules, importlib.import_module(name)
     except Exception as error:

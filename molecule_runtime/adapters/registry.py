@@ -25,7 +25,10 @@ OURS = {
     "deepagents": "molecule_runtime.adapters.frameworks.adapter:DeepAgentsAdapter",
     "echo": "molecule_runtime.adapters.echo:EchoAdapter",
     "langgraph": "molecule_runtime.adapters.frameworks.adapter:LangGraphAdapter",
+    "openai-agents": "molecule_runtime.adapters.frameworks.adapter:OpenAIAgentsAdapter",
     "openclaw": "molecule_runtime.adapters.cli.openclaw:OpenClawAdapter",
+    "pydantic-ai": "molecule_runtime.adapters.frameworks.adapter:PydanticAIAdapter",
+    "python": "molecule_runtime.adapters.python:PythonAdapter",
 }
 
 

@@ -52,6 +52,15 @@ class Document:
                 target[name] = value
                 self._places[(*key, name)] = ("", 0)
 
+    def underlay(self, values: Mapping[str, Any], key: Key = ()) -> None:
+        """Let values from elsewhere stand where none is given, key by key."""
+        target = self._at(key)
+        for name, value in clean(dict(values)).items():
+            if isinstance(value, dict) and isinstance(target.get(name), dict):
+                self.underlay(value, (*key, name))
+            elif target.get(name) in (None, ""):
+                target[name] = value
+
     def validate(self, model: type[Model]) -> Model:
         try:
             valid = model.model_validate(self.data)

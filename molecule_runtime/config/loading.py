@@ -9,6 +9,7 @@ from pydantic import BaseModel, field_validator
 from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import ConfigError, Files, inside
 from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
+from molecule_runtime.config.projects import Project, read_project
 from molecule_runtime.config.requirements import read_requirements
 from molecule_runtime.config.skills import Names, read_skill
 from molecule_runtime.spec import AgentSpec, PaletteEntry, Phase, Settings, Skill
@@ -71,6 +72,23 @@ def read_config(files: Files, folder: Path) -> Document:
     return document
 
 
+def is_configured(files: Files, folder: Path) -> bool:
+    """Tell whether a folder holds any of our own files."""
+    named = (folder / name for name in (*CONFIG_FILES, DEFAULT_PROMPT_FILE))
+    return any(map(files.is_file, named)) or files.is_dir(folder / "skills")
+
+
+def find_project(files: Files, folder: Path, config: Document) -> Project | None:
+    """Return the project that a folder is, unless its configuration says what is to run."""
+    if any(_runtime_config(config).get(key) for key in ("entrypoint", "adapter_module")):
+        return None
+    return read_project(folder, files, str(config.data.get("runtime", "")), configured=is_configured(files, folder))
+
+
+def _runtime_config(config: Document) -> dict[str, Any]:
+    return given if isinstance(given := config.data.get("runtime_config"), dict) else {}
+
+
 class _Folder:
     def __init__(self, config_path: str | Path, files: Files) -> None:
         self.root = Path(config_path).absolute() if config_path else None
@@ -81,6 +99,7 @@ class _Folder:
         added = Document(self.files)
         added.overlay({"plugins": overrides.pop("plugins", None)})
         self.document.overlay(overrides)
+        project = self._underlay_project()
         config = self.document.validate(ConfigFile)
         plugins = self._plugins(config, added.validate(ConfigFile).plugins)
         skills = {skill.id: skill for skill in self._skills(config)}
@@ -88,7 +107,7 @@ class _Folder:
             skills.setdefault(skill.id, skill)
 
         spec = AgentSpec(**config.model_dump(include=set(Settings.model_fields)))
-        spec.config_path = str(self.root or "")
+        spec.config_path, spec.project = str(self.root or ""), project is not None
         spec.model = config.model or str(getattr(config.runtime_config, "model", ""))
         spec.runtime_config.required_env = list(dict.fromkeys(config.runtime_config.required_env + config.env.required))
         prompts = [self._system_prompt(config), *(prompt for plugin in plugins for prompt in plugin.prompts)]
@@ -102,6 +121,20 @@ class _Folder:
         if self.root and config.runtime_config.own_packages:
             spec.requirements = read_requirements(self.root, self.files).digest
         return spec
+
+    def _underlay_project(self) -> Project | None:
+        """Let the folder's project, if it is one, give what neither config.yaml nor the API does."""
+        if not (project := self.root and find_project(self.files, self.root, self.document)):
+            return None
+        graph = _runtime_config(self.document).get("graph")
+        if not graph and len(project.agents) == 1:
+            [graph] = project.agents
+        if str(graph) not in project.agents:
+            problem = f"has no graph {graph}" if graph else "has several graphs, so runtime_config.graph must name one"
+            names = ", ".join(project.agents)
+            raise self.document.error(f"The project {problem}; it has {names}.", "runtime_config", "graph")
+        self.document.underlay({"runtime": project.runtime, **project.agents[str(graph)]})
+        return project
 
     def _path(self, name: str, *key: str | int) -> Path:
         if self.root is None:

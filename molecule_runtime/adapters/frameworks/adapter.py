@@ -112,6 +112,16 @@ class AutoGenAdapter(FrameworkAdapter):
     protocols = (Protocol.CHAT, Protocol.MESSAGES)
 
 
+class PydanticAIAdapter(FrameworkAdapter):
+    requires = ("pydantic_ai",)
+    driver = "pydantic_ai"
+
+
+class OpenAIAgentsAdapter(FrameworkAdapter):
+    requires = ("agents",)
+    driver = "openai_agents"
+
+
 async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: int) -> str:
     """Run a framework on one model, and again when a conversation that its server refused has been healed.
 
