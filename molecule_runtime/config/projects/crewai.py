@@ -6,5 +6,5 @@ from molecule_runtime.config.files import Files
 from molecule_runtime.config.projects.project import Project
 
 
-def read(folder: Path, files: Files) -> Project | None:
+def read(folder: Path, files: Files, *, guess: bool = True) -> Project | None:
     return None
