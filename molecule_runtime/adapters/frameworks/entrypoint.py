@@ -27,7 +27,7 @@ class Entrypoint:
         self.place, _, self.attribute = self.name.replace("\\", "/").partition(":")
         self._used: Any = None
 
-    @functools.cached_property
+    @property
     def file(self) -> Path | None:
         """The file that it names, if it is given as a path."""
         if not (self.spec.config_path and self.place.endswith(".py" if self.attribute else CREWAI_FILES)):
@@ -35,7 +35,7 @@ class Entrypoint:
         path = inside(Path(self.spec.config_path), self.place)
         return path if path and path.is_file() else None
 
-    @functools.cached_property
+    @property
     def module(self) -> str:
         """The module's name. A file has the one by which its neighbours import it, so that it is not run twice."""
         if self.file is None:
