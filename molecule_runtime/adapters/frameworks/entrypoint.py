@@ -15,7 +15,7 @@ from molecule_runtime.config.files import inside
 from molecule_runtime.kernel.ending import Misdeployed
 from molecule_runtime.spec import AgentSpec
 
-DOTTED = r"\w+(\.\w+)*"
+DOTTED = r"[\w-]+(\.[\w-]+)*"
 CREWAI_FILES = (".py", ".json", ".jsonc", ".yaml", ".yml")  # a script or a definition, which runs as a whole
 
 
