@@ -2,13 +2,14 @@ import uuid
 from typing import Self
 
 from django.core.exceptions import ValidationError
-from django.core.validators import MinValueValidator, RegexValidator
+from django.core.validators import MaxLengthValidator, MinValueValidator, RegexValidator
 from django.db import models
 from django.db.models.functions import Now
 
 from molecule_runtime.spec import AgentSpec
 from workspaces.errors import NotFound, Refused
 
+LONGEST_ROLE = 100_000  # characters
 ONE_LINE = RegexValidator(r"[\x00-\x1f\x7f]", "Must be one line, with no control characters.", inverse_match=True)
 
 
@@ -50,7 +51,7 @@ class Workspace(models.Model):
     id = models.UUIDField(primary_key=True, default=uuid.uuid4, editable=False)
     parent = models.ForeignKey("self", models.PROTECT, null=True, blank=True, related_name="children")
     name = models.CharField(max_length=255, validators=[ONE_LINE])
-    role = models.CharField(max_length=1000, blank=True)
+    role = models.TextField(blank=True, validators=[MaxLengthValidator(LONGEST_ROLE)])
     runtime = models.CharField(max_length=100, default="builtin")
     max_concurrent_tasks = models.PositiveSmallIntegerField(default=1, validators=[MinValueValidator(1)])
     tier = models.PositiveSmallIntegerField(default=3, help_text="A label for clients; it changes nothing here.")

@@ -4,6 +4,7 @@ import json
 from uuid import UUID
 
 from delegations.features.teams import directory
+from molecule_runtime.text import preview
 from workspaces.models import Workspace
 
 MOST_MEMBERS = 100
@@ -28,5 +29,9 @@ def briefing(workspace_id: UUID) -> str:
 
 def _line(member: Workspace) -> str:
     """Describe a member as JSON, so that its own words stay on its line. A status would spoil prompt caching."""
-    about = {"name": member.name, "role": member.role, "skills": directory.skills(member)}
+    about = {
+        "name": member.name,
+        "role": preview(member.role, directory.LONGEST_ROLE),
+        "skills": directory.skills(member),
+    }
     return "- " + json.dumps({key: value for key, value in about.items() if value}, ensure_ascii=False)

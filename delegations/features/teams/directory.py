@@ -19,6 +19,7 @@ from workspaces.state import tree
 
 MOST_NAMED = 30
 MOST_SKILLS = 20
+LONGEST_ROLE = 5000  # of what a teammate's model is shown; a workspace may rewrite its own
 
 _POSITION = """
 SELECT revision, parent_id IS NOT NULL AS has_parent, EXISTS (
@@ -77,8 +78,8 @@ def find(workspace_id: UUID, wanted: str) -> UUID:
 
 def describe(peer: Workspace, seen_from: Workspace) -> dict[str, Any]:
     relation = "member" if peer.parent_id == seen_from.id else "parent" if peer.id == seen_from.parent_id else "sibling"
-    said = {"id": str(peer.id), "name": peer.name, "relation": relation, "role": peer.role, "status": peer.status}
-    return said | {"skills": skills(peer)}
+    said = {"id": str(peer.id), "name": peer.name, "relation": relation, "status": peer.status}
+    return said | {"role": preview(peer.role, LONGEST_ROLE), "skills": skills(peer)}
 
 
 def skills(workspace: Workspace) -> list[str]:

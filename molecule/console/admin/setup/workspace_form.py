@@ -48,7 +48,10 @@ class WorkspaceForm(DomainForm):
 
     class Meta:
         labels = {"config_path": "Folder", "url": "URL", "max_concurrent_tasks": "Slots"}
-        widgets = {"config_path": widgets.UnfoldAdminTextInputWidget}
+        widgets = {
+            "config_path": widgets.UnfoldAdminTextInputWidget,
+            "role": widgets.UnfoldAdminTextareaWidget({"rows": 2}),
+        }
         help_texts = {
             "role": "What its teammates are told that it is good for.",
             "parent": "A workspace can delegate to its ancestors, siblings and descendants.",
