@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, model_validator
 
 VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")  # ${NAME} or ${NAME:-default}
+VARIABLE_NAME = r"[A-Za-z_][A-Za-z0-9_]{0,254}"
 CACHES = ("__pycache__/", ".mypy_cache/", ".pytest_cache/", ".ruff_cache/", ".parcel-cache/", ".turbo/")
 INSTALLED_PACKAGES = (".venv/", "venv/", ".tox/", ".nox/", "node_modules/")
 
@@ -53,7 +54,6 @@ class RuntimeConfig(BaseModel):
     adapter_module: str = ""
     entrypoint: str = ""
     python_path: list[str] = []  # folders to import from, beside the configuration folder and its src/
-    graph: str = ""  # which of a project's graphs runs, if it has several
     workdir: WorkdirConfig = WorkdirConfig(tools=False)
     isolation: Literal["guarded", "strict", "none"] = "guarded"
     allow_hosts: list[str] = []
@@ -154,6 +154,7 @@ class Settings(BaseModel, allow_inf_nan=False):
     runtime: str = "builtin"
     model: str = ""
     system_prompt: str = ""
+    graph: str = ""  # which of a project's graphs runs, if it has several
     runtime_config: RuntimeConfig = RuntimeConfig()
     phases: list[Phase] = []
     palette: list[PaletteEntry] = []
@@ -169,6 +170,7 @@ class Settings(BaseModel, allow_inf_nan=False):
 class AgentSpec(Settings):
     config_path: str = ""
     project: bool = False  # whether the folder is a framework's own project
+    env_file: str = ""  # where in the folder such a project keeps its secrets
     requirements: str = ""  # a digest of the files that name its own packages, if it has any
     skills: list[Skill] = []
     plugins: list[str] = []  # their rules and fragments are in `system_prompt`, their skills in `skills`

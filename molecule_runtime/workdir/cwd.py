@@ -16,9 +16,12 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 CLONE_FS = 0x200
 
 _of_turn: ContextVar[Path | None] = ContextVar("cwd", default=None)
+_seeded: ContextVar[frozenset[tuple[Path, int]]] = ContextVar("seeded", default=frozenset())
 _of_thread = threading.local()
 _shared = False
 imported_beside_files = False  # so the agent's modules may hold files of that workdir open, and suit no other
@@ -41,12 +44,26 @@ def enter(folder: Path, *, alone: bool) -> None:
     os.chdir(folder)
 
 
+def note_seed(folder: Path) -> None:
+    """Call this when a workdir holds just what every other of this agent begins with."""
+    _seeded.set(_listing(folder))
+
+
 def note_import() -> None:
     """Call this when agent code has just been imported."""
     global imported_beside_files
     if folder := _of_turn.get():
         with suppress(OSError):
-            imported_beside_files |= any(folder.iterdir())
+            imported_beside_files |= any(folder.iterdir()) and not _is_as_seeded(folder)
+
+
+def _is_as_seeded(folder: Path) -> bool:
+    held = (Path(file.path) for file in psutil.Process().open_files())
+    return bool(_seeded.get()) and _listing(folder) == _seeded.get() and not any(folder in p.parents for p in held)
+
+
+def _listing(folder: Path) -> frozenset[tuple[Path, int]]:
+    return frozenset((path, path.lstat().st_mtime_ns) for path in folder.rglob("*"))
 
 
 def _detach_thread() -> bool:

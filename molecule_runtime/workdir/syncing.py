@@ -13,13 +13,14 @@ from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.spec import AgentSpec
 from molecule_runtime.tools.threads import on_own_thread
-from molecule_runtime.workdir import scanning
+from molecule_runtime.workdir import cwd, scanning
 from molecule_runtime.workdir.cloning import clone
 from molecule_runtime.workdir.comparing import Difference
 from molecule_runtime.workdir.copies import Copies, name_for
 from molecule_runtime.workdir.ignoring import Ignoring
 from molecule_runtime.workdir.nodes import MOST_NODES, Change, Store, Stored, escape, unescape
 from molecule_runtime.workdir.restoring import Restoration
+from molecule_runtime.workdir.seeding import seed
 
 LEAST_MARGIN = 256 << 20  # the step that passes max_size is stored too, up to twice that or this much more
 MOST_NAMED = 20
@@ -50,8 +51,8 @@ class SyncedWorkdir:
             absent = await self._fetch(stored, progress)
         except Failure as failure:
             raise (failure if isinstance(failure, Mendable) else Unavailable(str(failure))) from None
-        if self.config.repo and not any(path in self.copy for path in self.copy.nodes):
-            await clone(self.config, self.spec.config_path, self.path, progress)
+        if not any(path in self.copy for path in self.copy.nodes):
+            await self._begin(progress)
         notes = [f"These were not kept, so make them again if you need them: {_listed(absent)}."] * bool(absent)
         if stored.location not in ("", str(self.path)) and self._was_shown(stored.location):
             notes.append(f"It is now at {self.path}, and no longer at {stored.location}.")
@@ -117,6 +118,16 @@ class SyncedWorkdir:
             os.chdir(self.path)
         with os.scandir(self.path) as entries:
             return any(entries)
+
+    async def _begin(self, progress: Progress) -> None:
+        if self.config.repo:
+            await clone(self.config, self.spec.config_path, self.path, progress)
+        elif self.spec.project:
+            try:
+                await on_own_thread(partial(seed, self.spec, self.path))
+            except OSError as error:
+                raise Mendable(f"The project's files cannot be copied into its workdir: {error}") from None
+            cwd.note_seed(self.path)
 
     async def _fetch(self, stored: Stored, progress: Progress) -> list[str]:
         """Make the copy equal to what is stored, and return the paths that were left out of both."""
