@@ -3,7 +3,7 @@
 import codecs
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -15,6 +15,9 @@ SHORTEST_SECRET = 6  # masking a value such as "1" or "true" would shred ordinar
 PLACEHOLDERS = {"ollama", "empty", "none", "notneeded", "notrequired", "nokey", "nokeyrequired", "nokeyneeded"}
 PLACEHOLDERS |= {"lmstudio", "llamacpp", "localai", "litellm", "vllm", "dummy", "placeholder", "unused"}
 PLACEHOLDERS |= {"anything", "ignored", "apikey", "noapikey", "apikeynotset", "local", "localhost"}
+_CREDENTIAL = re.compile(r"(?i)TOKEN(?!S)|SECRET|PASSW|CREDENTIAL|APIKEY|(^|_)(KEY|PASS|PAT|AUTH|COOKIE|DSN|JWT)(_|$)")
+# A project's .env holds settings beside its keys. Their values, such as "research", are words of ordinary text.
+_SETTING = re.compile(r"(^|_)(MODEL|PROJECT|PROVIDER|REGION|VERSION|LEVEL|MODE|ENV|ENVIRONMENT|DEPLOYMENT)(_NAME)?$")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it begins with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -54,6 +57,15 @@ def encoding_of(content: bytes) -> str:
     even, odd = (part.count(0) > len(part) / 2 for part in (content[:200:2], content[1:200:2]))
     unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
     return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+
+
+def names_a_credential(name: str) -> bool:
+    return bool(_CREDENTIAL.search(name))
+
+
+def to_mask(secrets: Mapping[str, str]) -> list[str]:
+    """List the values of a workspace's secrets, but for those whose names say that they are settings."""
+    return [value for name, value in secrets.items() if names_a_credential(name) or not _SETTING.search(name)]
 
 
 class Masker:

@@ -4,7 +4,7 @@ import gzip
 import os
 import stat
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import IO
@@ -19,11 +19,11 @@ LEFT_OUT = (".env", ".env.*", "*.env", ".envrc", ".auth_token", ".git", "__pycac
 MARKS = ("pyvenv.cfg", "conda-meta", "run/stack.lock")
 
 
-def pack(root: Path, into: IO[bytes], without: Path | None = None) -> int:
+def pack(root: Path, into: IO[bytes], without: Collection[Path] = ()) -> int:
     """Write the archive of a resolved folder, and return how many files it has. The same files give the same bytes."""
     paths = []
     for path in _walk(root, rules_around(root)):
-        paths += [] if path == without else [path]
+        paths += [] if path in without else [path]
         if len(paths) > MOST_VERSION_FILES:
             advice = "Name what the agent does not need in .gitignore."
             raise ConfigError(f"A version may hold at most {MOST_VERSION_FILES} files and folders. {advice}", root)

@@ -30,21 +30,22 @@ def read(version: str, file: str, source: str, variables: Mapping[str, str], sec
         plan = plan_path(path, variables)
     except ConfigError as error:
         raise Refused(versions.relative(str(error), version)) from None
-    plan.version, plan.source, plan.variables = version, source, {}
+    plan.version, plan.source, plan.variables, plan.env_file = version, source, {}, ""
     plan.warnings = [versions.relative(warning, version) for warning in plan.warnings]
     for planned in plan.walk():
         planned.config_path = versions.stored_path(planned.config_path)
         planned.place = _within(folder, planned.place)
         planned.schedules = [(schedule, _within(folder, place)) for schedule, place in planned.schedules]
         planned.warnings = [versions.relative(warning, version) for warning in planned.warnings]
-    if agent := plan.lone:
-        if agent.fields["name"]:  # its config.yaml has none
-            agent.name = agent.fields["name"] = PurePosixPath(source).name
-        if not agent.name:
+    plan.add_secrets(secrets)
+    if plan.of_folder:
+        if not plan.name:  # its config.yaml has none
+            plan.name = PurePosixPath(source).name
+            for agent in plan.roots if len(plan.roots) == 1 else ():
+                agent.name = agent.fields["name"] = plan.name
+        if not plan.name:
             raise Refused("The agent needs a name: give one in its config.yaml, or send the path of its folder.")
-        plan.org, agent.fields["secrets"] = deployed_org(agent.name), dict(secrets)
-    elif secrets:
-        raise Refused("secrets: The members of a team get theirs from org.yaml; send variables for it.")
+        plan.org = deployed_org(plan.name)
     else:
         plan.org = plan.org.replace(str(folder), source)  # one with no name is known by its path, as in an import
     return plan

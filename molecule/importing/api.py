@@ -19,6 +19,11 @@ class ImportRequest(Strict):
     variables = serializers.DictField(
         child=serializers.CharField(allow_blank=True, trim_whitespace=False), default=dict, help_text="For ${NAME}."
     )
+    secrets = serializers.DictField(
+        child=serializers.CharField(allow_blank=True, trim_whitespace=False),
+        default=dict,
+        help_text="To set on the workspaces of a lone folder.",
+    )
     check = serializers.BooleanField(default=False, help_text="Only validate.")
 
 
@@ -56,4 +61,7 @@ class OrgImport(ApiView):
                 raise Refused("Give dir or template.")
         except ConfigError as error:
             raise Refused(str(error)) from None
+        plan.add_secrets(body["secrets"])
+        if plan.env_file and not body["secrets"]:
+            plan.warnings.append(plan.unread_secrets)
         return Response(ImportOutcome(apply(plan, check=body["check"])).data, 200 if body["check"] else 201)

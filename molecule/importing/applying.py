@@ -1,10 +1,9 @@
 """Makes the platform match a plan, all or nothing. Doing it again changes only what the plan changes."""
 
-import contextlib
 import json
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal
 from uuid import UUID
 
@@ -13,6 +12,7 @@ from django.db import transaction
 from molecule.importing.plan import Place, Plan, PlannedWorkspace, deployed_org
 from molecule_runtime.adapters import registry
 from molecule_runtime.config import ConfigError
+from molecule_runtime.config.mistakes import SeveralMistakes
 from scheduler import schedules
 from scheduler.models import Schedule
 from workspaces import memory
@@ -21,6 +21,8 @@ from workspaces.errors import Refused
 from workspaces.models import Secret, Workspace
 from workspaces.setup import lifecycle
 from workspaces.state import tree
+
+Refusals = list[tuple[Refused, Place]]
 
 
 @dataclass
@@ -52,15 +54,20 @@ def apply(plan: Plan, *, check: bool = False, create: bool = True) -> Outcome:
     outcome = Outcome(plan.org, list(plan.warnings))
     known = _known(plan)
     memories: dict[UUID, list[tuple[str, str]]] = {}
+    refusals: Refusals = []
 
     def visit(planned: PlannedWorkspace, parent: Workspace | None, names: list[str]) -> None:
-        names = names if planned.overrides is None else [*names, planned.name]  # a lone folder is known by its path
+        # A lone folder is known by its path.
+        names = [*names, *filter(None, [planned.graph if plan.of_folder else planned.name])]
         if not ((old := known.pop(_key(names), None)) or create):
             return
-        with _errors_at(planned.place):
+        try:
             imported = _apply_workspace(planned, plan.version, parent, old)
+        except Refused as refusal:
+            refusals.append((refusal, planned.place))
+            return
         Workspace.objects.filter(pk=imported.workspace.id).update(import_key=_key(names))
-        if _apply_schedules(planned, imported.workspace) and imported.action == "unchanged":
+        if _apply_schedules(planned, imported.workspace, refusals) and imported.action == "unchanged":
             imported.action = "updated"
         needs_token = imported.action == "created" and imported.workspace.external and not imported.workspace.url
         if needs_token and not (check or plan.version):  # a deploy's outcome is stored, and a token never is
@@ -72,6 +79,9 @@ def apply(plan: Plan, *, check: bool = False, create: bool = True) -> Outcome:
 
     for root in plan.roots:
         visit(root, None, [plan.org])
+    if refusals:
+        mistakes = [ConfigError(str(refusal), *place) for refusal, place in refusals]
+        raise type(refusals[0][0])(str(SeveralMistakes(mistakes) if mistakes[1:] else mistakes[0]))
     reseeded = memory.seed(memories)
     for imported in outcome.workspaces:
         if imported.workspace.id in reseeded and imported.action == "unchanged":
@@ -86,17 +96,22 @@ def _known(plan: Plan) -> dict[str, Workspace]:
 
     An import and a deploy take a lone agent from each other, and a deploy takes one that the API made under its name.
     """
-    live, key = Workspace.objects.live(), _key([plan.org])
-    known = {workspace.import_key: workspace for workspace in live.filter(import_key__startswith=key)}
-    if known or not plan.lone:
+    known = _under(plan.org, plan.org)
+    if known or not plan.of_folder:
         return known
-    if plan.version:
-        imported = live.filter(import_key__regex=r'^"/[^"]*"/$')
-        found = imported.filter(import_key=_key([plan.source])) or imported.filter(name=plan.lone.name)
-        found = found or live.filter(import_key="", name=plan.lone.name).exclude(runtime="external")
-    else:
-        found = live.filter(import_key=_key([deployed_org(plan.lone.name)]))
-    return {key: found[0]} if len(found) == 1 else {}
+    name = plan.name or Path(plan.org).name
+    if (known := _under(plan.source if plan.version else deployed_org(name), plan.org)) or not plan.version:
+        return known
+    named = Workspace.objects.live().filter(name=name)
+    found = named.filter(import_key__regex=r'^"/[^"]*"/$') or named.filter(import_key="").exclude(runtime="external")
+    [planned, *others] = plan.roots
+    return {_key([plan.org, *filter(None, [planned.graph])]): found[0]} if len(found) == 1 and not others else {}
+
+
+def _under(org: str, as_org: str) -> dict[str, Workspace]:
+    """Return the workspaces of one organisation, by the keys that they would have in another."""
+    found = Workspace.objects.live().filter(import_key__startswith=_key([org]))
+    return {_key([as_org]) + workspace.import_key.removeprefix(_key([org])): workspace for workspace in found}
 
 
 def _apply_workspace(
@@ -115,20 +130,26 @@ def _apply_workspace(
     return Imported(workspace, "created", _warnings(planned, workspace))
 
 
-def _apply_schedules(planned: PlannedWorkspace, workspace: Workspace) -> bool:
+def _apply_schedules(planned: PlannedWorkspace, workspace: Workspace, refusals: Refusals) -> bool:
     """Declare its schedules, and say whether any changed. One that has left the file is only switched off."""
     left = workspace.schedules.filter(source=Schedule.Source.TEMPLATE, enabled=True)
     left = left.exclude(name__in=[schedule.name for schedule, _ in planned.schedules])
     changed = bool([schedules.update(schedule.id, enabled=False) for schedule in left])
     for schedule, place in planned.schedules:
-        with _errors_at(place):
+        try:
             changed |= schedules.declare(workspace.id, **schedule.model_dump(exclude={"prompt_file"}))
+        except Refused as refusal:
+            refusals.append((refusal, place))
     return changed
 
 
 def _warnings(planned: PlannedWorkspace, workspace: Workspace) -> list[str]:
     warnings = [*planned.warnings, *workspace.problems]
-    if workspace.live_version and planned.overrides is None and (kept := sorted(workspace.overrides.keys() - {"name"})):
+    if (
+        workspace.live_version
+        and planned.overrides is None
+        and (kept := sorted(workspace.overrides.keys() - {"name", "graph"}))
+    ):
         warnings.append(f"What was set through the API or the console wins over its files: {', '.join(kept)}.")
     lacking = workspace.runtime in registry.known() and workspace.runtime not in registry.installed()
     if lacking and not workspace.agent_spec.requirements:
@@ -146,11 +167,3 @@ def _state(workspace: Workspace) -> list[Any]:
 def _key(names: list[str]) -> str:
     """Return the key by which a later import finds a workspace. It begins its descendants' keys, and no others."""
     return "".join(f"{json.dumps(unicodedata.normalize('NFKC', name))}/" for name in names)
-
-
-@contextlib.contextmanager
-def _errors_at(place: Place) -> Iterator[None]:
-    try:
-        yield
-    except Refused as refusal:
-        raise type(refusal)(str(ConfigError(str(refusal), *place))) from None

@@ -1,11 +1,13 @@
 """What an import is going to do, as plain data."""
 
-from collections.abc import Iterator
+import shlex
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from molecule.importing.schema import Memory, RequiredSecret, Schedule
+from workspaces.errors import Refused
 
 Place = tuple[Path | str, int]  # a file and a line
 
@@ -18,6 +20,7 @@ class PlannedWorkspace:
     place: Place
     config_path: str = ""
     overrides: dict[str, Any] | None = None  # None leaves those that were given through the API
+    graph: str = ""  # of a LangGraph project
     fields: dict[str, Any] = field(default_factory=dict)  # the rest of what lifecycle.create takes
     needs: list[RequiredSecret] = field(default_factory=list)
     schedules: list[tuple[Schedule, Place]] = field(default_factory=list)
@@ -39,11 +42,25 @@ class Plan:
     variables: dict[str, str] = field(default_factory=dict)  # those that were filled in
     version: str = ""  # of a deploy
     source: str = ""  # the path that a deploy's folder had on the machine that packed it
+    name: str = ""  # what a folder's config.yaml, or else its deploy, calls it
+    env_file: str = ""  # where a project keeps secrets of its own
 
     @property
-    def lone(self) -> PlannedWorkspace | None:
-        """The one agent, if the plan is of its folder and not of an org.yaml."""
-        return self.roots[0] if self.roots[0].overrides is None else None
+    def of_folder(self) -> bool:
+        """Whether the plan is of one agent's folder or one project, and not of an org.yaml."""
+        return self.roots[0].overrides is None
+
+    @property
+    def unread_secrets(self) -> str:
+        """What to tell a user who has not given the project's own file of secrets."""
+        advice = f"To store its variables as secrets, add --env-file {shlex.quote(self.env_file)}."
+        return f"The project's {Path(self.env_file).name} was not read. {advice}" if self.env_file else ""
+
+    def add_secrets(self, secrets: Mapping[str, str]) -> None:
+        if secrets and not self.of_folder:
+            raise Refused("secrets: The members of a team get theirs from org.yaml; send variables for it.")
+        for planned in self.roots:
+            planned.fields["secrets"] = planned.fields.get("secrets", {}) | dict(secrets)
 
     def walk(self) -> Iterator[PlannedWorkspace]:
         for root in self.roots:

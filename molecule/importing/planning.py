@@ -1,13 +1,16 @@
-"""Reads a configuration folder or an org.yaml into a plan. Raises `ConfigError`, with file and line."""
+"""Reads a configuration folder or an org.yaml into a plan. Raises `ConfigError`, with each mistake's file and line."""
 
-import re
 import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from pydantic import ValidationError
+
+from molecule.importing.folders import plan_folder
 from molecule.importing.plan import Plan, PlannedWorkspace
 from molecule.importing.schema import Defaults, Member, Memory, Org, Schedule
+from molecule.importing.variables import Variables
 from molecule_runtime.agent.preflight import unknown_runtime
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.config.document import Document, Key
@@ -16,11 +19,10 @@ from molecule_runtime.config.loading import (
     CONFIG_FILES,
     DEFAULT_PROMPT_FILE,
     ConfigFile,
-    find_project,
-    is_configured,
     read_config,
 )
-from molecule_runtime.spec import VARIABLE
+from molecule_runtime.config.mistakes import each_of
+from molecule_runtime.spec import AgentSpec
 
 ORG_FILES = ("org.yaml", "org.yml")
 _PROMPTS = ("initial_prompt", "idle_prompt")
@@ -32,13 +34,14 @@ def plan_path(path: Path, variables: Mapping[str, str]) -> Plan:
     if files.is_dir(path):
         path = next(filter(files.is_file, (path / name for name in ORG_FILES)), path)
     if files.is_dir(path):
-        return _plan_folder(path.resolve())
+        return plan_folder(path.resolve())
     text, root = files.text(path), path.parent.resolve()
     if path.name in CONFIG_FILES:
-        return _plan_folder(root)
+        return plan_folder(root)
     document = Document(files, include_root=root)
-    document.parse(text, root / path.name)
-    return _OrgReader(document, root, variables).read(str(root / path.name))
+    with document.mistakes:
+        document.parse(text, root / path.name)
+        return _OrgReader(document, root, variables).read(str(root / path.name))
 
 
 def plan_template(template: Mapping[str, Any], root: Path | None, variables: Mapping[str, str]) -> Plan:
@@ -47,72 +50,39 @@ def plan_template(template: Mapping[str, Any], root: Path | None, variables: Map
     document.overlay(template)
     if not template.get("name"):
         raise ConfigError("A template needs a name, by which a later import finds its workspaces.")
-    return _OrgReader(document, root and root.resolve(), variables).read("")
-
-
-def _plan_folder(folder: Path) -> Plan:
-    config = read_config(Files(), folder)
-    if not (is_configured(Files(), folder) or find_project(Files(), folder, config)):
-        raise ConfigError("This folder holds neither an org.yaml nor a config.yaml.", folder)
-    spec, warnings = load_spec(folder)
-    if problem := unknown_runtime(spec):
-        raise config.error(problem, "runtime")
-    named = config.data.get("name", "") != ""
-    planned = PlannedWorkspace(spec.name if named else folder.name, (folder, 0), str(folder))
-    planned.fields, planned.warnings = {"name": None if named else folder.name}, warnings + spec.missing_prompts
-    return Plan(str(folder), [planned])
+    with document.mistakes:
+        return _OrgReader(document, root and root.resolve(), variables).read("")
 
 
 class _OrgReader:
     def __init__(self, document: Document, root: Path | None, variables: Mapping[str, str]) -> None:
-        self.document, self.root, self.variables = document, root, variables
-        self.used: dict[str, str] = {}
+        self.document, self.root, self.variables = document, root, Variables(document, variables)
+        self.mistakes = document.mistakes
 
     def read(self, source: str) -> Plan:
-        self.document.data = self._expand(self.document.data, ())
+        self.variables.fill_in()
         self.org = org = self.document.validate(Org)
         roots = self._members(org.workspaces, ("workspaces",))
         for root in roots:
             root.memories += [Memory(content=memory.content, scope="GLOBAL") for memory in org.global_memories]
-        return Plan(org.name or source, roots, self.document.files.warnings, self.used)
-
-    def _expand(self, value: Any, key: Key) -> Any:
-        if isinstance(value, dict):
-            # In mcp_servers a variable is a secret, which the runner fills in.
-            values = {k: v if k == "mcp_servers" else self._expand(v, (*key, k)) for k, v in value.items()}
-            return {name: item for name, item in values.items() if item is not None}
-        if isinstance(value, list):
-            return [self._expand(item, (*key, n)) for n, item in enumerate(value)]
-        if not isinstance(value, str):
-            return value
-        unset = [found[1] for found in VARIABLE.finditer(value) if found[2] is None and found[1] not in self.variables]
-        is_secret = key[-2:-1] == ("secrets",)
-        for name in dict.fromkeys(unset):
-            effect = f"the secret {key[-1]} is left alone" if is_secret else "it stays as written"
-            self.document.warn(f"The variable ${{{name}}} is not set, so {effect}.", *key)
-        return None if unset and is_secret else VARIABLE.sub(self._fill, value)
-
-    def _fill(self, found: re.Match[str]) -> str:
-        name, default = found.groups()
-        if name not in self.variables:
-            return found[0] if default is None else default
-        self.used[name] = self.variables[name]
-        return self.used[name] or default or ""
+        return Plan(org.name or source, roots, self.document.files.warnings, self.variables.used)
 
     def _members(self, members: list[Member], key: Key) -> list[PlannedWorkspace]:
         names = [unicodedata.normalize("NFKC", member.name) for member in members]
         for n, name in enumerate(names):
             if name in names[:n]:
-                raise self.document.error(f"Two workspaces under one parent are named {name}.", *key, n)
+                self._mistake(f"Two workspaces under one parent are named {name}.", *key, n)
         return [self._member(member, (*key, n)) for n, member in enumerate(members)]
 
     def _member(self, member: Member, key: Key) -> PlannedWorkspace:
         org, place, folder = self.org, self.document.place(*key), self._folder(member, key)
-        overrides = self._overrides(member, folder, key)
+        spec, overrides, warnings = AgentSpec(), {}, list[str]()
         try:
+            overrides = self._overrides(member, folder, key)
             spec, warnings = load_spec(folder or "", overrides)
         except ConfigError as error:
-            raise error if error.file else ConfigError(error.problem, *place) from None
+            for mistake in each_of(error):
+                self.mistakes.add(mistake if mistake.file else ConfigError(mistake.problem, *place))
         given = org.defaults.model_dump(exclude_none=True) | member.model_dump(exclude_none=True, exclude={"children"})
         return PlannedWorkspace(
             name=member.name,
@@ -139,7 +109,7 @@ class _OrgReader:
         """Return what is to win over config.yaml: the workspace's own keys, and the `defaults` that the file lacks."""
         own = self._settings(member, folder, key)
         defaults = self._settings(self.org.defaults, folder, ("defaults",))
-        in_file = read_config(Files(), folder).data if folder else {}
+        in_file = read_config(Files(), folder, self.mistakes).data if folder else {}
         taken = {*own, *in_file, *(["prompt_files"] if folder and (folder / DEFAULT_PROMPT_FILE).exists() else [])}
         overridden = {name for alternatives in _ALTERNATIVES if alternatives & taken for name in alternatives}
         overrides = _merge(_without({k: v for k, v in defaults.items() if k not in overridden}, in_file), own)
@@ -148,7 +118,7 @@ class _OrgReader:
         if member.external:
             overrides["runtime"] = "external"
         if required := [need.any_of[0] for need in member.required_env if len(need.any_of) == 1]:
-            overrides["env"] = {"required": ConfigFile(env=in_file.get("env", {})).env.required + required}
+            overrides["env"] = {"required": [*_required_in(in_file), *required]}
         return overrides
 
     def _settings(self, given: Defaults, folder: Path | None, key: Key) -> dict[str, Any]:
@@ -164,27 +134,33 @@ class _OrgReader:
     def _schedule(self, member: Member, n: int, folder: Path | None, key: Key) -> Schedule:
         schedule, key = member.schedules[n], (*key, "schedules", n)
         if any(earlier.name == schedule.name for earlier in member.schedules[:n]):
-            raise self.document.error(f"Two schedules of {member.name} are named {schedule.name}.", *key)
+            self._mistake(f"Two schedules of {member.name} are named {schedule.name}.", *key)
         prompt = schedule.prompt or self._text(schedule.prompt_file, folder, (*key, "prompt_file"))
         return schedule.model_copy(update={"prompt": prompt})
 
     def _folder(self, member: Member, key: Key) -> Path | None:
         files = self.document.files
-        if member.files_dir:
-            if not files.is_dir(folder := self._path(member.files_dir, (*key, "files_dir"))):
-                raise self.document.error(f"The folder {member.files_dir} does not exist.", *key, "files_dir")
-            return folder
-        if member.template:
-            if self.root and files.is_dir(folder := self._path(member.template, (*key, "template"))):
-                return folder
-            self.document.warn(f"There is no folder for the template {member.template}.", *key, "template")
+        with self.mistakes.noting():
+            if member.files_dir:
+                if files.is_dir(folder := self._path(member.files_dir, (*key, "files_dir"))):
+                    return folder
+                self._mistake(f"The folder {member.files_dir} does not exist.", *key, "files_dir")
+            elif member.template:
+                if self.root and files.is_dir(folder := self._path(member.template, (*key, "template"))):
+                    return folder
+                self.document.warn(f"There is no folder for the template {member.template}.", *key, "template")
         return None
 
     def _text(self, name: str, folder: Path | None, key: Key) -> str:
-        for base in (folder, None) if folder else (None,):
-            if self.document.files.is_file(path := self._path(name, key, base)):
-                return self.document.files.text(path).strip()
-        raise self.document.error(f"The prompt file {name} does not exist.", *key)
+        with self.mistakes.noting():
+            for base in (folder, None) if folder else (None,):
+                if self.document.files.is_file(path := self._path(name, key, base)):
+                    return self.document.files.text(path).strip()
+            self._mistake(f"The prompt file {name} does not exist.", *key)
+        return ""
+
+    def _mistake(self, problem: str, *key: str | int) -> None:
+        self.mistakes.add(self.document.error(problem, *key))
 
     def _path(self, name: str, key: Key, base: Path | None = None) -> Path:
         if self.root is None:
@@ -192,6 +168,13 @@ class _OrgReader:
         if not (path := inside(self.root, base / name if base else name)):
             raise self.document.error(f"{name} is outside the template's folder.", *key)
         return path
+
+
+def _required_in(config: dict[str, Any]) -> list[str]:
+    try:
+        return ConfigFile(env=config.get("env", {})).env.required
+    except ValidationError:
+        return []  # reading the folder names that mistake, with its line
 
 
 def _merge(under: dict[str, Any], over: dict[str, Any]) -> dict[str, Any]:

@@ -1,16 +1,31 @@
 """The keys of org.yaml."""
 
+import re
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, StringConstraints, model_validator
 
 from molecule_runtime.config.skills import Names
-from molecule_runtime.spec import Settings
+from molecule_runtime.spec import VARIABLE_NAME, Settings
+from molecule_runtime.text import preview
 from scheduler.cron import ANY_TIME, Cron
 from workspaces.errors import Refused
 from workspaces.setup.limits import LONGEST_MEMORY
 
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255)]
+
+def _one_line(name: str) -> str:
+    if re.search(r"[\x00-\x1f\x7f]", name):
+        raise ValueError("Must be one line, with no control characters")
+    return name
+
+
+def _named_as_variables(secrets: dict[str, str]) -> dict[str, str]:
+    if wrong := [repr(preview(key)) for key in secrets if not re.fullmatch(VARIABLE_NAME, key)]:
+        raise ValueError(f"{' or '.join(wrong)} is not the name of an environment variable")
+    return secrets
+
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255), AfterValidator(_one_line)]
 
 
 class RequiredSecret(BaseModel):
@@ -63,7 +78,7 @@ class Defaults(Settings):
     plugins: Names = []
     initial_prompt_file: str = ""
     idle_prompt_file: str = ""
-    secrets: dict[str, str] = {}
+    secrets: Annotated[dict[str, str], AfterValidator(_named_as_variables)] = {}
     initial_memories: list[Memory] = []
 
 

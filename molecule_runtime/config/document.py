@@ -9,8 +9,10 @@ from typing import Any, TypeVar
 
 import yaml
 from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
 
 from molecule_runtime.config.files import LARGEST_FILE, ConfigError, Files, inside
+from molecule_runtime.config.mistakes import Excessive, Mistakes
 from molecule_runtime.text import clean
 
 MOST_VALUES = 100_000  # these three count aliases and includes as written out
@@ -28,8 +30,13 @@ Model = TypeVar("Model", bound=BaseModel)
 
 
 class Document:
-    def __init__(self, files: Files, include_root: Path | None = None) -> None:
-        self.files, self.include_root = files, include_root
+    """Goes on past a value that is mistaken, as if it had not been written, and raises all mistakes at the end.
+
+    That is the end of `parse` or `validate`, or of the `with mistakes` block that they are called in.
+    """
+
+    def __init__(self, files: Files, include_root: Path | None = None, mistakes: Mistakes | None = None) -> None:
+        self.files, self.include_root, self.mistakes = files, include_root, mistakes or Mistakes()
         self.data: dict[str, Any] = {}
         self._places: dict[Key, tuple[Path | str, int]] = {(): ("", 0)}
         self._spellings: dict[Key, str] = {}
@@ -37,9 +44,10 @@ class Document:
 
     def parse(self, text: str, path: Path) -> None:
         self._places[()] = (path, 1)
-        data = self._convert(self._compose(text, path), (path,), ())
-        if not isinstance(data, dict | None):
-            raise self.error("Expected lines of the form `key: value`.")
+        with self.mistakes:
+            data = self._convert(self._compose(text, path), (path,), ())
+            if not isinstance(data, dict | None):
+                raise self.error("Expected lines of the form `key: value`.")
         self.data = data or {}
 
     def overlay(self, values: Mapping[str, Any], key: Key = ()) -> None:
@@ -62,20 +70,8 @@ class Document:
                 target[name] = value
 
     def validate(self, model: type[Model]) -> Model:
-        try:
-            valid = model.model_validate(self.data)
-        except ValidationError as failure:
-            errors = failure.errors()
-            # YAML reads `version: 1.10` and `name: no` as a number and a boolean. Where text is wanted, they are text.
-            texts = [e["loc"] for e in errors if e["type"] == "string_type" and e["loc"] in self._spellings]
-            for key in (texts := [key for key in texts if self.place(*key)[0]]):
-                self._at(key[:-1])[key[-1]] = self._spellings.pop(key)
-            if texts:
-                return self.validate(model)
-            key, problem = errors[0]["loc"], errors[0]["msg"].removeprefix("Value error, ")
-            if errors[0]["type"] == "model_type":
-                problem = "Input should be keys and values"
-            raise self.error(f"{'.'.join(map(str, key))}: {problem}.".removeprefix(": "), *key) from None
+        with self.mistakes:
+            valid = self._validate(model)
         self._warn_of_unknown_keys(valid, self.data, ())
         return valid
 
@@ -90,6 +86,52 @@ class Document:
     def warn(self, problem: str, *key: str | int) -> None:
         self.files.warn(problem, *self.place(*key))
 
+    def _validate(self, model: type[Model]) -> Model:
+        """Validate what is left when the mistaken values have been taken out. What that leaves missing is no news."""
+        reported: list[ConfigError] = []
+        while True:
+            try:
+                return model.model_validate(self.data)
+            except ValidationError as failure:
+                errors = failure.errors()
+            # YAML reads `version: 1.10` and `name: no` as a number and a boolean. Where text is wanted, they are text.
+            texts = [e["loc"] for e in errors if e["type"] == "string_type" and e["loc"] in self._spellings]
+            for key in (texts := [key for key in texts if self.place(*key)[0]]):
+                self._at(key[:-1])[key[-1]] = self._spellings.pop(key)
+            if texts:
+                continue
+            reported = reported or [self._mistake(error) for error in errors]
+            for mistake in reported:
+                self.mistakes.add(mistake)
+            keys = {self._written(error["loc"]) for error in errors}
+            if () in keys:
+                raise reported[0]
+            for key in sorted(keys, reverse=True):  # so that no removal moves an item that is yet to be removed
+                self._remove(key)
+
+    def _mistake(self, error: ErrorDetails) -> ConfigError:
+        key, problem = error["loc"], error["msg"].removeprefix("Value error, ")
+        if error["type"] == "model_type":
+            problem = "Input should be keys and values"
+        return self.error(f"{'.'.join(map(str, key))}: {problem}.".removeprefix(": "), *key)
+
+    def _written(self, key: Key) -> Key:
+        """Return the longest start of a key at which there is a value."""
+        try:
+            is_there = not key or isinstance(self._at(key[:-1]), dict | list)
+            self._at(key)
+        except (LookupError, TypeError):
+            is_there = False
+        return key if is_there else self._written(key[:-1])
+
+    def _remove(self, key: Key) -> None:
+        around, last, depth = key[:-1], key[-1], len(key) - 1
+        del self._at(around)[last]
+        if isinstance(last, int):  # the later items of its list move up
+            later = {k: v for k, v in self._places.items() if k[:depth] == around and k[depth:] >= (last,)}
+            self._places = {k: v for k, v in self._places.items() if k not in later}
+            self._places |= {(*around, int(k[depth]) - 1, *k[depth + 1 :]): later[k] for k in later if k[depth] != last}
+
     def _at(self, key: Key) -> Any:
         value: Any = self.data
         for part in key:
@@ -99,7 +141,7 @@ class Document:
     def _compose(self, text: str, path: Path) -> yaml.Node:
         self._text += len(text)
         if self._text > MOST_TEXT:
-            raise ConfigError("The document is too large, once its includes are written out.", path, 1)
+            raise Excessive("The document is too large, once its includes are written out.", path, 1)
         try:
             return yaml.compose(text, yaml.SafeLoader) or _plain("null", "", path)
         except yaml.MarkedYAMLError as error:
@@ -114,15 +156,20 @@ class Document:
         except RecursionError:
             raise ConfigError("Values are nested too deeply.", path, 1) from None
 
+    def _value(self, node: yaml.Node, chain: Chain, key: Key) -> Any:
+        with self.mistakes.noting():
+            return self._convert(node, chain, key)
+        return None
+
     def _convert(self, node: yaml.Node, chain: Chain, key: Key) -> Any:
         node, chain = self._follow(node, chain)
         place = (chain[-1], node.start_mark.line + 1)
         self._places.setdefault(key, place)
         self._values += 1
         if self._values > MOST_VALUES or self._text > MOST_TEXT:
-            raise ConfigError("The document is too large, once its aliases and includes are written out.", *place)
+            raise Excessive("The document is too large, once its aliases and includes are written out.", *place)
         if len(key) > DEEPEST:
-            raise ConfigError("Values are nested too deeply.", *place)
+            raise Excessive("Values are nested too deeply.", *place)
         kind = node.tag.removeprefix(_STANDARD)
         if isinstance(node, yaml.MappingNode) and kind == "map":
             return self._mapping(node, chain, key)
@@ -149,8 +196,8 @@ class Document:
     def _sequence(self, node: yaml.SequenceNode, chain: Chain, key: Key) -> list[Any]:
         items: list[Any] = []
         for child, child_chain in self._children(node, chain):
-            if (item := self._convert(child, child_chain, (*key, len(items)))) is None:
-                del self._places[(*key, len(items))]
+            if (item := self._value(child, child_chain, (*key, len(items)))) is None:
+                self._places.pop((*key, len(items)), None)
             else:
                 items.append(item)
         return items
@@ -158,11 +205,12 @@ class Document:
     def _children(self, node: yaml.SequenceNode, chain: Chain) -> Iterator[tuple[yaml.Node, Chain]]:
         """Yield a list's items, with those of an included list in its place."""
         for written in node.value:
-            child, child_chain = self._follow(written, chain)
-            if child is not written and isinstance(child, yaml.SequenceNode):
-                yield from self._children(child, child_chain)
-            else:
-                yield child, child_chain
+            with self.mistakes.noting():
+                child, child_chain = self._follow(written, chain)
+                if child is not written and isinstance(child, yaml.SequenceNode):
+                    yield from self._children(child, child_chain)
+                else:
+                    yield child, child_chain
 
     def _mapping(self, node: yaml.MappingNode, chain: Chain, key: Key) -> dict[str, Any]:
         merged: dict[str, Any] = {}
@@ -172,17 +220,18 @@ class Document:
             if name_node.tag == f"{_STANDARD}merge":
                 for source in reversed(child.value) if isinstance(child, yaml.SequenceNode) else [child]:
                     if not isinstance(values := self._convert(source, chain, key), dict):
-                        raise ConfigError("Only keys and values can be merged with <<.", *place)
-                    merged |= values
+                        self.mistakes.add(ConfigError("Only keys and values can be merged with <<.", *place))
+                    else:
+                        merged |= values
             elif not isinstance(name_node, yaml.ScalarNode):
-                raise ConfigError("A key must be plain text.", *place)
+                self.mistakes.add(ConfigError("A key must be plain text.", *place))
             elif _FALSE_SPACE.search(name_node.value):
-                raise ConfigError(_NOT_A_SPACE, *place)
+                self.mistakes.add(ConfigError(_NOT_A_SPACE, *place))
             elif (name := clean(name_node.value)) in own:
-                raise ConfigError(f"The key {name} is given twice.", *place)
+                self.mistakes.add(ConfigError(f"The key {name} is given twice.", *place))
             else:
                 self._places[(*key, name)] = place
-                own[name] = self._convert(child, chain, (*key, name))
+                own[name] = self._value(child, chain, (*key, name))
         return {name: value for name, value in (merged | own).items() if value is not None}
 
     def _follow(self, node: yaml.Node, chain: Chain) -> tuple[yaml.Node, Chain]:
@@ -199,7 +248,7 @@ class Document:
             raise ConfigError(f"The include {name} includes itself.", *place)
         self._includes += 1
         if self._includes > MOST_INCLUDES:
-            raise ConfigError(f"There are more than {MOST_INCLUDES} includes.", *place)
+            raise Excessive(f"There are more than {MOST_INCLUDES} includes.", *place)
         if len(chain) > DEEPEST_INCLUDE:
             raise ConfigError(f"Includes are nested more than {DEEPEST_INCLUDE} deep.", *place)
         text = self.files.text(path)

@@ -1,5 +1,6 @@
 """Puts config.yaml, the API's fields, prompt files, skills and plugins together."""
 
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
@@ -8,6 +9,7 @@ from pydantic import BaseModel, field_validator
 
 from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import ConfigError, Files, inside
+from molecule_runtime.config.mistakes import Mistakes
 from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
 from molecule_runtime.config.projects import Project, read_project
 from molecule_runtime.config.requirements import read_requirements
@@ -57,14 +59,15 @@ def load_spec(
     ask later whether anything has changed, also after a `ConfigError`.
     """
     files = files or Files()
-    return Loaded(_Folder(config_path, files).read(dict(overrides or {})), files.warnings)
+    with Mistakes() as mistakes:
+        return Loaded(_Folder(config_path, files, mistakes).read(dict(overrides or {})), files.warnings)
 
 
-def read_config(files: Files, folder: Path) -> Document:
+def read_config(files: Files, folder: Path, mistakes: Mistakes | None = None) -> Document:
     """Read a folder's config.yaml. The document is empty if there is none."""
     if not files.is_dir(folder):
         raise ConfigError("There is no such configuration folder.", folder)
-    document = Document(files)
+    document = Document(files, mistakes=mistakes)
     if path := next(filter(files.is_file, (folder / name for name in CONFIG_FILES)), None):
         document.parse(files.text(path), path)
         if not document.data:
@@ -90,9 +93,10 @@ def _runtime_config(config: Document) -> dict[str, Any]:
 
 
 class _Folder:
-    def __init__(self, config_path: str | Path, files: Files) -> None:
+    def __init__(self, config_path: str | Path, files: Files, mistakes: Mistakes) -> None:
         self.root = Path(config_path).absolute() if config_path else None
-        self.files, self.document = files, read_config(files, self.root) if self.root else Document(files)
+        self.files = files
+        self.document = read_config(files, self.root, mistakes) if self.root else Document(files, mistakes=mistakes)
         self.missing_prompts: list[str] = []
 
     def read(self, overrides: dict[str, Any]) -> AgentSpec:
@@ -108,6 +112,8 @@ class _Folder:
 
         spec = AgentSpec(**config.model_dump(include=set(Settings.model_fields)))
         spec.config_path, spec.project = str(self.root or ""), project is not None
+        if project and project.env_file:
+            spec.env_file = os.path.relpath(project.env_file, self.root)
         spec.model = config.model or str(getattr(config.runtime_config, "model", ""))
         spec.runtime_config.required_env = list(dict.fromkeys(config.runtime_config.required_env + config.env.required))
         prompts = [self._system_prompt(config), *(prompt for plugin in plugins for prompt in plugin.prompts)]
@@ -126,13 +132,13 @@ class _Folder:
         """Let the folder's project, if it is one, give what neither config.yaml nor the API does."""
         if not (project := self.root and find_project(self.files, self.root, self.document)):
             return None
-        graph = _runtime_config(self.document).get("graph")
+        graph = self.document.data.get("graph")
         if not graph and len(project.agents) == 1:
             [graph] = project.agents
         if str(graph) not in project.agents:
-            problem = f"has no graph {graph}" if graph else "has several graphs, so runtime_config.graph must name one"
+            problem = f"has no graph {graph}" if graph else "has several graphs, so the key graph must name one"
             names = ", ".join(project.agents)
-            raise self.document.error(f"The project {problem}; it has {names}.", "runtime_config", "graph")
+            raise self.document.error(f"The project {problem}; it has {names}.", "graph")
         self.document.underlay({"runtime": project.runtime, **project.agents[str(graph)]})
         return project
 

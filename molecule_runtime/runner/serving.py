@@ -23,7 +23,7 @@ from molecule_runtime.kernel.transcript import Entry
 from molecule_runtime.runner import frames, process_tree
 from molecule_runtime.runner.remote import Assignment, RemotePorts, TurnLink
 from molecule_runtime.spec import AgentSpec
-from molecule_runtime.text import Masker
+from molecule_runtime.text import Masker, to_mask
 from molecule_runtime.workdir import cwd
 from molecule_runtime.workdir.copies import Copies
 
@@ -165,10 +165,10 @@ def _load(workspace_id: str, spec: AgentSpec, secrets: dict[str, str]) -> Agent 
     try:
         process_tree.take_name(spec.name)
         os.environ.update({"WORKSPACE_ID": workspace_id, **secrets})
-        return Agent(spec, secrets=secrets.values())
+        return Agent(spec, secrets=to_mask(secrets))
     except (Exception, SystemExit) as error:
         logger.exception("The agent could not be loaded.")
-        detail = Masker(secrets.values())(f"The agent could not be loaded: {describe(error)}")
+        detail = Masker(to_mask(secrets))(f"The agent could not be loaded: {describe(error)}")
         return Ending(reason=Reason.MENDABLE, detail=detail, cause=Misdeployed.cause, clean=False)
 
 

@@ -24,12 +24,13 @@ class WorkspaceChanges(Strict):
     """For the keys that config.yaml has too, null goes back to the file's value."""
 
     name = serializers.CharField(max_length=255, required=False)
-    role = optional_text(max_length=1000)
+    role = optional_text()
     parent_id = serializers.UUIDField(required=False, allow_null=True)
     runtime = serializers.CharField(max_length=100, required=False, allow_null=True)
     model = optional_text(max_length=200)
     system_prompt = optional_text()
     config_path = optional_text(max_length=4096)
+    graph = optional_text(help_text="Which of a LangGraph project's graphs runs, if it has several.")
     runtime_config = serializers.DictField(required=False, allow_null=True)
     secrets = serializers.DictField(
         child=serializers.CharField(allow_blank=True, trim_whitespace=False), required=False

@@ -9,14 +9,15 @@ from django.db import transaction
 from django.db.models import F
 from django.db.models.functions import Now
 
-from molecule_runtime.text import Masker, clean, preview
+from molecule_runtime.spec import VARIABLE_NAME
+from molecule_runtime.text import Masker, clean, preview, to_mask
 from workspaces.errors import NotFound, Refused, TooLarge
 from workspaces.infrastructure import cipher, sql
 from workspaces.models import Secret, Workspace
 from workspaces.setup import configuration
 from workspaces.state import tree
 
-KEY = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,254}")
+KEY = re.compile(VARIABLE_NAME)
 LONGEST_VALUE = 100_000  # Linux starts no program with a variable over 128 KiB
 
 # `Secret.objects.in_force`, prepared: through the ORM it was a quarter of the cost of firing a schedule.
@@ -33,11 +34,11 @@ def values(workspace_id: UUID) -> dict[str, str]:
 
 def masker(workspace_id: UUID) -> Masker:
     """Return a function that hides the workspace's secrets in text that is about to be stored."""
-    readable = []
+    readable = {}
     for secret in sql.execute(_IN_FORCE, {"id": workspace_id}):
         with contextlib.suppress(cipher.Unreadable):
-            readable.append(cipher.decrypt(secret.ciphertext, secret.key))
-    return Masker(readable)
+            readable[secret.key] = cipher.decrypt(secret.ciphertext, secret.key)
+    return Masker(to_mask(readable))
 
 
 @transaction.atomic

@@ -1,20 +1,17 @@
-import os
 import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import click
-from dotenv import dotenv_values
 
-from molecule.cli import options
+from molecule.cli import env_files, options
 from molecule.cli.client import Client, Refused, connect
 from molecule.cli.commands.importing import TIMEOUT_S, show_workspaces
 from molecule.cli.following import with_retries
 from molecule.cli.terminal import note, one_line, print_json, say, strip_controls
 from molecule.deploying.packing import pack
 from molecule.importing.plan import Plan
-from molecule.importing.planning import plan_path
 from molecule_runtime.config import ConfigError
 
 POLL_S = 0.25
@@ -22,37 +19,34 @@ POLL_S = 0.25
 
 @click.command("deploy")
 @click.argument("path", type=click.Path(path_type=Path))
-@click.option(
-    "--env-file",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
-    help="Lines of NAME=value: the secrets of one agent, or the variables of a team's org.yaml.",
-)
+@env_files.option
 @options.data_dir
 @options.as_json
 def command(path: Path, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
-    """Upload an agent's folder or a team's org.yaml as a version, check it, and put it live."""
-    given = _read(env_file) if env_file else {}
+    """Upload an agent's folder, a project or a team's org.yaml as a version, check it, and put it live."""
     folder, file = (path.resolve(), "") if path.is_dir() else (path.parent.resolve(), path.name)
     try:
-        plan = plan_path(path, {**os.environ, **given})
+        plan, secrets = env_files.plan_with_secrets(path, env_file, may_ask=not as_json)
         client = connect(data_dir)
-        version = _upload(client, folder, env_file, quiet=as_json)
+        version = _upload(client, folder, [Path(each) for each in (env_file, plan.env_file) if each], quiet=as_json)
     except ConfigError as error:
         raise Refused(strip_controls(str(error))) from None
     body = {"version": version, "file": file, "source": str(folder), "variables": plan.variables}
     try:
-        answer = client.request("POST", "/deploys", body | {"secrets": given if plan.lone else {}}, timeout=TIMEOUT_S)
+        answer = client.request("POST", "/deploys", body | {"secrets": secrets}, timeout=TIMEOUT_S)
     except Refused as refusal:
         raise Refused(f"{refusal.message}{_hint(refusal.message, plan)} Nothing has changed.") from None
     deploy = _follow(client, answer.json(), quiet=as_json)
-    deploy["warnings"] += _written_secrets(plan)
+    deploy["warnings"] += [plan.unread_secrets] if plan.env_file and not secrets else []
+    deploy["warnings"] += [] if plan.of_folder else _written_secrets(plan)
     for workspace in deploy["workspaces"]:
         if workspace["action"] == "created" and workspace["status"] == "awaiting_agent":
             workspace["auth_token"] = client.post(f"/workspaces/{workspace['id']}/tokens")["auth_token"]
     if as_json:
         print_json(deploy)
     if deploy["status"] == "failed":
-        raise Refused(f"Version {version[:12]} did not go live. {strip_controls(deploy['error'])}")
+        unread = "" if secrets else f" {plan.unread_secrets}".rstrip()
+        raise Refused(f"Version {version[:12]} did not go live. {strip_controls(deploy['error'])}{unread}")
     if not as_json:
         show(deploy)
 
@@ -63,17 +57,9 @@ def show(deploy: dict[str, Any]) -> None:
     say(f"Version {deploy['version'][:12]} {state}.")
 
 
-def _read(env_file: Path) -> dict[str, str]:
-    try:
-        values = dotenv_values(env_file, interpolate=False, encoding="utf-8-sig")
-    except UnicodeDecodeError:
-        raise Refused(f"{env_file} is not UTF-8 text.") from None
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _upload(client: Client, folder: Path, env_file: Path | None, *, quiet: bool) -> str:
+def _upload(client: Client, folder: Path, secret_files: list[Path], *, quiet: bool) -> str:
     with tempfile.TemporaryFile() as archive:
-        files = pack(folder, archive, without=env_file and env_file.resolve())
+        files = pack(folder, archive, without={path.resolve() for path in secret_files})
         if not quiet:
             note(f"Uploading {files} {'file' if files == 1 else 'files'} ({archive.tell() / 1024:,.1f} KiB).")
         archive.seek(0)
@@ -107,7 +93,7 @@ def _follow(client: Client, deploy: dict[str, Any], *, quiet: bool) -> dict[str,
 def _hint(refusal: str, plan: Plan) -> str:
     if "does not exist" in refusal:
         return " A file that .gitignore names is not uploaded."
-    lacks_secret = plan.lone and "fails preflight" in refusal and "secret " in refusal
+    lacks_secret = plan.of_folder and "fails preflight" in refusal and "secret " in refusal
     return " Give an agent its secrets with --env-file, or set global ones." if lacks_secret else ""
 
 

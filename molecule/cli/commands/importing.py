@@ -1,14 +1,12 @@
-import os
 from pathlib import Path
 from typing import Any
 
 import click
 
-from molecule.cli import options
+from molecule.cli import env_files, options
 from molecule.cli.client import Refused, connect
 from molecule.cli.terminal import note, one_line, print_json, say, strip_controls
 from molecule.importing.plan import Plan
-from molecule.importing.planning import plan_path
 from molecule_runtime.config import ConfigError
 
 TIMEOUT_S = 600
@@ -17,12 +15,13 @@ TIMEOUT_S = 600
 @click.command("import")
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option("--check", is_flag=True, help="Only validate. With no stack running, only the files are checked.")
+@env_files.option
 @options.data_dir
 @options.as_json
-def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> None:
-    """Create or update workspaces from a configuration folder or an org.yaml."""
+def command(path: Path, check: bool, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
+    """Create or update workspaces from an agent's folder, a framework's project or an org.yaml."""
     try:
-        plan = plan_path(path, os.environ)
+        plan, secrets = env_files.plan_with_secrets(path, env_file, may_ask=not (check or as_json))
     except ConfigError as error:
         raise Refused(strip_controls(str(error))) from None
     try:
@@ -31,9 +30,10 @@ def command(path: Path, check: bool, data_dir: Path | None, as_json: bool) -> No
         if not check:
             raise
         note(f"Only the files are checked. {refusal.message}")
+        plan.warnings += [plan.unread_secrets] if plan.env_file and not secrets else []
         answer = _answer_from_plan(plan)
     else:
-        body = {"dir": str(path.absolute()), "variables": plan.variables, "check": check}
+        body = {"dir": str(path.absolute()), "variables": plan.variables, "secrets": secrets, "check": check}
         answer = client.request("POST", "/org/import", body, timeout=TIMEOUT_S).json()
     if as_json:
         print_json(answer)

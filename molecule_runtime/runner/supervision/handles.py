@@ -25,7 +25,7 @@ from molecule_runtime.runner import frames, process_tree
 from molecule_runtime.runner.isolation.agents import Unconfinable, policy_for
 from molecule_runtime.runner.supervision.channel import Channel
 from molecule_runtime.spec import AgentSpec
-from molecule_runtime.text import Masker
+from molecule_runtime.text import Masker, to_mask
 
 logger = logging.getLogger(__name__)
 
@@ -76,7 +76,7 @@ class Profile:
 
     @cached_property
     def mask(self) -> Masker:
-        return Masker(self.secrets.values())
+        return Masker(to_mask(self.secrets))
 
     @cached_property
     def capabilities(self) -> Capabilities:

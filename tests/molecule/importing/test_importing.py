@@ -134,7 +134,7 @@ def test_an_import_takes_over_no_workspace_that_it_did_not_make(org, run_import,
 def test_a_refusal_halfway_leaves_nothing(org, run_import, settings):
     settings.MAX_TREE_DEPTH = 2
 
-    assert run_import(org, 400)["error"].startswith(f"{org}/teams/")
+    assert run_import(org, 400)["error"].startswith(f"There are 2 mistakes:\n{org}/teams/")
     assert not Workspace.objects.exists()
 
 
@@ -211,6 +211,55 @@ def test_a_mistake_is_named_with_the_file_and_line_that_hold_it(org, tmp_path, w
         plan_path(org, {})
 
     assert (raised.value.file, raised.value.line) == (str(org / "teams/writer.yaml"), line)
+
+
+def test_all_mistakes_are_named_at_once_each_at_its_own_line(tmp_path):
+    org = """\
+        name: Acme
+        defaults: {tier: high}
+        workspaces:
+          - just a word
+          - role: Has no name
+          - name: A
+            name: Again
+            max_concurrent_tasks: 0
+            secrets: {my-key: x}
+            schedules:
+              - {name: a, cron_expr: never, prompt: b}
+              - {name: b, cron_expr: "* * * * *", prompt_file: gone.md}
+          - !include gone.yaml
+          - !include broken.yaml
+          - name: B
+            files_dir: b
+            children:
+              - {name: C, files_dir: gone}
+    """
+    files = {"org.yaml": org, "broken.yaml": "name: [", "b/config.yaml": "phases: 3\nrole: a\nrole: b\nenv: 4"}
+
+    with pytest.raises(ConfigError) as raised:
+        plan_path(write(tmp_path, files), {})
+
+    count, *lines = str(raised.value).replace(f"{tmp_path}/", "").splitlines()
+    assert count == "There are 14 mistakes:"
+    assert [line.split(": ")[0] for line in lines] == [
+        *(f"org.yaml:{n}" for n in (2, 4, 5, 7, 8, 9, 11, 12, 13, 18)),
+        "broken.yaml:1",
+        *(f"b/config.yaml:{n}" for n in (1, 3, 4)),
+    ]
+
+
+def test_texts_as_long_as_published_teams_have_are_kept_whole(tmp_path, run_import, api):
+    long = "Keeps the manual true to the product, page by page. " * 500 + "End"
+    member = dict.fromkeys(["role", "description", "system_prompt", "initial_prompt", "idle_prompt"], long)
+    member |= {"initial_memories": [long], "schedules": [{"name": "a", "cron_expr": "@daily", "prompt": long}]}
+    org = {"name": "Acme", "defaults": {"runtime": "echo"}, "workspaces": [{"name": "Writer", **member}]}
+
+    run_import(write(tmp_path, {"org.yaml": json.dumps(org)}))
+
+    writer = Workspace.objects.get()
+    assert (writer.role, writer.spec["initial_prompt"], Schedule.objects.get().prompt) == (long, long, long)
+    assert api.patch(f"/workspaces/{writer.id}", {"role": long * 2}).status_code == 200
+    assert "role: " in api.patch(f"/workspaces/{writer.id}", {"role": long * 4}).json()["error"]
 
 
 def test_includes_that_multiply_are_cut_short(tmp_path):

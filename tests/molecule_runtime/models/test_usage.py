@@ -7,7 +7,7 @@ from genai_prices import calc_price
 from molecule_runtime.kernel.transcript import Usage
 from molecule_runtime.models import catalogue
 from molecule_runtime.scripted import Fault, Say
-from molecule_runtime.text import Masker
+from molecule_runtime.text import Masker, to_mask
 from tests.molecule_runtime.kit import Work, builtin
 from tests.molecule_runtime.models.raw import chat, intercept, once
 
@@ -69,3 +69,9 @@ def test_the_tokens_of_a_stream_that_ends_in_an_error_count(server):
     server.script = [Say("One two three four.", tokens=(100, 5), faults=[Fault.ERROR_INSIDE])]
 
     assert Work(builtin(server, "anthropic:any")).run().usage.input_tokens == 200
+
+
+def test_the_settings_in_a_projects_env_file_are_not_masked():
+    secrets = {"LANGSMITH_PROJECT": "research", "MODEL": "gpt-4o", "SECRET_PROJECT": "heron-1", "WORD": "heron-2"}
+
+    assert Masker(to_mask(secrets))(" ".join(secrets.values())) == "research gpt-4o [secret] [secret]"
