@@ -49,12 +49,12 @@ test-real-model: .venv/installed-dev .venv-real-model/llama.cpp/bin/llama-server
 install-adapters: .venv-adapters/installed .venv-adapters/node_modules .venv-crewai/installed
 
 test-adapters: install-adapters .venv-s3/bin/weed
-	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
-	.venv-crewai/bin/pytest --numprocesses 2 $(NEED_EXTRAS)/test_crewai.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore-glob '*/test_crewai*'
+	.venv-crewai/bin/pytest --numprocesses 2 --dist loadgroup $(if $(LONG),,-m "not long") $(NEED_EXTRAS)/test_crewai*.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
 
 # Not in CI: OpenClaw is started some forty times.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
-	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore $(NEED_EXTRAS)/test_crewai.py
+	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore-glob '*/test_crewai*'
 
 # Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
 BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console workdir isolation environments

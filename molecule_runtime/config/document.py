@@ -75,6 +75,9 @@ class Document:
         self._warn_of_unknown_keys(valid, self.data, ())
         return valid
 
+    def has(self, *key: str | int) -> bool:
+        return self._written(key) == key
+
     def place(self, *key: str | int) -> tuple[Path | str, int]:
         """Return the file and line where the value, or else the nearest thing around it, was written."""
         places = [self._places[key[:n]] for n in range(len(key) + 1) if key[:n] in self._places]

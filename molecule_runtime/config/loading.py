@@ -139,6 +139,9 @@ class _Folder:
             problem = f"has no graph {graph}" if graph else "has several graphs, so the key graph must name one"
             names = ", ".join(project.agents)
             raise self.document.error(f"The project {problem}; it has {names}.", "graph")
+        for name, warning in project.overridden.items():
+            if self.document.has(*name.split(".")):
+                self.document.warn(warning, *name.split("."))
         self.document.underlay({"runtime": project.runtime, **project.agents[str(graph)]})
         return project
 

@@ -16,6 +16,7 @@ def read_project(folder: Path, files: Files, runtime: str = "", *, configured: b
     """
     if runtime in ("", "langgraph", "deepagents") and (project := langgraph.read(folder, files)):
         return project
-    if runtime in ("", "crewai") and (project := crewai.read(folder, files)):
+    guess = bool(runtime) or not configured
+    if runtime in ("", "crewai") and (project := crewai.read(folder, files, guess=guess)):
         return project
-    return None if configured and not runtime else modules.read(folder, files, runtime)
+    return modules.read(folder, files, runtime) if guess else None
