@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.steps import Steps
+from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Mendable
 from molecule_runtime.kernel.faults import stop_for
@@ -27,6 +27,7 @@ from molecule_runtime.models.request.prompt import Prompt
 from molecule_runtime.models.response.faults import Forbidden, Passing, Rejected
 from molecule_runtime.models.session import connect
 from molecule_runtime.spec import AgentSpec
+from molecule_runtime.tools.threads import on_own_thread
 
 Answer = Callable[[Steps], Coroutine[Any, Any, str]]
 
@@ -48,16 +49,19 @@ QUIET = {
 class FrameworkAdapter(Adapter):
     driver: ClassVar[str]  # a module with `async def answer(steps, entrypoint) -> str`
     protocols: ClassVar[tuple[Protocol, ...]] = tuple(Protocol)
+    own_limits: ClassVar[bool] = False  # whether the framework ends the user's own agent when it goes on too long
 
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__(spec)
         self.entrypoint = Entrypoint(spec) if spec.runtime_config.entrypoint else None
+        if self.entrypoint and self.own_limits and "max_steps" not in spec.runtime_config.model_fields_set:
+            spec.runtime_config.max_steps = UNLIMITED
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
         if not (entrypoint := spec.runtime_config.entrypoint):
             return Options.problems(spec, env, lambda endpoint: reachable(endpoint, cls.protocols))
-        if not re.fullmatch(r"\w+(\.\w+)*:\w+(\.\w+)*", entrypoint):
+        if not re.fullmatch(r"[\w-]+(\.[\w-]+)*:\w+(\.\w+)*", entrypoint):
             return [f"runtime_config.entrypoint must be module:attribute, such as agent:graph, not {entrypoint!r}."]
         return []  # the user's code may bring a model of its own
 
@@ -74,7 +78,7 @@ class FrameworkAdapter(Adapter):
     async def load(self) -> None:
         self._import_driver()
         if self.entrypoint:
-            self.entrypoint.load()
+            await on_own_thread(self.entrypoint.load)  # a module may call `asyncio.run`
 
     async def run(self, run: Run) -> str:
         answer = partial(self._import_driver().answer, entrypoint=self.entrypoint)
@@ -94,6 +98,7 @@ class LangGraphAdapter(FrameworkAdapter):
     capabilities = Capabilities(native_session=True)
     requires = ("langgraph", "langchain", "langchain_anthropic", "langchain_openai")
     driver = "langgraph"
+    own_limits = True
 
 
 class DeepAgentsAdapter(LangGraphAdapter):
@@ -104,6 +109,7 @@ class DeepAgentsAdapter(LangGraphAdapter):
 class CrewAIAdapter(FrameworkAdapter):
     requires = ("crewai",)
     driver = "crewai"
+    own_limits = True
 
 
 class AutoGenAdapter(FrameworkAdapter):
@@ -115,11 +121,13 @@ class AutoGenAdapter(FrameworkAdapter):
 class PydanticAIAdapter(FrameworkAdapter):
     requires = ("pydantic_ai",)
     driver = "pydantic_ai"
+    own_limits = True
 
 
 class OpenAIAgentsAdapter(FrameworkAdapter):
     requires = ("agents",)
     driver = "openai_agents"
+    own_limits = True
 
 
 async def attempt(run: Run, answer: Answer, endpoint: Endpoint | None, tries: int) -> str:

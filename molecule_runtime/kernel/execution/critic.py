@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 
 from molecule_runtime.kernel.ending import Reason, Stop
 from molecule_runtime.kernel.ports import Limit
-from molecule_runtime.kernel.transcript import Call, Entry, Nudge, PhaseDone, Reply, Result
+from molecule_runtime.kernel.transcript import Call, Entry, Nudge, PhaseDone, Reply, Result, State
 
+BY_HAND = "by_hand"  # in a `State`: calls that the agent's code carries out itself, and counts itself
 NUDGE_AT_REPEATS = 3
 KILL_AT_REPEATS = 6
 REMEMBERED_REPLIES = 12
@@ -102,6 +103,9 @@ class DefaultCritic:
             self.recent.append(set())
         elif isinstance(entry, Result) and (call := self.calls.get(entry.id)):
             self.recent[-1].add((call.name, hash((call.arguments, entry.content))))
+        elif isinstance(entry, State):
+            for call_id in entry.data.get(BY_HAND, {}).values():
+                self.calls.pop(call_id, None)
         elif isinstance(entry, Nudge):
             self.nudges.add(entry.text)
         elif isinstance(entry, PhaseDone):  # the next phase has seen none of this

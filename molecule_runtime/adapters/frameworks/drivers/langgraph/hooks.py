@@ -57,7 +57,9 @@ def _validate(steps: Steps, original: Any, node: Any, asked: Any) -> Any:
 async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: Any) -> Any:
     """Turn a node's `Stop` into LangGraph's own exception, the only one that lets the nodes beside it finish."""
     try:
-        return await original(task, *args, **kwargs)
+        outcome = await original(task, *args, **kwargs)
+        await steps.on_kernel_loop(steps.check_lane(task.config["configurable"]["checkpoint_ns"]))
+        return outcome
     except Stop as stop:
         in_subgraph, is_function = "|" in task.config["configurable"]["checkpoint_ns"], task.path[-1] is True
         if in_subgraph or is_function:  # the user's code awaits it, and might catch an ordinary exception
