@@ -2,7 +2,6 @@
 
 import importlib
 import os
-import re
 from collections.abc import Callable, Coroutine, Mapping
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
@@ -41,13 +40,17 @@ QUIET = {
     "CREWAI_TRACING_ENABLED": "false",
     "LANGSMITH_TRACING": "false",
     "LITELLM_LOCAL_MODEL_COST_MAP": "True",
+    "LOGFIRE_SEND_TO_LOGFIRE": "if-token-present",  # or `logfire.configure()` would ask for a login
+    "OPENAI_AGENTS_DISABLE_TRACING": "true",
     "OTEL_SDK_DISABLED": "true",
+    "PYDANTIC_AI_NO_BANNER": "1",
+    "PYDANTIC_AI_NO_VERSION_CHECK": "1",
     "PYTHON_DOTENV_DISABLED": "1",  # CrewAI loads any .env above its own folder, which may be the platform's
 }
 
 
 class FrameworkAdapter(Adapter):
-    driver: ClassVar[str]  # a module with `async def answer(steps, entrypoint) -> str`
+    driver: ClassVar[str]  # a module with `async def answer(steps, entrypoint) -> str`, and perhaps `load(entrypoint)`
     protocols: ClassVar[tuple[Protocol, ...]] = tuple(Protocol)
     own_limits: ClassVar[bool] = False  # whether the framework ends the user's own agent when it goes on too long
 
@@ -59,11 +62,9 @@ class FrameworkAdapter(Adapter):
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
-        if not (entrypoint := spec.runtime_config.entrypoint):
+        if not spec.runtime_config.entrypoint:
             return Options.problems(spec, env, lambda endpoint: reachable(endpoint, cls.protocols))
-        if not re.fullmatch(r"[\w-]+(\.[\w-]+)*:\w+(\.\w+)*", entrypoint):
-            return [f"runtime_config.entrypoint must be module:attribute, such as agent:graph, not {entrypoint!r}."]
-        return []  # the user's code may bring a model of its own
+        return Entrypoint(spec).problems()  # the user's code may bring a model of its own
 
     @classmethod
     def preload(cls) -> None:
@@ -76,9 +77,9 @@ class FrameworkAdapter(Adapter):
         return importlib.import_module(f"{__package__}.drivers.{cls.driver}")
 
     async def load(self) -> None:
-        self._import_driver()
+        load = getattr(self._import_driver(), "load", Entrypoint.load)
         if self.entrypoint:
-            await on_own_thread(self.entrypoint.load)  # a module may call `asyncio.run`
+            await on_own_thread(partial(load, self.entrypoint))  # a module may call `asyncio.run`
 
     async def run(self, run: Run) -> str:
         answer = partial(self._import_driver().answer, entrypoint=self.entrypoint)

@@ -35,7 +35,9 @@ def messages(run: Run, history: Sequence[Entry] | None = None) -> list[dict[str,
     task = len(run.history)
     outer: list[Entry] = []  # with the rest blanked, since a summary counts positions
     for position, entry in enumerate(entries):
-        inner = isinstance(entry, Reply) and (position > task or entry.native.get("within"))
+        inner = isinstance(entry, Reply) and (
+            position > task or entry.native.get("within") or entry.native.get("aside")
+        )
         outer.append(State(data={}) if inner or isinstance(entry, Nudge) else entry)
     outer = outer if history is None else outer[task - len(history) :]
     rendered: list[dict[str, Any]] = []
