@@ -59,6 +59,7 @@ class RuntimeConfig(BaseModel):
     allow_hosts: list[str] = []
     allow_paths: list[str] = []
     memory_limit: Size | None = None
+    skills_on_demand: bool | None = None  # None: unless they are few and short
     own_packages: bool = True  # False: the folder's requirements.txt and pyproject.toml are not read
 
 
@@ -67,6 +68,7 @@ class Script(BaseModel):
 
     path: str
     source: str
+    helper: bool = False  # imported only if another script asks for it
 
 
 class Skill(BaseModel):
@@ -77,6 +79,9 @@ class Skill(BaseModel):
     tags: list[str] = []
     examples: list[str] = []
     scripts: list[Script] = []
+    folder: str = ""  # where its other files are, if it has any beside its instructions and its tools
+    program: str = ""  # one of the programs in its scripts/, if it has any
+    by_request: bool = False  # the model is to use it only when it is asked to by name
 
 
 class Phase(BaseModel):

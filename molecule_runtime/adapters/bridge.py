@@ -17,6 +17,7 @@ from molecule_runtime.kernel import Failure, Run
 from molecule_runtime.kernel.ending import Misdeployed, describe
 from molecule_runtime.kernel.transcript import Input, Reply
 from molecule_runtime.spec import AgentSpec
+from molecule_runtime.tools.skills.prompt import in_full
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +70,7 @@ class Bridge(Adapter):
             if self._executor is None:
                 config = AdapterConfig(
                     model=self.spec.model,
-                    system_prompt=run.agent.prompt(),
+                    system_prompt="\n\n".join(filter(None, [self.spec.system_prompt, *in_full(self.spec)])),
                     tools=[skill.id for skill in self.spec.skills],
                     runtime_config=self.spec.runtime_config.model_dump(),
                     config_path=self.spec.config_path,

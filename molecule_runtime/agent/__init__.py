@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from molecule_runtime.adapters import registry
 from molecule_runtime.adapters.base import Adapter
+from molecule_runtime.agent import skills
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Failure, Misdeployed, describe
 from molecule_runtime.kernel.tool import Tool
@@ -14,6 +15,7 @@ from molecule_runtime.spec import AgentSpec
 from molecule_runtime.text import Masker
 from molecule_runtime.tools.about_run import RUN_TOOLS
 from molecule_runtime.tools.schemas import with_plain_root
+from molecule_runtime.tools.skills.prompt import sections
 from molecule_runtime.tools.skills.scripts import load_tools
 from molecule_runtime.tools.threads import on_own_thread
 from molecule_runtime.workdir import cwd
@@ -50,6 +52,7 @@ class Agent:
         self._loading = asyncio.Lock()
 
     async def run(self, run: Run) -> str:
+        await skills.prepare(run)
         return await self.adapter.run(run)
 
     async def load(self) -> None:
@@ -57,9 +60,8 @@ class Agent:
         await self.adapter.load()
 
     def prompt(self, *, skill: str = "", with_skills: bool = True) -> str:
-        skills = [s for s in self.spec.skills if with_skills and skill in ("", s.id) and s.instructions]
-        sections = [f"## Skill: {s.name}\n\n{s.instructions}" for s in skills]
-        return "\n\n".join(part for part in (self.spec.system_prompt, *sections) if part)
+        parts = [self.spec.system_prompt, *(sections(self.spec, skill) if with_skills else ())]
+        return "\n\n".join(filter(None, parts))
 
     def explain(self, error: BaseException) -> BaseException:
         if self.adapter.capabilities.resume == "none" and not isinstance(error, Failure):
@@ -78,21 +80,23 @@ class Agent:
 
     async def _load(self) -> list[Tool]:
         spec = self.spec
-        tools: list[Tool] = []
+        run_code = []
+        if spec.sandbox.enabled:
+            from molecule_runtime.tools.run_code import run_code_tool
+
+            run_code.append(run_code_tool(spec.sandbox))
+        tools = skills.skill_tools(spec, run_code)
         if spec.runtime == "builtin" and spec.runtime_config.workdir.tools:
             from molecule_runtime.tools.files import FILE_TOOLS
 
-            tools += FILE_TOOLS  # first, so that a skill's tool of the same name wins
+            tools += FILE_TOOLS  # early, so that a skill's tool of the same name wins
         if any(skill.scripts for skill in spec.skills):
             try:
                 tools += await on_own_thread(lambda: load_tools(spec.skills))
             except Failure as failure:
                 raise Misdeployed(str(failure)) from failure
             cwd.note_import()
-        if spec.sandbox.enabled:
-            from molecule_runtime.tools.run_code import run_code_tool
-
-            tools.append(run_code_tool(spec.sandbox))
+        tools += run_code
         if spec.mcp_servers:
             from molecule_runtime.tools.mcp_servers import served_tools  # the SDK is slow to import
 

@@ -12,6 +12,8 @@ def preflight(spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
     if spec.runtime == "external":
         return []
     needed = dict.fromkeys(spec.runtime_config.required_env, "required_env")
+    if spec.runtime == "claude-code":  # published teams ask for this login; here the model's key takes its place
+        needed.pop("CLAUDE_CODE_OAUTH_TOKEN", None)
     for name, server in spec.mcp_servers.items():
         needed |= dict.fromkeys(server.required_env, f"the MCP server {name}")
     unset = [f"The secret {key} is not set, and {who} asks for it." for key, who in needed.items() if not env.get(key)]

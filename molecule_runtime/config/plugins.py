@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import Files, inside
-from molecule_runtime.config.skills import Names, read_skill, suits
+from molecule_runtime.config.skills import Names, read_skills, suits
 from molecule_runtime.spec import Skill
 
 NAME = re.compile(r"\w[\w.-]{0,99}", re.ASCII)
@@ -70,6 +70,5 @@ def read_plugin(files: Files, folder: Path, runtime: str) -> Plugin | None:
     fragments = named("prompt_fragments", manifest.prompt_fragments) or [
         path for path in files.listing(folder, ".md") if path.stem.lower() not in _NOT_FRAGMENTS
     ]
-    skills = [read_skill(files, path, runtime) for path in files.subfolders(folder / "skills")]
     prompts = [files.text(path).strip() for path in dict.fromkeys([*rules, *fragments])]
-    return Plugin(folder.name, prompts, [skill for skill in skills if skill])
+    return Plugin(folder.name, prompts, read_skills(document, folder, runtime, only_ours=True))

@@ -32,6 +32,11 @@ def run_code_tool(limits: Sandbox) -> Tool:
     return run_code
 
 
+def path_with_python() -> str:
+    """Return a PATH on which there is a `python`. Skills say to run one, and many machines have only `python3`."""
+    return os.pathsep.join(dict.fromkeys([*os.get_exec_path(), str(Path(sys.executable).parent)]))
+
+
 async def _run(code: str, language: str, folder: Path, limits: Sandbox) -> str:
     (folder / "program").write_text(code, encoding="utf-8")
     # The limit on processor time also ends a program that has lost its runner.
@@ -47,7 +52,7 @@ async def _run(code: str, language: str, folder: Path, limits: Sandbox) -> str:
             stdout=output,
             stderr=output,
             cwd=workdir,
-            env=env | {"PATH": os.environ.get("PATH", os.defpath)},
+            env=env | {"PATH": path_with_python()},
             start_new_session=True,  # so that the common `trap "kill 0" EXIT` does not end the runner
         )
         try:

@@ -86,7 +86,7 @@ def test_an_edit_made_while_nothing_watched_is_found(agent, tmp_path):
         ("config.yaml", "runtime: echo\nprompt_files: [gone.md]\n", "config.yaml:2: The prompt file gone.md"),
         ("config.yaml", "runtime: ecco\n", "Unknown runtime 'ecco'"),
         (TOOLS, "a = 1\ndef greet(:\n", "tools.py:2: SyntaxError"),
-        (TOOLS, "a = 1\nimport nonesuch\n", "tools.py:2: ModuleNotFoundError"),
+        (TOOLS, "from molecule_runtime import tool\nimport nonesuch\n", "tools.py:2: ModuleNotFoundError"),
     ],
 )
 def test_a_broken_edit_keeps_the_last_good_version_until_it_is_mended(agent, edit, name, content, report):
@@ -105,7 +105,7 @@ def test_a_broken_edit_keeps_the_last_good_version_until_it_is_mended(agent, edi
 
 
 def test_neither_a_restart_nor_a_patch_lets_a_broken_script_in(agent, tmp_path):
-    write(tmp_path, {TOOLS: "raise ValueError('no')"})
+    write(tmp_path, {TOOLS: "from molecule_runtime import tool; raise ValueError('no')"})
 
     assert lifecycle.restart(agent.id).spec == agent.spec
     with pytest.raises(Refused, match=r"tools\.py:1: ValueError: no"):

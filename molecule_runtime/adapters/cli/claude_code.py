@@ -1,18 +1,20 @@
 """Runs Claude Code through its SDK, with the program that comes in the SDK's wheel."""
 
 import json
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
-from molecule_runtime.adapters.cli.adapter import CliAdapter
+from molecule_runtime.adapters.cli.adapter import CliAdapter, Options
 from molecule_runtime.adapters.cli.dialects.messages import Messages
 from molecule_runtime.adapters.cli.gateway.tool_calls import SERVER
-from molecule_runtime.adapters.cli.launch import NO_LIMIT_S, TOKEN, Launch
+from molecule_runtime.adapters.cli.launch import CLAUDE_LOGIN, NO_LIMIT_S, TOKEN, Launch
 from molecule_runtime.adapters.program import Program
+from molecule_runtime.config.bare_models import LONG_SUFFIX, LONG_WINDOW
 from molecule_runtime.kernel import Failure
 from molecule_runtime.models.providers import Protocol
+from molecule_runtime.spec import AgentSpec
 
 # Its sub-agents, schedules and questions are left out: the platform has its own, which outlive the process.
 OWN_TOOLS = "Bash,Read,Write,Edit,Glob,Grep,NotebookEdit,WebFetch,WebSearch"
@@ -51,6 +53,11 @@ class ClaudeCodeAdapter(CliAdapter):
     tool_prefix = f"mcp__{SERVER}__"
     start_timeout_seconds = 55  # just short of the SDK's own limit for `initialize`
 
+    @classmethod
+    def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+        advice = f" A subscription's {CLAUDE_LOGIN} cannot stand in for it." if env.get(CLAUDE_LOGIN) else ""
+        return [problem + advice * ("ANTHROPIC_API_KEY," in problem) for problem in super().preflight(spec, env)]
+
     def command(self) -> list[str]:
         return [str(files("claude_agent_sdk") / "_bundled" / "claude")]
 
@@ -58,11 +65,12 @@ class ClaudeCodeAdapter(CliAdapter):
         from claude_agent_sdk import ClaudeAgentOptions, ClaudeSDKClient, ResultMessage
 
         server = {"type": "http", "url": launch.mcp_url, "headers": {"Authorization": f"Bearer ${{{TOKEN}}}"}}
+        long = (Options.of(self.spec).context_window or 0) >= LONG_WINDOW  # an older model has it only if asked
         args = [
             *("--input-format=stream-json", "--output-format=stream-json", "--verbose"),
             *("--setting-sources=", "--no-session-persistence", "--disable-slash-commands"),
             *("--strict-mcp-config", f"--mcp-config={json.dumps({'mcpServers': {SERVER: server}})}"),
-            f"--model={launch.model}",
+            f"--model={launch.model.removesuffix(LONG_SUFFIX) + LONG_SUFFIX if long else launch.model}",
             f"--tools={OWN_TOOLS if launch.own_tools else ''}",
             f"--allowedTools={OWN_TOOLS},mcp__{SERVER}",
             "--permission-mode=dontAsk",

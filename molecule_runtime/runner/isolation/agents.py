@@ -61,12 +61,13 @@ def policy_for(
     own = [] if unchanging else folders
     if python != sys.executable:
         unchanging.append(Path(python).parents[1])
-    scripts = {Path(script.path).parent for skill in spec.skills for script in skill.scripts}
+    skills = {Path(script.path).parent for skill in spec.skills for script in skill.scripts}
+    skills |= {Path(skill.folder) for skill in spec.skills if skill.folder}
     working = (config.model_extra or {}).get("working_directory")
     policy = rules.policy(
         readable=[*unchanging, *(own if strict else ())],
         writable=() if strict else own,
-        allowed=[*config.allow_paths, *scripts, *(_programs_and_certificates(spec, secrets) if strict else ())],
+        allowed=[*config.allow_paths, *skills, *(_programs_and_certificates(spec, secrets) if strict else ())],
         working=[Path(spec.config_path, str(working))] if working else (),
         hosts=[*config.allow_hosts, *_model_hosts(spec, secrets)] if strict else None,
         others=others,

@@ -1,1 +1,1 @@
-"""Loads the tools in the `scripts/` of skills. Unlike `molecule_runtime.config`, this runs agent code."""
+"""Gives a model its skills: their instructions, their files and their tools. Loading the tools runs agent code."""

@@ -72,7 +72,7 @@ class _Package(MetaPathFinder, Loader):
             self._write_stub()
         found: dict[int, tuple[Script, Tool]] = {}
         for stem, script in self.scripts.items():
-            if stem.startswith("_"):
+            if script.helper or stem.startswith("_"):
                 continue
             try:
                 for value in list(vars(importlib.import_module(f"{self.name}.{stem}")).values()):

@@ -35,7 +35,7 @@ def risky(name: str) -> str:
 
 
 def script(source):
-    return {"skills/s/SKILL.md": "Work.", "skills/s/scripts/s.py": source}
+    return {"skills/s/SKILL.md": "Work.", "skills/s/scripts/s.py": f"{source}\nfrom molecule_runtime import tool"}
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ FOLDER = {
     "config.yaml": "name: Zoë\nruntime: echo\nmodel: openai:a\nruntime_config:\n  max_steps: 7\n  timeout: 9\n",
     "system-prompt.md": "Be brief.\nBe kind.\n",
     "skills/count/SKILL.md": "---\nname: Counting\ndescription: Counts — fast\ntags: [text]\n---\nCount.\nTwice.\n",
-    "skills/count/scripts/count.py": "NAME = 'é'\n",
+    "skills/count/scripts/count.py": "from molecule_runtime import tool\nNAME = 'é'\n",
 }
 
 
@@ -97,8 +97,6 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" fo
         pytest.param("config.yaml", "a: " + "[" * 600, 1, "nested too deeply", id="deep"),
         pytest.param("config.yaml", LAUGHS, None, "too large", id="aliases"),
         pytest.param("system-prompt.md", "x" * (2 << 20), 0, "larger than 1 MiB", id="large"),
-        ("skills/count/SKILL.md", "---\nname: a\ntags: {a: b}\n---\n", 3, "tags"),
-        ("skills/count/SKILL.md", "---\nname: a\nCount.\n", 1, "not closed"),
         ("skills/count/scripts/count.py", "a = 1\ndef f(:\n", 2, "SyntaxError"),
     ],
 )
@@ -111,11 +109,10 @@ def test_a_broken_file_is_named_with_its_line(tmp_path, name, content, line, cau
     assert line in (None, raised.value.line)
 
 
-def test_a_pipe_in_place_of_a_script_is_refused_and_not_waited_for(tmp_path):
+def test_a_pipe_in_place_of_a_script_is_not_waited_for(tmp_path):
     os.mkfifo(write(tmp_path, FOLDER) / "skills/count/scripts/pipe.py")
 
-    with pytest.raises(ConfigError, match=r"pipe\.py"):
-        load_spec(tmp_path)
+    assert [script.path[-8:] for script in load_spec(tmp_path).spec.skills[0].scripts] == ["count.py"]
 
 
 def test_unknown_keys_and_absent_skills_only_warn(tmp_path):
