@@ -6,7 +6,16 @@ A spec holds no secret, and making one runs no agent code. The platform stores i
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ByteSize, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ByteSize,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)(?::-([^}]*))?\}")  # ${NAME} or ${NAME:-default}
 VARIABLE_NAME = r"[A-Za-z_][A-Za-z0-9_]{0,254}"
@@ -61,6 +70,11 @@ class RuntimeConfig(BaseModel):
     memory_limit: Size | None = None
     skills_on_demand: bool | None = None  # None: unless they are few and short
     own_packages: bool = True  # False: the folder's requirements.txt and pyproject.toml are not read
+
+    @model_serializer(mode="wrap")
+    def _without_default_steps(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out a `max_steps` that nobody gave, since a framework's own limits win over the default."""
+        return {key: value for key, value in dump(self).items() if key != "max_steps" or key in self.model_fields_set}
 
 
 class Script(BaseModel):

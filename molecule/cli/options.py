@@ -18,3 +18,4 @@ concurrency = click.option(
     default=DEFAULT_CONCURRENCY,
     help="Turns that one worker runs at a time.",
 )
+model = click.option("--model", default="", help="The model of one agent or project, as provider:name.")

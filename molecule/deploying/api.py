@@ -37,6 +37,7 @@ class NewDeploy(Strict):
     )
     variables = _values("For ${NAME} in org.yaml.")
     secrets = _values("To set on a lone agent as it goes live.")
+    model = serializers.CharField(default="", allow_blank=True, max_length=200, help_text="For a lone agent.")
 
 
 class RollbackRequest(Strict):

@@ -19,7 +19,9 @@ from workspaces.setup import versions
 _PLAN = TypeAdapter(Plan)
 
 
-def read(version: str, file: str, source: str, variables: Mapping[str, str], secrets: Mapping[str, str]) -> Plan:
+def read(
+    version: str, file: str, source: str, variables: Mapping[str, str], secrets: Mapping[str, str], model: str
+) -> Plan:
     """Plan the version, or the org.yaml `file` in it. `source` is where its folder was on the sender's machine."""
     if not Archive.objects.filter(version=version).exists():
         raise NotFound(f"There is no version {preview(version)}; upload it first.")
@@ -37,6 +39,7 @@ def read(version: str, file: str, source: str, variables: Mapping[str, str], sec
         planned.place = _within(folder, planned.place)
         planned.schedules = [(schedule, _within(folder, place)) for schedule, place in planned.schedules]
         planned.warnings = [versions.relative(warning, version) for warning in planned.warnings]
+    plan.set_model(model)
     plan.add_secrets(secrets)
     if plan.of_folder:
         if not plan.name:  # its config.yaml has none

@@ -24,6 +24,7 @@ class ImportRequest(Strict):
         default=dict,
         help_text="To set on the workspaces of a lone folder.",
     )
+    model = serializers.CharField(default="", allow_blank=True, max_length=200, help_text="For a lone folder.")
     check = serializers.BooleanField(default=False, help_text="Only validate.")
 
 
@@ -61,6 +62,7 @@ class OrgImport(ApiView):
                 raise Refused("Give dir or template.")
         except ConfigError as error:
             raise Refused(str(error)) from None
+        plan.set_model(body["model"])
         plan.add_secrets(body["secrets"])
         if plan.env_file and not body["secrets"]:
             plan.warnings.append(plan.unread_secrets)

@@ -148,7 +148,7 @@ def _warnings(planned: PlannedWorkspace, workspace: Workspace) -> list[str]:
     if (
         workspace.live_version
         and planned.overrides is None
-        and (kept := sorted(workspace.overrides.keys() - {"name", "graph"}))
+        and (kept := sorted(workspace.overrides.keys() - planned.fields.keys()))
     ):
         warnings.append(f"What was set through the API or the console wins over its files: {', '.join(kept)}.")
     lacking = workspace.runtime in registry.known() and workspace.runtime not in registry.installed()

@@ -7,6 +7,7 @@ from molecule.importing.plan import Plan, PlannedWorkspace
 from molecule_runtime.agent.preflight import unknown_runtime
 from molecule_runtime.config import ConfigError, Files, load_spec
 from molecule_runtime.config.loading import find_project, is_configured, read_config
+from molecule_runtime.config.skills import find_skills
 
 NOTHING_FOUND = (
     "This folder holds neither an org.yaml nor a config.yaml, and no project that is known by its own files. "
@@ -18,7 +19,7 @@ def plan_folder(folder: Path) -> Plan:
     """Plan one workspace, or one for each of a project's graphs."""
     config = read_config(Files(), folder)
     project = find_project(Files(), folder, config)
-    if not (project or is_configured(Files(), folder)):
+    if not (project or is_configured(Files(), folder) or find_skills(Files(), folder)):
         raise ConfigError(NOTHING_FOUND, folder)
     graphs = list(project.agents) if project and project.runtime == "langgraph" and "graph" not in config.data else [""]
     plan = Plan(str(folder), [])

@@ -56,6 +56,12 @@ class Plan:
         advice = f"To store its variables as secrets, add --env-file {shlex.quote(self.env_file)}."
         return f"The project's {Path(self.env_file).name} was not read. {advice}" if self.env_file else ""
 
+    def set_model(self, model: str) -> None:
+        if model and not self.of_folder:
+            raise Refused("model: The members of a team get theirs from org.yaml.")
+        for planned in self.roots if model else ():
+            planned.fields["model"] = model
+
     def add_secrets(self, secrets: Mapping[str, str]) -> None:
         if secrets and not self.of_folder:
             raise Refused("secrets: The members of a team get theirs from org.yaml; send variables for it.")

@@ -72,7 +72,8 @@ class Bridge(Adapter):
                     model=self.spec.model,
                     system_prompt="\n\n".join(filter(None, [self.spec.system_prompt, *in_full(self.spec)])),
                     tools=[skill.id for skill in self.spec.skills],
-                    runtime_config=self.spec.runtime_config.model_dump(),
+                    runtime_config=self.spec.runtime_config.model_dump()
+                    | {"max_steps": self.spec.runtime_config.max_steps},
                     config_path=self.spec.config_path,
                     workspace_id=os.environ.get("WORKSPACE_ID", ""),
                     prompt_files=[],  # they are in `system_prompt`

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 
 from pydantic import BaseModel, field_validator
 
+from molecule_runtime.config.bare_models import complete_models
 from molecule_runtime.config.document import Document
 from molecule_runtime.config.files import ConfigError, Files, inside
 from molecule_runtime.config.mistakes import Mistakes
 from molecule_runtime.config.plugins import Plugin, combine, find_plugin, read_plugin
 from molecule_runtime.config.projects import Project, read_project
 from molecule_runtime.config.requirements import read_requirements
-from molecule_runtime.config.skills import Names, read_skill
+from molecule_runtime.config.skills import Names, is_skill, read_skills, warn_of_programs
 from molecule_runtime.spec import AgentSpec, PaletteEntry, Phase, Settings, Skill
 
 CONFIG_FILES = ("config.yaml", "config.yml")
@@ -78,7 +79,7 @@ def read_config(files: Files, folder: Path, mistakes: Mistakes | None = None) ->
 def is_configured(files: Files, folder: Path) -> bool:
     """Tell whether a folder holds any of our own files."""
     named = (folder / name for name in (*CONFIG_FILES, DEFAULT_PROMPT_FILE))
-    return any(map(files.is_file, named)) or files.is_dir(folder / "skills")
+    return any(map(files.is_file, named)) or files.is_dir(folder / "skills") or is_skill(files, folder)
 
 
 def find_project(files: Files, folder: Path, config: Document) -> Project | None:
@@ -106,7 +107,7 @@ class _Folder:
         project = self._underlay_project()
         config = self.document.validate(ConfigFile)
         plugins = self._plugins(config, added.validate(ConfigFile).plugins)
-        skills = {skill.id: skill for skill in self._skills(config)}
+        skills = {skill.id: skill for skill in self._skills(config, project)}
         for skill in (skill for plugin in plugins for skill in plugin.skills):
             skills.setdefault(skill.id, skill)
 
@@ -126,6 +127,8 @@ class _Folder:
         spec.missing_prompts = self.missing_prompts
         if self.root and config.runtime_config.own_packages:
             spec.requirements = read_requirements(self.root, self.files).digest
+        complete_models(spec)
+        warn_of_programs(self.files, spec)
         return spec
 
     def _underlay_project(self) -> Project | None:
@@ -176,12 +179,13 @@ class _Folder:
                 self.document.warn(f"The shared file {name} does not exist.", "shared_context", n)
         return found
 
-    def _skills(self, config: ConfigFile) -> list[Skill]:
-        if config.skills is not None:
-            folders = [self._path(f"skills/{name}", "skills", n) for n, name in enumerate(config.skills)]
-        else:
-            folders = self._subfolders("skills")
-        return [skill for folder in folders if (skill := read_skill(self.files, folder, config.runtime))]
+    def _skills(self, config: ConfigFile, project: Project | None) -> list[Skill]:
+        if self.root is None:
+            if config.skills:
+                raise self.document.error("skills needs a config_path.", "skills")
+            return []
+        has_code = bool(project or config.runtime_config.entrypoint)
+        return read_skills(self.document, self.root, config.runtime, config.skills, only_ours=has_code)
 
     def _palette(self, config: ConfigFile, skills: Mapping[str, Skill]) -> Iterator[PaletteEntry]:
         for n, entry in enumerate(config.palette):

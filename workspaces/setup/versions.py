@@ -141,8 +141,10 @@ def relative(message: str, version: str) -> str:
 
 def _with_paths(spec: AgentSpec, convert: Callable[[str], str]) -> AgentSpec:
     spec = spec.model_copy(update={"config_path": convert(spec.config_path)}, deep=True)
-    for script in (script for skill in spec.skills for script in skill.scripts):
-        script.path = convert(script.path)
+    for skill in spec.skills:
+        skill.folder = convert(skill.folder)
+        for script in skill.scripts:
+            script.path = convert(script.path)
     return spec
 
 

@@ -19,10 +19,11 @@ POLL_S = 0.25
 
 @click.command("deploy")
 @click.argument("path", type=click.Path(path_type=Path))
+@options.model
 @env_files.option
 @options.data_dir
 @options.as_json
-def command(path: Path, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
+def command(path: Path, model: str, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
     """Upload an agent's folder, a project or a team's org.yaml as a version, check it, and put it live."""
     folder, file = (path.resolve(), "") if path.is_dir() else (path.parent.resolve(), path.name)
     try:
@@ -31,7 +32,7 @@ def command(path: Path, env_file: Path | None, data_dir: Path | None, as_json: b
         version = _upload(client, folder, [Path(each) for each in (env_file, plan.env_file) if each], quiet=as_json)
     except ConfigError as error:
         raise Refused(strip_controls(str(error))) from None
-    body = {"version": version, "file": file, "source": str(folder), "variables": plan.variables}
+    body = {"version": version, "file": file, "source": str(folder), "variables": plan.variables, "model": model}
     try:
         answer = client.request("POST", "/deploys", body | {"secrets": secrets}, timeout=TIMEOUT_S)
     except Refused as refusal:

@@ -15,10 +15,11 @@ TIMEOUT_S = 600
 @click.command("import")
 @click.argument("path", type=click.Path(path_type=Path))
 @click.option("--check", is_flag=True, help="Only validate. With no stack running, only the files are checked.")
+@options.model
 @env_files.option
 @options.data_dir
 @options.as_json
-def command(path: Path, check: bool, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
+def command(path: Path, check: bool, model: str, env_file: Path | None, data_dir: Path | None, as_json: bool) -> None:
     """Create or update workspaces from an agent's folder, a framework's project or an org.yaml."""
     try:
         plan, secrets = env_files.plan_with_secrets(path, env_file, may_ask=not (check or as_json))
@@ -33,8 +34,8 @@ def command(path: Path, check: bool, env_file: Path | None, data_dir: Path | Non
         plan.warnings += [plan.unread_secrets] if plan.env_file and not secrets else []
         answer = _answer_from_plan(plan)
     else:
-        body = {"dir": str(path.absolute()), "variables": plan.variables, "secrets": secrets, "check": check}
-        answer = client.request("POST", "/org/import", body, timeout=TIMEOUT_S).json()
+        body = {"dir": str(path.absolute()), "variables": plan.variables, "secrets": secrets, "model": model}
+        answer = client.request("POST", "/org/import", body | {"check": check}, timeout=TIMEOUT_S).json()
     if as_json:
         print_json(answer)
     else:
