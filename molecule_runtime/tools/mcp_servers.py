@@ -63,13 +63,15 @@ class _Server:
 
     async def _list(self, connection: "_Connection") -> dict[str, dict[str, Any]]:
         listed: dict[str, dict[str, Any]] = {}
-        params = None
+        cursors: list[str | None] = [None]
         while True:
+            params = None if cursors[-1] is None else PaginatedRequestParams(cursor=cursors[-1])
             page = (await connection.request(connection.session.list_tools(params=params))).model_dump(by_alias=True)
             listed |= {tool["name"]: tool for tool in page["tools"]}
-            if not page.get("nextCursor"):
+            # An empty cursor leads on like any other, but older servers end their list with one.
+            if (cursor := page.get("nextCursor")) in cursors or (cursor == "" and not connection.modern):
                 return listed
-            params = PaginatedRequestParams(cursor=page["nextCursor"])
+            cursors.append(cursor)
 
     def _tool(self, listed: dict[str, Any]) -> Tool:
         name, hints = listed["name"], listed.get("annotations") or {}
@@ -103,7 +105,9 @@ class _Server:
             if not (self._connection and await self._connection.alive()):
                 self.close()
                 self._connection = _Connection(self.config, self.folder)
-            await self._connection.request(self._connection.ready.wait())
+                await self._connection.request(self._connection.ready.wait())
+                if self._connection.modern:
+                    await self._list(self._connection)  # from which the SDK learns the arguments that go in headers
             return self._connection
 
 
@@ -113,6 +117,7 @@ class _Connection:
     def __init__(self, config: McpServer, folder: str) -> None:
         self.config, self.folder = config, folder
         self.ready = asyncio.Event()
+        self.modern = False  # it speaks a revision that has no handshake and no ping
         self.refused = 0  # the status with which an address has refused our credentials
         self._why = "the connection was closed"
         # The SDK's contexts must end in the task that began them, and outlive the turn that first needed them.
@@ -134,7 +139,7 @@ class _Connection:
         if not self.ready.is_set():
             return False
         try:
-            await self.request(self.session.send_ping())
+            await self.request(self.session.list_tools() if self.modern else self.session.send_ping())
         except Exception as error:
             return getattr(getattr(error, "error", None), "code", None) == METHOD_NOT_FOUND
         return True
@@ -149,12 +154,23 @@ class _Connection:
                 async with contextlib.AsyncExitStack() as stack:
                     read, write, *_ = await stack.enter_async_context(await self._transport(stderr, stack))
                     self.session = await stack.enter_async_context(ClientSession(read, write))
-                    await self.session.initialize()
+                    await self._greet()
                     self.ready.set()
                     await asyncio.Future()
             except Exception as error:
                 stderr.seek(max(stderr.seek(0, os.SEEK_END) - 1000, 0))
                 self._why = f"{describe(error)}\n{stderr.read()}".strip()
+
+    async def _greet(self) -> None:
+        """Begin with the handshake, since an old server may not survive another first message."""
+        try:
+            await self.session.initialize()
+        except Exception as refusal:
+            try:
+                await self.session.discover()  # which version 1 of the SDK lacks
+            except Exception:
+                raise refusal from None
+            self.modern = True
 
     async def _transport(self, stderr: IO[str], stack: contextlib.AsyncExitStack) -> Any:
         config = self.config

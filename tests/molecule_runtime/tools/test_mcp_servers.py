@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from mcp import ClientSession
 
 from molecule_runtime.agent import Agent
 from molecule_runtime.config import load_spec
@@ -64,6 +65,14 @@ def test_a_program_that_died_is_started_again_before_the_next_call():
     asyncio.run(Turn(Agent(spec_with(**STDIO), adapter=caller), Request(task="Work.")).run())
 
     assert len({int(pid) for pid in caller.contents}) == 2
+
+
+@pytest.mark.skipif(not hasattr(ClientSession, "discover"), reason="version 1 of the SDK always shakes hands")
+def test_a_server_with_no_handshake_is_used_and_its_empty_cursor_followed():
+    modern = str(Path(__file__).with_name("modern_mcp_server.py"))
+    caller = turn(spec_with(command=sys.executable, args=[modern]), call("kit__second"), call("kit__first"))
+
+    assert caller.contents == ["call 1", "call 2"]
 
 
 def test_a_program_that_cannot_start_is_mendable_with_its_last_words():
