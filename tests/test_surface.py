@@ -25,6 +25,7 @@ from celery import Celery, signals
 from celery.app.utils import find_app
 from click.testing import CliRunner
 from django.apps import apps
+from django.contrib.admindocs.views import simplify_regex
 from django.core.management import get_commands
 from django.urls import URLResolver, get_resolver
 from pydantic import ValidationError
@@ -106,7 +107,7 @@ def script(name):
 
 def routes(resolver, prefix="/"):
     for entry in resolver.url_patterns:
-        path = prefix + re.sub("<.+?>", ":", str(entry.pattern))
+        path = prefix + re.sub("<.+?>", ":", simplify_regex(f"/{entry.pattern}")[1:])
         if isinstance(entry, URLResolver):
             yield from routes(entry, path)
         elif view := getattr(entry.callback, "view_class", None):

@@ -13,8 +13,10 @@ def has_method(body: Any) -> bool:
     return isinstance(body, dict) and isinstance(body.get("method"), str)
 
 
-def error(code: int, message: str, *, request_id: str | int | None = None, status: int = 200) -> Response:
-    return Response({"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message}}, status)
+def error(code: int, message: str, request: Any = None, *, status: int = 200, **more: Any) -> Response:
+    """Answer a request, or whatever was sent as one, with an error."""
+    request_id = request.get("id") if isinstance(request, dict) and type(request.get("id")) in (str, int) else None
+    return Response({"jsonrpc": "2.0", "id": request_id, "error": {"code": code, "message": message, **more}}, status)
 
 
 def as_asgi(

@@ -1,5 +1,5 @@
-from django.urls import path
+from django.urls import include, path, re_path
 
 from delegations.doors.mcp import api
 
-urlpatterns = [path("workspaces/<uuid:workspace_id>/mcp", api.Endpoint.as_view())]
+urlpatterns = [path("workspaces/<uuid:workspace_id>/mcp", include([re_path("^(?:/)?$", api.Endpoint.as_view())]))]

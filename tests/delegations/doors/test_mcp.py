@@ -76,6 +76,35 @@ def test_bad_requests_are_told_their_cause(host):
     assert "timeout_seconds" in host.call("wait_for_message", timeout_seconds="soon", fails=True)
 
 
+def test_only_the_platforms_own_hosts_and_origins_are_served(host, settings):
+    def status(**headers):
+        return host.api.post(host.path, {"id": 1, "method": "ping"}, headers=headers).status_code
+
+    settings.MIDDLEWARE = []  # as when the API is served
+    settings.ALLOWED_HOSTS, settings.PLATFORM_URL = ["localhost", ".team.test"], "http://public.test:8080"
+    ours = ("localhost:1", "[::1]:80", "a.team.test", "PUBLIC.test", "10.0.0.5:80", "my_web", "host.docker.internal")
+    for name in ours:
+        assert status(Host=name) == status(Host=name, Origin=f"http://{name}") == 200, name
+    assert status(Host="web:8080", Origin="https://public.test") == 200
+    for name in ("other.test", "localhost.other.test", "public.test.other.test:8080", "localhost@other.test"):
+        assert status(Host=name) == status(Origin=f"http://{name}") == 403, name
+    assert {status(Origin=origin) for origin in ("null", "", "http://10.0.0.5", "http://web")} == {403}
+    refusal = host.api.get(host.path, headers={"Origin": "http://other.test"})
+    assert (refusal.status_code, "MOLECULE_ALLOWED_HOSTS" in refusal.json()["error"]) == (403, True)
+
+    settings.ALLOWED_HOSTS = ["*"]
+    assert (status(Host="other.test"), status(Host="other.test", Origin="http://other.test")) == (200, 403)
+
+
+def test_a_batch_is_answered_in_the_revisions_that_have_them(host):
+    ping, notice = {"id": 1, "method": "ping"}, {"method": "notifications/initialized"}
+    pong, bad = host.api.post(host.path, [ping, notice, {"id": None, "method": "ping"}]).json()
+    assert (pong["id"], pong["result"], bad["error"]["code"]) == (1, {}, -32600)
+    assert host.api.post(host.path, [notice]).status_code == 202
+    assert host.api.post(host.path, [ping] * 21).status_code == 400
+    assert host.api.post(host.path, [ping], headers={"MCP-Protocol-Version": "2025-06-18"}).status_code == 400
+
+
 def test_a_task_stays_in_the_inbox_until_it_is_answered(host):
     delegation = submit(host.workspace, "count the sheep")
     (task,) = host.take()
