@@ -24,7 +24,7 @@ from workspaces.models import Workspace
 
 MOST_AT_ONCE = 1000
 LONGEST_NOTE = 10_000
-OF_ONE_TRY = ("retried_with", "retry", "replaces", "history_until")  # the options that a retry does not keep
+OF_ONE_TRY = ("retried_with", "retry", "replaces", "history_until", "messages")  # options that a retry does not keep
 
 
 @transaction.atomic

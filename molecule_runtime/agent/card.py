@@ -4,6 +4,8 @@ from typing import Any
 
 from molecule_runtime.spec import AgentSpec
 
+CACHING = {"Cache-Control": "private, max-age=60", "Vary": "Authorization"}  # a card is served only to a token
+
 
 def agent_card(spec: AgentSpec, url: str) -> dict[str, Any]:
     return {

@@ -4,7 +4,9 @@ It implements no A2A: any other caller is passed on to the platform, which check
 """
 
 import asyncio
+import hashlib
 import hmac
+import re
 import socket
 from collections.abc import AsyncIterator
 from typing import Any
@@ -17,14 +19,15 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from molecule_runtime.agent.card import agent_card
+from molecule_runtime.agent.card import CACHING, agent_card
 from molecule_runtime.kernel.ending import Reason, Stop, describe
 from molecule_runtime.standalone.turns import TurnKey, Turns
 
 CARD = "/.well-known/agent-card.json"
 PASSED_ON = ("authorization", "a2a-version", "a2a-extensions", "accept", "content-type", "x-timeout", "x-workspace-id")
-PASSED_BACK = ("content-type", "cache-control", "retry-after", "www-authenticate")
+PASSED_BACK = ("content-type", "cache-control", "retry-after", "www-authenticate", "x-accel-buffering")
 
 
 class Server:
@@ -43,7 +46,7 @@ class Server:
             *(Route(path, self.card) for path in (CARD, f"/a2a{CARD}")),
             Route("/control/checkpoint", self.checkpoint, methods=["POST"]),
         ]
-        app = Starlette(routes=routes, exception_handlers={HTTPException: _error})
+        app = _ignoring_spare_slashes(Starlette(routes=routes, exception_handlers={HTTPException: _error}))
         uvicorn.Server(uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off")).run([listener])
 
     async def a2a(self, request: Request) -> Response:
@@ -59,12 +62,12 @@ class Server:
     async def card(self, request: Request) -> Response:
         card = agent_card(self.configuration.spec, self.url)
         if self._from_platform(request):
-            return JSONResponse(card)
+            return _cacheable(card, request)
         answer = await self._forward(request, CARD)
         await answer.aread()
         if not answer.is_success:
             return Response(answer.content, answer.status_code, media_type=answer.headers.get("content-type"))
-        return JSONResponse(answer.json() | card)  # the platform's says how to authenticate
+        return _cacheable(answer.json() | card, request)  # the platform's says how to authenticate
 
     async def checkpoint(self, request: Request) -> Response:
         """Stop a turn so that it can be resumed, and answer once none of its code runs any more."""
@@ -95,6 +98,25 @@ class Server:
             return await self.upstream.send(asked, stream=True)
         except httpx.RequestError as error:
             raise HTTPException(503, f"This agent's platform cannot be reached: {describe(error)}") from None
+
+
+def _ignoring_spare_slashes(app: ASGIApp) -> ASGIApp:
+    """Wrap the app so that it answers a path with a final or a doubled slash, which it would redirect or refuse."""
+
+    async def serve(scope: Scope, receive: Receive, send: Send) -> None:
+        await app({**scope, "path": re.sub("/+", "/", scope["path"]).rstrip("/") or "/"}, receive, send)
+
+    return serve
+
+
+def _cacheable(card: dict[str, Any], request: Request) -> Response:
+    """Answer with a card that only its reader may cache, or with 304 if the reader has it."""
+    response: Response = JSONResponse(card)
+    etag = f'"{hashlib.sha256(response.body).hexdigest()[:32]}"'
+    if {etag, "*"} & set(re.findall(r'"[^"]*"|\*', request.headers.get("if-none-match", ""))):
+        response = Response(status_code=304)
+    response.headers.update({"ETag": etag, **CACHING})
+    return response
 
 
 async def _stream(answer: httpx.Response) -> AsyncIterator[bytes]:

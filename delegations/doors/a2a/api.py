@@ -4,7 +4,8 @@ from typing import Any
 from uuid import UUID
 
 from django.conf import settings
-from django.http import HttpResponseBase
+from django.http import HttpResponseBase, JsonResponse
+from django.utils.cache import get_conditional_response, set_response_etag
 from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import extend_schema
 from rest_framework.request import Request
@@ -14,6 +15,7 @@ from delegations.doors import jsonrpc
 from delegations.doors.a2a import cards, compatibility
 from delegations.features.teams import LONGEST_DEADLINE_S
 from delegations.models import Delegation
+from molecule_runtime.agent.card import CACHING
 from workspaces.api.base import EVENT_STREAM, ApiView, MayTalk, in_thread
 from workspaces.api.serializers import a2a_url
 from workspaces.errors import Refused
@@ -22,16 +24,18 @@ from workspaces.models import Workspace
 from workspaces.state import status
 
 VERSION = re.compile(r"(1\.0|0\.3)(\.\d+)?")
-WRONG_VERSION = -32009
+CODES = {"CONTENT_TYPE_NOT_SUPPORTED": -32005, "VERSION_NOT_SUPPORTED": -32009}
 
 
 class Card(ApiView):
     permission_classes = [MayTalk]
 
-    @extend_schema(responses=OpenApiTypes.OBJECT)
-    def get(self, request: Request, workspace_id: UUID) -> Response:
+    @extend_schema(responses={200: OpenApiTypes.OBJECT, 304: None})
+    def get(self, request: Request, workspace_id: UUID) -> HttpResponseBase:
         """The workspace's A2A card, for clients of versions 1.0 and 0.3."""
-        return Response(cards.card(self.workspace, a2a_url(self, self.workspace)))
+        card = JsonResponse(cards.card(self.workspace, a2a_url(self, self.workspace)), headers=CACHING)
+        set_response_etag(card)
+        return get_conditional_response(request, card["ETag"], response=card) or card
 
 
 class Endpoint(ApiView):
@@ -48,18 +52,24 @@ class Endpoint(ApiView):
         except Refused as refusal:
             if refusal.status_code != 400:
                 raise
-            return _error({}, jsonrpc.PARSE_ERROR, str(refusal))
+            if not re.search("^$|json|urlencoded", request.content_type):  # `curl -d` calls its JSON a form
+                return _a2a_error("CONTENT_TYPE_NOT_SUPPORTED", f"Send application/json. {refusal}")
+            return jsonrpc.error(jsonrpc.PARSE_ERROR, str(refusal))
         if not jsonrpc.has_method(body):
-            return _error(body, jsonrpc.INVALID_REQUEST, "The body must be one JSON-RPC request, with a method.")
+            return jsonrpc.error(jsonrpc.INVALID_REQUEST, "The body must be one JSON-RPC request, with a method.", body)
         asked = request.headers.get("A2A-Version") or request.query_params.get("A2A-Version") or "0.3"
         if not (version := VERSION.fullmatch(asked)):
-            return _error(body, WRONG_VERSION, f"A2A version {asked[:20]} is not supported; 1.0 and 0.3 are.")
+            return _a2a_error(
+                "VERSION_NOT_SUPPORTED", f"A2A version {asked[:20]} is not supported; 1.0 and 0.3 are.", body
+            )
         if version[1] == "1.0" and "/" in body["method"]:
-            return _error(body, WRONG_VERSION, "This method is of A2A version 0.3, but the request says 1.0.")
+            return _a2a_error(
+                "VERSION_NOT_SUPPORTED", "This method is of A2A version 0.3, but the request says 1.0.", body
+            )
         seconds = body["params"].get("expires_in_seconds") if isinstance(body.get("params"), dict) else None
         if seconds is not None and not (type(seconds) in (int, float) and 0 <= seconds <= LONGEST_DEADLINE_S):
             why = f"expires_in_seconds must be a number up to {LONGEST_DEADLINE_S}."
-            return _error(body, jsonrpc.INVALID_PARAMS, why)
+            return jsonrpc.error(jsonrpc.INVALID_PARAMS, why, body)
 
         unspecified = compatibility.leaves_blocking_unspecified(body)
         ledger = handler.LedgerHandler(
@@ -92,6 +102,6 @@ class Endpoint(ApiView):
         return {"queued": True, "status": "queued", "queue_id": task_id, "queue_depth": depth, **mode}
 
 
-def _error(body: Any, code: int, message: str) -> Response:
-    request_id = body.get("id") if isinstance(body, dict) and type(body.get("id")) in (str, int) else None
-    return jsonrpc.error(code, message, request_id=request_id)
+def _a2a_error(reason: str, message: str, body: Any = None) -> Response:
+    info = {"@type": "type.googleapis.com/google.rpc.ErrorInfo", "reason": reason, "domain": "a2a-protocol.org"}
+    return jsonrpc.error(CODES[reason], message, body, data=[info])

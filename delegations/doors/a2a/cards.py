@@ -17,6 +17,10 @@ def card(workspace: Workspace, url: str) -> dict[str, Any]:
     """Build the card. An external agent's own card is free JSON, and only lends its words: the interface is ours."""
     ours, theirs = agent_card(workspace.agent_spec, url) | SECURITY, workspace.agent_card or {}
     ours |= {key: theirs[key] for key in ("name", "description", "version") if _is_text(theirs.get(key))}
+    if workspace.external:
+        given = theirs.get("defaultOutputModes")
+        modes = list(filter(_is_text, given)) if isinstance(given, list) else []
+        ours["defaultOutputModes"] = modes or ["text/plain", "application/json"]
     if isinstance(skills := theirs.get("skills"), list):
         ours["skills"] = [skill for given in skills if (skill := _skill(given))]
     return ours

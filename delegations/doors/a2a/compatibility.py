@@ -3,6 +3,8 @@
 import uuid
 from typing import Any
 
+from delegations.features.a2a.parts import text_of
+
 SENDS = ("message/send", "message/stream")
 KINDS = ("text", "data", "file")
 
@@ -32,11 +34,14 @@ def leaves_blocking_unspecified(body: dict[str, Any]) -> bool:
 
 
 def with_reply_parts(task: dict[str, Any]) -> dict[str, Any]:
-    """Copy a task's reply to `parts`, where those clients look for it. A task that is still under way has none."""
+    """Copy a task's reply to `parts`, whose first is all that those clients read. A task under way has none."""
     state, said = task["status"]["state"], task["status"].get("message", {}).get("parts", [])
     if state == "completed":
-        return {**task, "parts": [part for artifact in task.get("artifacts", []) for part in artifact["parts"]]}
-    return {**task, "parts": [{**part, "text": f"[{state}] {part['text']}"} for part in said]} if said else task
+        said = [part for artifact in task.get("artifacts", []) for part in artifact["parts"]]
+    elif not said:
+        return task
+    text = text_of(said) if state == "completed" else f"[{state}] {text_of(said)}"
+    return {**task, "parts": [{"kind": "text", "text": text}, *(part for part in said if part["kind"] != "text")]}
 
 
 def _message(given: dict[str, Any] | str) -> dict[str, Any]:

@@ -22,22 +22,20 @@ from delegations.doors.a2a import cards
 from delegations.doors.long_polls import CHANGES
 from delegations.executors.external import replies
 from delegations.features import teams
-from delegations.features.a2a import notifications, sending, tasks
-from delegations.features.a2a.parts import store_files, text_of
+from delegations.features.a2a import notifications, sending, tasks, updates
+from delegations.features.a2a.parts import store_files, text_of, without_files
 from delegations.models import Delegation, File
-from delegations.models.delegation import RUNNING, DelegationQuerySet
+from delegations.models.delegation import DelegationQuerySet
 from workspaces import live
 from workspaces.api.base import ApiView
 from workspaces.errors import Conflict, Forbidden, NotFound, Refused
 from workspaces.infrastructure.threads import in_thread
 from workspaces.models import Event, Workspace
-from workspaces.models.event import EventQuerySet
 
 T = TypeVar("T")
 PushConfig = pb.TaskPushNotificationConfig
 
 PAGE = 50
-PROGRESS_EVENTS = ("DELEGATION_OUTPUT", "DELEGATION_NOTE")
 REFUSALS: dict[type[Exception], type[errors.A2AError]] = {
     Refused: errors.InvalidParamsError,
     NotFound: errors.TaskNotFoundError,
@@ -51,6 +49,7 @@ class LedgerHandler(RequestHandler):
         self.card, self.version = cards.card(self.workspace, ""), version
         self.block_seconds, self.deadline_seconds = block_seconds, deadline_seconds
         self.failure: Exception | None = None  # one that HTTP has a status for, and A2A has no code
+        self.closing = False  # the update that a stream is giving is its last
 
     @validate_request_params
     async def on_message_send(self, params: pb.SendMessageRequest, context: Context) -> pb.Task | pb.Message:
@@ -74,8 +73,9 @@ class LedgerHandler(RequestHandler):
         if isinstance(task, pb.Message):
             yield task
             return
-        async with aclosing(self._follow(task["id"], None if params.message.task_id else task)) as updates:
-            async for update in updates:
+        as_sent = None if params.message.task_id else task
+        async with aclosing(self._follow(task["id"], tasks.at_rest, as_sent)) as stream:
+            async for update in stream:
                 yield update
 
     @validate_request_params
@@ -83,8 +83,8 @@ class LedgerHandler(RequestHandler):
         self._require("streaming", errors.UnsupportedOperationError)
         if (delegation := await self._run(self._find, params.id)).final:
             raise errors.UnsupportedOperationError(f"This task is {delegation.status}; get it instead.")
-        async with aclosing(self._follow(str(delegation.id))) as updates:
-            async for update in updates:
+        async with aclosing(self._follow(str(delegation.id), tasks.has_ended)) as stream:
+            async for update in stream:
                 yield update
 
     @validate_request_params
@@ -111,10 +111,9 @@ class LedgerHandler(RequestHandler):
 
     @validate_request_params
     async def on_create_task_push_notification_config(self, params: PushConfig, context: Context) -> PushConfig:
-        self._require("pushNotifications", errors.PushNotificationNotSupportedError)
+        task_id = await self._run(self._notifying, params.task_id)
         await self._run(notifications.check, config := MessageToDict(params))
-        stored = await self._run(lambda: notifications.add(self._own(params.task_id).id, config, self.version))
-        return ParseDict(stored, PushConfig())
+        return ParseDict(await self._run(notifications.add, task_id, config, self.version), PushConfig())
 
     @validate_request_params
     async def on_get_task_push_notification_config(
@@ -135,7 +134,7 @@ class LedgerHandler(RequestHandler):
     async def on_delete_task_push_notification_config(
         self, params: pb.DeleteTaskPushNotificationConfigRequest, context: Context
     ) -> None:
-        await self._run(lambda: notifications.remove(self._own(params.task_id).id, params.id))
+        await self._run(lambda: notifications.remove(self._notifying(params.task_id), params.id))
 
     async def on_get_extended_agent_card(
         self, params: pb.GetExtendedAgentCardRequest, context: Context
@@ -144,7 +143,9 @@ class LedgerHandler(RequestHandler):
 
     def _send(self, params: pb.SendMessageRequest) -> dict[str, Any] | pb.Message:
         validate_history_length(params.configuration)
-        message = json.loads(json.dumps(MessageToDict(params.message)), parse_float=_number)
+        message = json.loads(json.dumps(MessageToDict(params.message)), parse_float=number)
+        if not all(part.WhichOneof("content") for part in params.message.parts):
+            raise Refused("Each part must have one of text, raw, url and data.")
         attached = store_files(message["parts"], self.caller.workspace_id)
         if message["role"] == "ROLE_AGENT" and self.caller.workspace_id:
             return self._reply(self.caller.workspace_id, message, attached)
@@ -166,11 +167,14 @@ class LedgerHandler(RequestHandler):
     def _reply(self, agent_id: UUID, message: dict[str, Any], attached: list[File]) -> pb.Message:
         """Take an agent's message as its reply to work that it was given, and say what became of it."""
         named = message.get("metadata", {}).get("delegation_id") or message.get("taskId")
-        agent, text = Workspace.objects.find(agent_id), text_of(message["parts"])
-        delegation_id = teams.parse_delegation_id(named, "delegation_id")
-        ended = replies.reply(agent, self.workspace.id, text, delegation_id, message["messageId"], attached)
+        agent, delegation_id = Workspace.objects.find(agent_id), teams.parse_delegation_id(named, "delegation_id")
+        text = text_of(parts := without_files(message["parts"]))
+        ended = replies.reply(agent, self.workspace.id, text, delegation_id, message["messageId"], attached, parts)
         receipt = f"It ended the delegation {ended}." if ended else "No delegation was waiting for this reply."
-        return pb.Message(message_id=str(uuid4()), role=pb.ROLE_AGENT, parts=[pb.Part(text=receipt)])
+        context_id = message.get("contextId") or str(uuid4())
+        return pb.Message(
+            message_id=str(uuid4()), context_id=context_id, role=pb.ROLE_AGENT, parts=[pb.Part(text=receipt)]
+        )
 
     def _visible(self) -> DelegationQuerySet:
         return teams.visible_to(self.caller.workspace_id).filter(target=self.workspace)
@@ -187,6 +191,11 @@ class LedgerHandler(RequestHandler):
             raise Forbidden("Only whoever asked for a task may do this to it.")
         return delegation
 
+    def _notifying(self, task_id: str) -> UUID:
+        """Return the id of a task whose push notification configs the caller may read and change."""
+        self._require("pushNotifications", errors.PushNotificationNotSupportedError)
+        return self._own(task_id).id
+
     def _task(self, task_id: str) -> dict[str, Any]:
         self.caller.confirm()
         return tasks.read(self._find(task_id).id, self.platform_url)
@@ -201,30 +210,42 @@ class LedgerHandler(RequestHandler):
         ]
         return pb.ListTasksResponse(tasks=listed, page_size=size, total_size=total, next_page_token=token)
 
-    async def _follow(self, task_id: str, as_sent: dict[str, Any] | None = None) -> AsyncGenerator[Update]:
-        """Yield the task, its changes, and at last its artifacts and the status in which it comes to rest."""
+    async def _follow(
+        self, task_id: str, until: Callable[[dict[str, Any]], bool], as_sent: dict[str, Any] | None = None
+    ) -> AsyncGenerator[Update]:
+        """Yield the task, its changes, and at last its artifacts and the status that `until` waits for."""
         own = self.caller.speaks_for(self.workspace.id)  # what an agent says as it works is its own
+        names = [*CHANGES, updates.QUESTION_CLOSED, *(updates.PROGRESS if own else ())]
 
-        def events() -> EventQuerySet:
-            return Event.objects.filter(delegation_id=task_id, name__in=[*CHANGES, *(PROGRESS_EVENTS if own else ())])
+        task: dict[str, Any]
 
-        feed = live.Feed(events, [task_id])
+        def done() -> bool:
+            nonlocal task
+            return until(task := self._task(task_id))
+
+        def statuses(events: list[Event]) -> list[dict[str, Any]]:
+            found = filter(None, (updates.status_after(event, task) for event in events))
+            return [status for status in found if not until({"status": status, "metadata": {}})]
+
+        feed = live.Feed(lambda: Event.objects.filter(delegation_id=task_id, name__in=names), [task_id], done)
         await feed.seek(0 if as_sent else None)
         task = as_sent or await self._run(self._task, task_id)
         ids = {"taskId": task["id"], "contextId": task["contextId"]}
         yield ParseDict(task, pb.Task())
-        async with aclosing(feed.batches()) as batches:
-            while not tasks.at_rest(task):
-                batch = await anext(batches)
-                task = await self._run(self._task, task_id)
-                for status in filter(None, map(_working_status, batch)):
-                    yield ParseDict({**ids, "status": status}, pb.TaskStatusUpdateEvent())
+        if not until(task):
+            async with aclosing(feed.batches()) as batches:
+                async for batch in batches:
+                    for status in await self._run(statuses, batch):
+                        yield ParseDict({**ids, "status": status}, pb.TaskStatusUpdateEvent())
+        if not until(task):  # the caller has lost its right to the task, and this says so
+            task = await self._run(self._task, task_id)
         for artifact in task["artifacts"]:
             yield ParseDict({**ids, "artifact": artifact, "lastChunk": True}, pb.TaskArtifactUpdateEvent())
+        self.closing = True
         yield ParseDict({**ids, "status": task["status"]}, pb.TaskStatusUpdateEvent())
 
     async def _configs(self, task_id: str) -> list[PushConfig]:
-        configs = await self._run(lambda: notifications.configs(self._own(task_id).id))
+        configs = await self._run(lambda: notifications.configs(self._notifying(task_id)))
         return [ParseDict(config, PushConfig()) for config in configs]
 
     def _require(self, capability: str, error: type[errors.A2AError]) -> None:
@@ -247,16 +268,6 @@ class LedgerHandler(RequestHandler):
             raise errors.InternalError(str(error) if isinstance(error, Refused) else "The platform failed.") from None
 
 
-def _number(text: str) -> float:
-    """Parse a whole number as an int again: protobuf has made a float of each, and an agent should read 1 as 1."""
-    return int(number) if (number := float(text)).is_integer() and abs(number) <= 2**53 else number
-
-
-def _working_status(event: Event) -> dict[str, Any] | None:
-    """Return the status that tells of a turn's start, or of what the agent says as it works."""
-    if event.name in CHANGES:
-        return {"state": tasks.WORKING} if event.payload["status"] in RUNNING else None
-    if not isinstance(text := event.payload.get("text"), str):
-        return None
-    said = {"messageId": f"event-{event.id}", "role": "ROLE_AGENT", "parts": [{"text": text}]}
-    return {"state": tasks.WORKING, "message": said}
+def number(text: str) -> float:
+    """Parse a whole number as an int again: protobuf has made a float of each, and a reader should get 1 as 1."""
+    return int(value) if (value := float(text)).is_integer() and abs(value) <= 2**53 else value

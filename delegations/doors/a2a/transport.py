@@ -10,7 +10,7 @@ from sse_starlette.sse import EventSourceResponse
 from starlette.requests import Request
 
 from delegations.doors import jsonrpc
-from delegations.doors.a2a.handler import LedgerHandler
+from delegations.doors.a2a.handler import LedgerHandler, number
 from workspaces.live.feed import KEEP_ALIVE_S
 
 
@@ -19,13 +19,13 @@ async def dispatch(handler: LedgerHandler, body: dict[str, Any]) -> dict[str, An
     scope, receive = jsonrpc.as_asgi(body, {"a2a-version": handler.version})
     response = await JsonRpcDispatcher(handler, enable_v0_3_compat=True).handle_requests(Request(scope, receive))
     if isinstance(response, EventSourceResponse):
-        return _frames(aiter(response.body_iterator))
+        return _frames(aiter(response.body_iterator), handler)
     if handler.failure:
         raise handler.failure
-    return dict(json.loads(bytes(response.body)))
+    return dict(json.loads(bytes(response.body), parse_float=number))
 
 
-async def _frames(events: AsyncIterator[Any]) -> AsyncGenerator[str]:
+async def _frames(events: AsyncIterator[Any], handler: LedgerHandler) -> AsyncGenerator[str]:
     while True:
         coming = asyncio.ensure_future(anext(events, None))
         try:
@@ -35,12 +35,7 @@ async def _frames(events: AsyncIterator[Any]) -> AsyncGenerator[str]:
             coming.cancel()
         if (event := coming.result()) is None:
             return
-        yield f"data: {_final_when_asking(event['data'])}\n\n"
-
-
-def _final_when_asking(data: str) -> str:
-    """Mark an event that asks for input as final, which 0.3 requires of a stream's last and the SDK overlooks."""
-    if '"input-required"' in data and "final" in (response := json.loads(data)).get("result", {}):
-        response["result"]["final"] |= response["result"]["status"]["state"] == "input-required"
-        return json.dumps(response)
-    return data
+        response = json.loads(event["data"], parse_float=number)
+        if "final" in response.get("result", {}):  # 0.3 marks a stream's last event, and the SDK only a task's
+            response["result"]["final"] = handler.closing
+        yield f"data: {json.dumps(response)}\n\n"

@@ -32,6 +32,7 @@ METHODS = {
     "get": {"1.0": "GetTask", "0.3": "tasks/get"},
     "cancel": {"1.0": "CancelTask", "0.3": "tasks/cancel"},
 }
+BINDING_KEYS = ("protocolBinding", "preferredTransport", "transport")  # of 1.0, and the two of 0.3
 WRONG_VERSION = (-32601, -32009)
 NO_SUCH_TASK = -32001
 SHORT_REQUEST_S = 10
@@ -76,11 +77,11 @@ class AgentClient:
         self, action: str, params: Callable[[str], Any], timeout: float, check: Callable[[], None] = lambda: None
     ) -> AgentResponse:
         """Call a method in the version that the agent's card names, and in the other if the card is wrong."""
-        url, versions = self._endpoint()
+        url, versions, tenant = self._endpoint()
         refusals = []
         for version in versions:
             method = METHODS[action][version]
-            body = {"jsonrpc": "2.0", "id": str(uuid.uuid4()), "method": method, "params": params(version)}
+            body = {"jsonrpc": "2.0", "id": str(uuid.uuid4()), "method": method, "params": params(version) | tenant}
             try:
                 response = _read(self._request("POST", url, timeout, body, version, check))
             except (httpx.ConnectError, httpx.ConnectTimeout, outbound.Blocked) as error:
@@ -94,22 +95,27 @@ class AgentClient:
             refusals.append(f"{version}: {response.text}")
         return replace(response, text=f"The agent speaks neither version of A2A. {' '.join(refusals)}")
 
-    def _endpoint(self) -> tuple[str, list[str]]:
-        """Return the agent's address, and the versions of A2A in the order in which to try them."""
+    def _endpoint(self) -> tuple[str, list[str], dict[str, Any]]:
+        """Return the agent's address, the versions of A2A in the order in which to try them, and its tenant."""
         url, card = self.workspace.url, self.workspace.agent_card
         if card is None:
             card = cache.get_or_set(f"card:{self.workspace.id}:{hash(url)}", self._published_card, CARD_KEPT_S)
         listed = card.get("supportedInterfaces")
-        interfaces = objects_in(listed) if isinstance(listed, list) else [card]
-        interfaces = [each for each in interfaces if each.get("protocolBinding", "JSONRPC") == "JSONRPC"]
+        interfaces = (
+            objects_in(listed) if isinstance(listed, list) else [card, *objects_in(card.get("additionalInterfaces"))]
+        )
+        interfaces = [each for each in interfaces if all(each.get(key) in (None, "JSONRPC") for key in BINDING_KEYS)]
         new = [each for each in interfaces if str(each.get("protocolVersion")).startswith("1")]
+        chosen: dict[str, Any] = next(iter(new or interfaces), {})
         # A card may name a path under the registered address, but never send the work and the bearer elsewhere.
-        named = next((str(each.get("url")) for each in new or interfaces), "")
-        return named if named.startswith(f"{url.rstrip('/')}/") else url, ["1.0", "0.3"] if new else ["0.3", "1.0"]
+        if (named := str(chosen.get("url"))).startswith(f"{url.rstrip('/')}/"):
+            url = named
+        tenant = {"tenant": chosen["tenant"]} if chosen.get("tenant") else {}
+        return url, ["1.0", "0.3"] if new else ["0.3", "1.0"], tenant
 
     def _published_card(self) -> dict[str, Any]:
         with contextlib.suppress(httpx.HTTPError):
-            response = self._request("GET", f"{self.base}/.well-known/agent-card.json", SHORT_REQUEST_S)
+            response = self._request("GET", f"{self.base}/.well-known/agent-card.json", SHORT_REQUEST_S, version="1.0")
             if response.is_success and isinstance(card := _json(response), dict):
                 return card
         return {}

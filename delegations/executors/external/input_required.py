@@ -8,6 +8,8 @@ from django.db import transaction
 
 from delegations.executors.external import reports
 from delegations.executors.external.responses import AgentResponse
+from delegations.features.a2a import tasks
+from delegations.features.a2a.parts import keep, without_files
 from delegations.features.approvals import questions
 from delegations.models import Handover, Question
 from molecule_runtime.kernel.ending import Ending, Reason
@@ -28,6 +30,7 @@ def ask(delegation_id: UUID, turn: int, response: AgentResponse) -> None:
         reports.end(delegation_id, Ending(reason=Reason.ERROR, detail=f"The agent needs more input: {text}"), turn)
         return
     question = questions.ask(delegation_id, text, _question_id(delegation_id, response))
+    keep(delegation_id, f"question-{question.id}", without_files(response.parts))
     reports.end(delegation_id, Ending(reason=Reason.WAITING, detail=f"waits for an answer to: {preview(text)}"), turn)
     known = {"task_id": response.task_id, "context_id": response.context_id, "question": question}
     Handover.objects.filter(pk=delegation_id).update(**known)
@@ -38,7 +41,7 @@ def answer_message(message: dict[str, Any], handover: Handover) -> dict[str, Any
     if not handover.question.answer:
         raise Refused(f"Nobody answered the agent's question in time: {handover.question.text}")
     ids = {"taskId": handover.task_id, "contextId": handover.context_id or message["contextId"]}
-    return message | ids | {"parts": [{"text": handover.question.answer}]}
+    return message | ids | {"parts": tasks.answering(handover.delegation, handover.question)["parts"]}
 
 
 def _question_id(delegation_id: UUID, response: AgentResponse) -> UUID:

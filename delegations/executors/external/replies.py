@@ -26,6 +26,7 @@ def reply(
     delegation_id: UUID | None = None,
     message_id: str = "",
     made: Sequence[File] = (),
+    parts: Sequence[dict[str, Any]] = (),
 ) -> UUID | None:
     """End the delegation named, or else the one from `to` (None: a person or a schedule) that has waited longest.
 
@@ -41,7 +42,7 @@ def reply(
     text = secrets.masker(agent.id)(text)
     with transaction.atomic():  # without its receipt, a repeated reply would end the next delegation too
         if delegation_id := delegation_id or _oldest_awaited(agent, to):
-            reports.end(delegation_id, Ending(reason=Reason.OK, result=text), made=made)
+            reports.end(delegation_id, Ending(reason=Reason.OK, result=text), made=made, parts=parts)
         if to:
             sent = {"method": "reply", "source_id": agent.id, "target_id": to, "summary": preview(text)}
             activity.log(agent.id, Activity.Type.A2A_SEND, id=receipt, delegation_id=delegation_id, **sent)

@@ -1,12 +1,14 @@
 """Writes down what an external agent says of one delegation, or what the platform finds out by asking it."""
 
 from collections.abc import Iterable
+from typing import Any
 from uuid import UUID
 
 from django.db import transaction
 from django.db.models import F
 from django.db.models.functions import Now
 
+from delegations.features.a2a.parts import keep
 from delegations.features.files import store
 from delegations.ledger import status
 from delegations.ledger.turns.endings import end_turn
@@ -59,8 +61,17 @@ def add_note(lease: Lease, text: str) -> None:
     lease.record("DELEGATION_NOTE", "progress", text=secrets.masker(lease.delegation.target_id)(text))
 
 
-def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iterable[File] = ()) -> Delegation:
-    """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing."""
+def end(
+    delegation_id: UUID,
+    ending: Ending,
+    turn: int | None = None,
+    made: Iterable[File] = (),
+    parts: Iterable[dict[str, Any]] = (),
+) -> Delegation:
+    """End the agent's turn. A stuck row takes a late result, and saying the same thing twice does nothing.
+
+    `parts` are those of a result that came by A2A.
+    """
     if ending.reason is Reason.OK or ending.reason.gentle:  # first: a workspace is locked before its delegations
         clear_trouble(Delegation.objects.only("target").find(delegation_id).target_id, workspace_status.UNYIELDING)
     with transaction.atomic():
@@ -74,6 +85,8 @@ def end(delegation_id: UUID, ending: Ending, turn: int | None = None, made: Iter
             Handover.objects.filter(pk=delegation_id).update(task_id="", round=F("round") + taken_in)
             for file in made:
                 store.attach_artifact(delegation_id, file, str(file.id))
+            if ending.reason.final:
+                keep(delegation_id, "result", parts)
             end_turn(delegation_id, number, ending)
         elif not _is_repeat(delegation, number, ending):
             raise Conflict(_why_too_late(delegation, turn))

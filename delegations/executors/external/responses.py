@@ -1,12 +1,14 @@
 """Reads what an agent answered: A2A 1.0 or 0.3, or the looser shapes of agents written for the existing platform."""
 
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from itertools import groupby
 from typing import Any
 
 from delegations.features.a2a import v03
-from delegations.features.a2a.parts import objects_in, text_of
+from delegations.features.a2a.parts import objects_in, text_of, without_files
 from molecule_runtime.text import preview
 
 ACKNOWLEDGEMENTS = {"", "ok", "ack", "accepted", "received", "queued"}
@@ -37,7 +39,7 @@ class AgentResponse:
     context_id: str = ""
     stamp: str = ""  # differs between two statuses of a task
     code: int | None = None  # of a JSON-RPC error
-    files: list[dict[str, Any]] = field(default_factory=list)
+    parts: list[dict[str, Any]] = field(default_factory=list)  # of its result or its question, as in version 1.0
 
 
 def read(body: Any) -> AgentResponse:
@@ -56,8 +58,9 @@ def read(body: Any) -> AgentResponse:
     if isinstance(body.get("status"), dict):
         return _task(body)
     if "parts" in body:
-        text, files = text_of(body["parts"]), v03.read_file_parts(body["parts"])
-        return AgentResponse(State.COMPLETED if text.strip() or files else State.ACKNOWLEDGED, text, files=files)
+        text = text_of(parts := v03.read_parts(body["parts"]))
+        answered = text.strip() or any("raw" in part or "url" in part for part in parts)
+        return AgentResponse(State.COMPLETED if answered else State.ACKNOWLEDGED, text, parts=parts)
     if body.get("queued") or body.get("status") in ("queued", "accepted", "received") or body.keys() <= RECEIPT_KEYS:
         return AgentResponse(State.ACKNOWLEDGED)
     return _plain(body["text"] if body.keys() - RECEIPT_KEYS == {"text"} else body)
@@ -77,17 +80,30 @@ def _plain(value: Any) -> AgentResponse:
 def _task(task: dict[str, Any]) -> AgentResponse:
     name = v03.state(str(task["status"].get("state")))
     state = TASK_STATES.get(name, State.WORKING)
-    messages = objects_in([task["status"].get("message")])
-    parts = [part for message in messages for part in objects_in(message.get("parts"))]
-    text, files = text_of(parts), []
+    said = [part for message in objects_in([task["status"].get("message")]) for part in _parts(message)]
+    made = [part for artifact in objects_in(task.get("artifacts")) for part in _joined(_parts(artifact))]
+    text, parts = text_of(said), said
     if state is State.FAILED:
-        text = f"The agent's task ended as {name}{': ' if text else '.'}{text}"
+        text, parts = f"The agent's task ended as {name}{': ' if text else '.'}{text}", without_files(made)
     elif state is State.COMPLETED:
-        artifacts = [objects_in(artifact.get("parts")) for artifact in objects_in(task.get("artifacts"))]
-        said = [m.get("parts") for m in objects_in(task.get("history")) if "agent" in str(m.get("role")).lower()]
-        # A streamed artifact is many parts of one text.
-        made = "\n".join(filter(None, ("".join(text_of([part]) for part in pieces) for pieces in artifacts)))
-        text = made or text or text_of(said[-1] if said else [])
-        files = v03.read_file_parts([part for pieces in (*artifacts, parts) for part in pieces])
+        # Beside artifacts that hold the answer, the text of the status is only a remark.
+        parts = made + [part for part in said if not (text_of(made) and "text" in part) and part not in made]
+        history = [each for each in objects_in(task.get("history")) if "agent" in str(each.get("role")).lower()]
+        if history and not text_of(parts):
+            parts += without_files(_parts(history[-1]))
+        text = text_of(parts)
     ids = str(task.get("id") or ""), str(task.get("contextId") or "")
-    return AgentResponse(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), files=files)
+    return AgentResponse(state, text, *ids, stamp=json.dumps(task["status"], sort_keys=True), parts=parts)
+
+
+def _parts(holder: dict[str, Any]) -> list[dict[str, Any]]:
+    return v03.read_parts(holder.get("parts"))
+
+
+def _joined(parts: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """Make one part of each run of texts, since a streamed artifact has one for each chunk."""
+    for is_text, run in groupby(parts, lambda part: isinstance(part.get("text"), str)):
+        if not is_text:
+            yield from run
+        elif text := "".join(part["text"] for part in run):
+            yield {"text": text}

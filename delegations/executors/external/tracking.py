@@ -6,6 +6,7 @@ Each check is one short Celery task, and the time of the next is in Postgres, so
 import time
 from contextlib import suppress
 from datetime import timedelta
+from typing import Any
 from uuid import UUID
 
 from django.conf import settings
@@ -14,7 +15,7 @@ from django.db.models.functions import Now
 from delegations.executors.external import checkpoints, input_required, reports
 from delegations.executors.external.client import NO_SUCH_TASK, SHORT_REQUEST_S, AgentClient, NotTaken, Uncertain
 from delegations.executors.external.responses import AgentResponse, State
-from delegations.features.a2a.parts import store_files
+from delegations.features.a2a.parts import store_files, text_of, without_files
 from delegations.ledger import wakeups
 from delegations.models import Delegation, File, Handover, Status, Turn, Worker
 from molecule_runtime.kernel.ending import Ending, Reason
@@ -83,10 +84,12 @@ def finish(delegation_id: UUID, turn: int, response: AgentResponse) -> None:
     """End the turn as the agent's last response says."""
     asked = Turn.objects.open().filter(delegation=delegation_id, number=turn).exclude(stop_reason="").first()
     made: list[File] = []
+    links: list[dict[str, Any]] = []
     if response.state is State.COMPLETED:
         try:
-            made = store_files(response.files, Delegation.objects.only("target").find(delegation_id).target_id)
-            ending = Ending(reason=Reason.OK, result=response.text)
+            made = store_files(response.parts, Delegation.objects.only("target").find(delegation_id).target_id, links)
+            lines = [response.text, *(str(link["url"]) for link in links)]
+            ending = Ending(reason=Reason.OK, result="\n".join(filter(None, lines)))
         except Refused as refusal:
             ending = Ending(reason=Reason.ERROR, result=response.text, detail=str(refusal))
     elif response.state is State.INPUT_REQUIRED:
@@ -97,9 +100,9 @@ def finish(delegation_id: UUID, turn: int, response: AgentResponse) -> None:
         # An agent yields by ending its task, and that can be seen before its answer to the request is.
         ending = Ending(reason=Reason(asked.stop_reason), detail=asked.stop_detail)
     else:
-        ending = Ending(reason=Reason.ERROR, detail=response.text)
+        ending = Ending(reason=Reason.ERROR, result=text_of(response.parts), detail=response.text)
     with suppress(Conflict):
-        reports.end(delegation_id, ending, turn, made)
+        reports.end(delegation_id, ending, turn, made, [*without_files(response.parts), *links])
 
 
 def _poll(agent: AgentClient, delegation_id: UUID, turn: int, task_id: str) -> bool:

@@ -9,7 +9,7 @@ from uuid import UUID
 from django.db import transaction
 
 from delegations.features import budgets, retrying, teams
-from delegations.features.a2a.parts import text_of
+from delegations.features.a2a.parts import beyond_text, keep, text_of, without_files
 from delegations.features.approvals import questions
 from delegations.models import Delegation, File, Status
 from workspaces.errors import Conflict, Refused
@@ -37,8 +37,8 @@ def start_task(
     options: dict[str, Any] = {"message_id": message["messageId"]}
     if attached:
         options["files"] = [file.ref.model_dump() for file in attached]
-    if any("data" in part for part in parts):
-        options["parts"] = [part for part in parts if "text" in part or "data" in part]
+    if kept := beyond_text(without_files(parts)):
+        options["parts"] = kept
     if target.external and metadata:
         options["metadata"] = metadata
     # With the content, since a client that numbers its messages from 1 in each run must not get old answers.
@@ -69,10 +69,12 @@ def continue_task(delegation_id: UUID, message: dict[str, Any]) -> Delegation:
         return delegation
     if delegation.final:
         raise Conflict(f"This task is {delegation.status}. To go on, send its contextId with no taskId.")
+    Delegation.objects.filter(pk=delegation.id).update(
+        options=delegation.options | {"messages_taken": [*taken, receipt]}
+    )
     if delegation.status == Status.STUCK:
         retrying.retry(delegation.id)
     else:
-        questions.answer(delegation.id, text_of(message["parts"]))
-    options = delegation.options | {"messages_taken": [*taken, receipt]}
-    Delegation.objects.filter(pk=delegation.id).update(options=options)
+        question = questions.answer(delegation.id, text_of(message["parts"]))
+        keep(delegation.id, f"answer-{question.id}", message["parts"])
     return delegation

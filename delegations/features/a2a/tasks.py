@@ -8,7 +8,7 @@ from uuid import UUID
 from django.db.models import Case, Exists, OuterRef, Q, Value, When
 from django.db.models.functions import Coalesce
 
-from delegations.features.a2a.parts import file_part, parts_of
+from delegations.features.a2a.parts import file_part, parts_of, recall
 from delegations.features.files import store
 from delegations.ledger.incidents.obstacles import obstacle_of
 from delegations.models import Delegation, Question, Status
@@ -26,10 +26,10 @@ STATES = {
 
 def _with_state(rows: DelegationQuerySet) -> Any:
     """Add the `state` and the `changed_at` that `task_of` reads."""
-    asking = Exists(Question.objects.open().filter(delegation=OuterRef("pk")))
+    asks = Exists(Question.objects.open().filter(delegation=OuterRef("pk")))
     state = Case(
         *(When(status=status, then=Value(state)) for status, state in STATES.items()),
-        When(asking, status=Status.WAITING, then=Value(INPUT_REQUIRED)),
+        When(asks, status=Status.WAITING, then=Value(INPUT_REQUIRED)),
         When(turns=0, then=Value(SUBMITTED)),
         default=Value(WORKING),
     )
@@ -39,6 +39,10 @@ def _with_state(rows: DelegationQuerySet) -> Any:
 def at_rest(task: dict[str, Any]) -> bool:
     """Say whether it has ended, needs input or is held, so that waiting longer is of no use."""
     return task["status"]["state"] not in (SUBMITTED, WORKING) or "held" in task["metadata"]
+
+
+def has_ended(task: dict[str, Any]) -> bool:
+    return task["status"]["state"] not in (SUBMITTED, WORKING, INPUT_REQUIRED)
 
 
 def read(delegation_id: UUID, platform_url: str = "") -> dict[str, Any]:
@@ -75,18 +79,17 @@ def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     questions = list(row.questions.order_by("created_at")) if row.turns else []
     history = [_message(row, "task", parts_of(row, platform_url), "ROLE_USER")]
     for question in questions:
-        history.append(_message(row, f"question-{question.id}", [{"text": question.text}]))
+        history.append(asking(row, question))
         if question.answer:
-            history.append(_message(row, f"answer-{question.id}", [{"text": question.answer}], "ROLE_USER"))
+            history.append(answering(row, question))
     status: dict[str, Any] = {"state": row.state, "timestamp": row.changed_at.isoformat().replace("+00:00", "Z")}
     obstacle = obstacle_of(row)
     if row.status == Status.STUCK:
-        advice = filter(None, [f"Stuck: {row.error}.", obstacle.warning, "Any message to this task retries it."])
-        status["message"] = _message(row, f"stuck-{row.turns}", [{"text": " ".join(advice)}])
+        status["message"] = _message(row, f"stuck-{row.turns}", [{"text": why_stuck(row.error, obstacle.warning)}])
     elif row.error:
         status["message"] = _message(row, "error", [{"text": row.error}])
     elif row.state == INPUT_REQUIRED and (asked := next((q for q in questions if not q.closed_at), None)):
-        status["message"] = _message(row, f"question-{asked.id}", [{"text": asked.text}])
+        status["message"] = asking(row, asked)
     elif obstacle.held:
         status["message"] = _message(row, "held", [{"text": obstacle.warning}])
     about = {"status": row.status, "outcome": row.outcome, "held": obstacle.held}
@@ -100,6 +103,18 @@ def task_of(row: Any, platform_url: str) -> dict[str, Any]:
     }
 
 
+def asking(row: Delegation, question: Question) -> dict[str, Any]:
+    return _message(row, name := f"question-{question.id}", recall(row, name, question.text))
+
+
+def answering(row: Delegation, question: Question) -> dict[str, Any]:
+    return _message(row, name := f"answer-{question.id}", recall(row, name, question.answer), "ROLE_USER")
+
+
+def why_stuck(error: str, warning: str = "") -> str:
+    return " ".join(filter(None, [f"Stuck: {error}.", warning, "Any message to this task retries it."]))
+
+
 def _message(row: Delegation, name: str, parts: list[dict[str, Any]], role: str = "ROLE_AGENT") -> dict[str, Any]:
     own_id = row.options.get("message_id") if name == "task" else None
     ids = {"messageId": own_id or f"{row.id}-{name}", "taskId": str(row.id), "contextId": row.conversation}
@@ -111,5 +126,5 @@ def _artifacts(row: Delegation, platform_url: str) -> list[dict[str, Any]]:
         {"artifactId": str(file.id), "name": file.name, "parts": [file_part(file.ref.model_dump(), platform_url)]}
         for file in (store.artifacts_of(row.id) if row.turns else [])
     ]
-    answer = {"artifactId": "result", "name": "result", "parts": [{"text": row.result}]}
-    return [answer, *made] if row.result or row.status == Status.COMPLETED else made
+    answer = {"artifactId": "result", "name": "result", "parts": recall(row, "result", row.result)}
+    return [answer, *made] if row.result or (row.status == Status.COMPLETED and not made) else made

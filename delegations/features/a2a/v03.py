@@ -5,6 +5,7 @@ from typing import Any
 from delegations.features.a2a.parts import objects_in
 
 FILE_FIELDS = {"raw": "bytes", "url": "uri", "filename": "name", "mediaType": "mimeType"}  # 1.0's name, and 0.3's
+WRAPPED = "data_part_compat"  # the SDKs' mark on data that is no object, which 0.3 must put in one
 
 
 def task(given: dict[str, Any]) -> dict[str, Any]:
@@ -29,17 +30,32 @@ def message(given: dict[str, Any]) -> dict[str, Any]:
     return given | {"kind": "message", "role": role, "parts": list(map(_part, given["parts"]))}
 
 
-def read_file_parts(parts: Any) -> list[dict[str, Any]]:
-    """Return the files among parts of either version, in the form of 1.0."""
-    names = {old: new for new, old in FILE_FIELDS.items()}
-    old_files = objects_in([part.get("file") for part in objects_in(parts)])
-    converted = [{names.get(key, key): value for key, value in file.items()} for file in old_files]
-    return [part for part in (*objects_in(parts), *converted) if "raw" in part or "url" in part]
+def read_parts(parts: Any) -> list[dict[str, Any]]:
+    """Return parts of either version in the form of 1.0."""
+    return list(map(_read_part, objects_in(parts)))
+
+
+def _read_part(part: dict[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in part.items() if value is not None}  # some servers spell out what is unset
+    if "data" in part and not given.keys() & {"text", "raw", "url", "file"}:
+        given["data"] = part["data"]
+    match given:
+        case {"file": dict(file)}:
+            return {
+                new: file[key] for new, old in FILE_FIELDS.items() for key in (new, old) if file.get(key) is not None
+            }
+        case {"data": {"value": value}, "metadata": dict(metadata)} if metadata.get(WRAPPED):
+            others = {key: item for key, item in metadata.items() if key != WRAPPED}
+            return {"data": value} | ({"metadata": others} if others else {})
+    return given
 
 
 def _part(part: dict[str, Any]) -> dict[str, Any]:
+    about = {"metadata": part["metadata"]} if "metadata" in part else {}
     if "text" in part:
-        return {"kind": "text", "text": part["text"]}
+        return {"kind": "text", "text": part["text"], **about}
+    if isinstance(part.get("data"), dict):
+        return {"kind": "data", "data": part["data"], **about}
     if "data" in part:
-        return {"kind": "data", "data": part["data"] if isinstance(part["data"], dict) else {"value": part["data"]}}
+        return {"kind": "data", "data": {"value": part["data"]}, "metadata": part.get("metadata", {}) | {WRAPPED: True}}
     return {"kind": "file", "file": {old: part[new] for new, old in FILE_FIELDS.items() if new in part}}

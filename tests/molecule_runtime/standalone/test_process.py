@@ -237,7 +237,12 @@ def test_with_an_address_it_serves_a2a_and_yields_at_the_ceiling(make, shell, ef
 
     with httpx.Client(base_url=address.url, trust_env=False) as http:
         assert http.get("/.well-known/agent-card.json").status_code == 401
-        card = http.get("/.well-known/agent-card.json", headers={"Authorization": f"Bearer {peer}"}).json()
+        http.headers["Authorization"] = f"Bearer {peer}"
+        card = (answer := http.get("/.well-known/agent-card.json")).json()
+        for url in (f"{address.url}/", f"{address.url}/a2a", f"{address.url}/a2a/"):
+            again = http.get(f"{url}/.well-known/agent-card.json", headers={"If-None-Match": answer.headers["ETag"]})
+            assert (again.status_code, again.headers["Cache-Control"]) == (304, "private, max-age=60")
+            assert http.post(f"{url}/", json=send).json()["result"]["id"] == task["id"]
     assert (card["url"], "bearer" in card["securitySchemes"]) == (address.url, True)
 
 

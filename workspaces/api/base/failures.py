@@ -60,7 +60,7 @@ def error_response(exception: Exception, context: dict[str, Any]) -> JsonRespons
 
 
 def no_route(request: HttpRequest, exception: Exception | None = None) -> JsonResponse:
-    hint = "No route ends in a slash." if request.path.endswith("/") else "Ids in a path are lower-case UUIDs."
+    hint = "Leave out the final slash." if request.path.endswith("/") else "Ids in a path are lower-case UUIDs."
     return error(404, f"Nothing is at {preview(request.path)}. {hint}")
 
 

@@ -20,6 +20,7 @@ from delegations.models import Delegation, Outcome, PushConfig, Status
 from molecule_runtime.kernel.ending import Ending, Reason
 from tests.delegations.executors.external.kit import call, drain, external, message, now, polling, rpc, send
 from tests.harness.agents import submit
+from tests.harness.cast import Api, create_workspace
 from workspaces.agents import registry
 
 pytestmark = pytest.mark.django_db
@@ -111,7 +112,8 @@ def test_a_stuck_task_says_so_and_a_message_retries_it(api, workspace):
 )
 def test_a_wrong_version_gets_the_protocols_error(api, workspace, method, version):
     error = call(api, workspace, method, {"A2A-Version": version}, id="x")["error"]
-    assert (error["code"], "version" in error["message"]) == (-32009, True)
+    assert (error["code"], error["data"][0]["reason"]) == (-32009, "VERSION_NOT_SUPPORTED")
+    assert "version" in error["message"]
 
 
 @pytest.mark.parametrize(
@@ -206,6 +208,60 @@ def test_an_external_agents_card_has_its_words_and_our_address(api):
     }
 
 
+@pytest.mark.parametrize("end", ["", "/"])
+def test_the_paths_that_clients_build_from_an_agents_url_are_answered_without_a_redirect(api, workspace, end):
+    own = f"/workspaces/{workspace.id}"
+    for url in (own, f"{own}/", f"{own}/a2a", f"{own}/a2a/"):
+        assert api.get(f"{url}/.well-known/agent-card.json{end}").json()["url"] == f"http://testserver{own}/a2a"
+    asked = {"jsonrpc": "2.0", "id": 1, "method": "tasks/get", "params": {"id": "x"}}
+    assert api.post(f"{own}/a2a{end}", asked).json()["error"]["code"] == -32001
+    assert api.post(f"{own}/mcp{end}", {"id": 1, "method": "ping"}).json()["result"] == {}
+    assert {Api().post(f"{own}/{door}{end}", asked).status_code for door in ("a2a", "mcp")} == {401}
+
+
+def test_a_card_is_cached_by_its_reader_alone_until_it_changes(api):
+    agent = polling()
+    path = f"/workspaces/{agent.id}/.well-known/agent-card.json"
+    first = api.get(path)
+    known = {"If-None-Match": f'"other", W/{first["ETag"]}'}
+    again = api.get(path, headers=known)
+    assert (again.status_code, again.content, again["ETag"]) == (304, b"", first["ETag"])
+    for answer in (first, again):
+        assert (answer["Cache-Control"], answer["Vary"]) == ("private, max-age=60", "Authorization")
+    assert Api().get(path, headers=known).status_code == 401
+    registry.update_card(agent.id, card={"name": "Renamed"})
+    assert api.get(path, headers=known).json()["name"] == "Renamed"
+
+
+def test_a_body_that_is_not_json_is_refused_for_its_content_type(api, workspace):
+    error = api.post(f"/workspaces/{workspace.id}/a2a", "<task/>", content_type="text/xml").json()["error"]
+    assert (error["code"], error["data"][0]["reason"]) == (-32005, "CONTENT_TYPE_NOT_SUPPORTED")
+
+
+def test_a_part_with_no_content_is_refused_and_not_dropped(api, workspace):
+    said = {"messageId": "m", "role": "ROLE_USER", "parts": [{"text": "See:"}, {"file": {"bytes": "eA=="}}]}
+    assert "one of text, raw" in call(api, workspace, "SendMessage", NEW, message=said)["error"]["message"]
+
+
+def test_no_push_config_can_be_touched_when_the_capability_is_off(api, tmp_path):
+    (tmp_path / "config.yaml").write_text("runtime: echo\na2a: {push_notifications: false}")
+    quiet = create_workspace("quiet", config_path=str(tmp_path))
+    config = {"taskId": str(submit(quiet).id), "id": "c", "url": "http://127.0.0.1:1"}
+    for method in ("Create{}", "Get{}", "List{}s", "Delete{}"):
+        assert call(api, quiet, method.format("TaskPushNotificationConfig"), NEW, **config)["error"]["code"] == -32003
+
+
+def test_push_configs_with_no_id_stay_apart_and_a_deleted_one_is_sent_nothing_more(api, workspace, serve):
+    kept, deleted, task = serve(lambda _: {}), serve(lambda _: {}), {"taskId": str(submit(workspace).id)}
+    for receiver in (kept, deleted, deleted):
+        config = call(api, workspace, "CreateTaskPushNotificationConfig", NEW, **task, url=receiver.url)["result"]
+    assert PushConfig.objects.count() == 2
+    work(workspace, result="done")
+    call(api, workspace, "DeleteTaskPushNotificationConfig", NEW, **task, id=config["id"])
+    outbox.send_due()
+    assert (len(kept.requests), deleted.requests) == (1, [])
+
+
 def file_part(**file):
     return {"kind": "file", "file": file}
 
@@ -226,7 +282,7 @@ def test_data_and_files_reach_an_external_agent_and_its_files_come_back(api, ser
     arrived, *files = agent.requests[0].params["message"]["parts"]
     contents = {part["file"]["name"]: base64.b64decode(part["file"]["bytes"]) for part in files}
     assert (arrived, contents) == (data, {"a.txt": b"sent", "b.csv": b"fetched"})
-    file = call(api, workspace, "tasks/get", id=task_id)["result"]["artifacts"][1]["parts"][0]["file"]
+    file = call(api, workspace, "tasks/get", id=task_id)["result"]["artifacts"][0]["parts"][0]["file"]
     stored = store.artifacts_of(task_id).get()
     assert file == {"name": "chart.png", "mimeType": "image/png", "uri": f"http://testserver/files/{stored.id}"}
     assert stored.size == len(b"a chart")

@@ -5,6 +5,8 @@ import json
 import subprocess
 import uuid
 from contextlib import aclosing
+from functools import partial
+from itertools import groupby
 
 import httpx
 import pytest
@@ -13,12 +15,15 @@ from a2a.types import a2a_pb2 as pb
 from django.conf import settings
 
 from delegations import ledger
+from delegations.executors.external import replies
+from delegations.features.a2a import v03
 from delegations.features.approvals import questions
-from delegations.models import Delegation
+from delegations.ledger import status
+from delegations.models import Delegation, Status
 from molecule_runtime.scripted import Say, call
 from scheduler import schedules
 from tests.delegations.doors.a2a.stock import stock_server
-from tests.delegations.executors.external.kit import external, message
+from tests.delegations.executors.external.kit import external, message, polling
 from tests.harness import wait_until
 from tests.harness.agents import reaches, settled, submit
 from tests.harness.cast import create_workspace
@@ -91,6 +96,46 @@ def test_a_raw_0_3_client_is_asked_for_input_and_gives_it(platform, make_agent):
     done = platform.client.post(path, json=rpc("message/send", message=message("Monday", taskId=task["id"]))).json()
     assert (done["result"]["status"]["state"], done["result"]["parts"][0]["text"]) == ("completed", "Booked.")
     assert Delegation.objects.get().entries.filter(kind="result", data__contains="Monday").exists()
+
+
+def test_subscriptions_follow_a_task_through_its_questions_to_its_end(platform, make_agent):
+    asks = [Say(calls=[call("request_input", question=question)]) for question in ("Which day?", "Which hotel?")]
+    agent = make_agent([*asks, "Booked."])
+    path, task_id = f"/workspaces/{agent.id}/a2a/", str(reaches(submit(agent), "waiting").id)
+    follow = partial(platform.client.stream, "POST", path)
+    with (
+        follow(json=rpc("tasks/resubscribe", id=task_id)) as old,
+        follow(json=rpc("SubscribeToTask", id=task_id), headers={"A2A-Version": "1.0"}) as new,
+    ):
+        old, new = streamed(old), streamed(new)
+        assert (next(old)["status"]["state"], next(new)["task"]["id"]) == ("input-required", task_id)
+        for answer in ("Monday", "The Ritz"):
+            platform.client.post(path, json=rpc("message/send", message=message(answer, taskId=task_id)))
+        *_, made, _ = old = list(old)
+        new = [update["statusUpdate"]["status"] for update in new if "statusUpdate" in update]
+
+    old = [update for update in old if "status" in update]
+    states = [update["status"]["state"] for update in old]
+    assert [state for state, _ in groupby(states)] == ["working", "input-required", "working", "completed"]
+    assert [v03.state(status["state"]) for status in new] == states
+    assert new[states.index("input-required")]["message"]["parts"] == [{"text": "Which hotel?"}]
+    assert [update["final"] for update in old] == [state == "completed" for state in states]
+    assert made["artifact"]["parts"][0]["text"] == "Booked."
+
+
+def test_a_subscription_outlasts_a_stuck_task_and_streams_the_data_of_its_late_answer(platform):
+    agent, data = polling(), [{"data": {"count": 42}}]
+    row = reaches(submit(agent), "dispatched")
+    asked = {"json": rpc("SubscribeToTask", id=str(row.id)), "headers": {"A2A-Version": "1.0"}}
+    with platform.client.stream("POST", f"/workspaces/{agent.id}/a2a", **asked) as response:
+        updates = streamed(response)
+        next(updates)
+        status.move(row.id, Status.STUCK, "no heartbeat")
+        assert "Stuck: no heartbeat" in next(updates)["statusUpdate"]["status"]["message"]["parts"][0]["text"]
+        replies.reply(agent, None, '{"count": 42}', row.id, parts=data)
+        made, last = updates
+    assert json.dumps(made["artifactUpdate"]["artifact"]["parts"]) == json.dumps(data)
+    assert last["statusUpdate"]["status"]["state"] == "TASK_STATE_COMPLETED"
 
 
 def test_the_stream_of_a_running_task_ends_with_its_cancel(platform, make_agent, effects):
