@@ -9,6 +9,23 @@ from molecule_runtime.config import load_spec
 from molecule_runtime.kernel import Request, Turn
 from molecule_runtime.kernel.transcript import Reply
 
+# A skill as other tools have them: a program, with a module and a file that it needs.
+LINES = {
+    "skills/lines/SKILL.md": "---\nname: lines\ndescription: Counts lines.\n---\nRun `python scripts/count.py FILE`.",
+    "skills/lines/references/unit.txt": "lines",
+    "skills/lines/scripts/units.py": """
+        from pathlib import Path
+        UNIT = (Path(__file__).parents[1] / "references/unit.txt").read_text()
+    """,
+    "skills/lines/scripts/count.py": "import sys, units\nprint(len(open(sys.argv[1]).readlines()), units.UNIT)",
+}
+
+
+def crafts(count):
+    """Skills of 10 kB each."""
+    text = "---\ndescription: Use for jobs of kind {0}.\n---\n" + "Step of craft {0}. " * 600
+    return {f"skills/craft-{n}/SKILL.md": text.format(n) for n in range(count)}
+
 
 def write(folder, files):
     for name, content in files.items():

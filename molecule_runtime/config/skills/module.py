@@ -41,6 +41,11 @@ class Module:
         return any(map(_is_main_part, self.tree.body))
 
     @property
+    def only_imports(self) -> bool:
+        """Whether all that it does is to take names from other modules."""
+        return all(isinstance(node, ast.ImportFrom) for node in self.tree.body[bool(ast.get_docstring(self.tree)) :])
+
+    @property
     def decorators(self) -> set[str]:
         """The dotted names of the decorators and base classes that importing it would apply."""
         nodes = list(_on_import(self.tree))

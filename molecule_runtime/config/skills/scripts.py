@@ -11,9 +11,10 @@ from molecule_runtime.spec import Script
 from molecule_runtime.text import clean
 
 _OUR_TOOL = re.compile(r"molecule_runtime\b.*\.(tool|Tool|FunctionTool|\*)$")
-_FRAMEWORK = re.compile(r"molecule_runtime$|langchain")
 _MAKES_A_TOOL = re.compile(r"(molecule_runtime|langchain).*([._]tools?\b|Tool\b)")
 _NAMES_A_TOOL = re.compile(r"(\b|_)tools?\b")
+_OTHER_KINDS = {"agents", "agno", "anthropic", "claude_agent_sdk", "crewai", "crewai_tools", "fastmcp", "google"}
+_OTHER_KINDS |= {"llama_index", "mcp", "openai", "pydantic_ai", "smolagents", "strands"}  # whose tools do not load
 # These two judge a file that does not parse.
 _TOOL_TEXT = re.compile(r"^\s*(from|import) +(molecule_runtime|langchain.*[tT]ool)|^@tool\b", re.MULTILINE)
 _PROGRAM_TEXT = re.compile(r"^#|^\s*(import|from|print|exec|except|raise)\b|__main__", re.MULTILINE)
@@ -42,29 +43,35 @@ def read_scripts(files: Files, folder: Path, instructions: str) -> Scripts:
 
 def _with_tools(modules: Mapping[str, Module], instructions: str) -> set[str]:
     """Name the modules that would hold tools once imported."""
-    found = {name for name, module in modules.items() if _makes_tools(module)}
+    found = {name for name, module in modules.items() if _makes_tools(module, instructions)}
     programs = {name for name, module in modules.items() if module.is_program or module.path.name in instructions}
     of_programs = _with_imports(modules, programs - found)
-    found |= {name for name, module in modules.items() if name not in of_programs and _may_hold_tools(module)}
+    found |= {name for name in modules.keys() - of_programs if _may_hold_tools(modules[name], set(modules))}
     while more := {name for name in modules.keys() - found if _builds_on(modules[name], found)}:
         found |= more
     return found
 
 
-def _makes_tools(module: Module) -> bool:
+def _makes_tools(module: Module, instructions: str) -> bool:
     if module.error:
         return bool(_TOOL_TEXT.search(module.source))
     if any(_OUR_TOOL.match(name) for _, name in module.imports):
         return True
-    return any(map(_MAKES_A_TOOL.match, module.decorators | module.calls))
+    made = any(map(_MAKES_A_TOOL.match, module.decorators | module.calls))
+    if made and module.is_program and "molecule_runtime" not in module.packages:  # for an agent of its own, perhaps
+        return not re.search(rf"(python3?|uv run) +\S*{re.escape(module.path.name)}", instructions)
+    return made
 
 
-def _may_hold_tools(module: Module) -> bool:
+def _may_hold_tools(module: Module, siblings: set[str]) -> bool:
     """Tell whether a module that is no part of any program has a sign of tools, such as those of another package."""
-    if module.error:  # so little is left of it that it may have been one
-        return module.error.line > 0 and not _PROGRAM_TEXT.search(module.source)
-    foreign = [name for _, name in module.imports if name.partition(".")[0] in module.packages]
-    return any(map(_FRAMEWORK.match, module.packages)) or any(map(_NAMES_A_TOOL.search, foreign))
+    if module.error:  # with no sign of a program either, it may be what a bad edit has left of one
+        return module.error.problem.startswith("SyntaxError") and not _PROGRAM_TEXT.search(module.source)
+    packages = module.packages - siblings - _OTHER_KINDS
+    if module.calls and any(name.startswith(("molecule_runtime", "langchain")) for name in packages):
+        return True
+    imported = [name for _, name in module.imports if name.partition(".")[0] in packages]
+    return any(module.only_imports or _NAMES_A_TOOL.search(name) for name in imported)
 
 
 def _builds_on(module: Module, siblings: set[str]) -> bool:

@@ -36,8 +36,13 @@ def copy_files(spec: AgentSpec, skill: Skill, workdir: Path) -> None:
     room = min(MOST_BYTES, spec.runtime_config.workdir.max_size // 4)
     with _copying:
         before, digests = (json_object(record.read_text()) if record.exists() else None) or {}, {}
-        _write(workdir / HOME / ".gitignore", b"*\n", unless_there=True)
-        for name in islice(contents(folder), MOST_FILES):
+        if not before:
+            _write(workdir / HOME / ".gitignore", b"*\n")
+        names = list(islice(contents(folder), MOST_FILES))
+        for packages in {name.parent / "node_modules" for name in names}:
+            if (folder / packages).is_dir() and not (workdir / place / packages).exists():
+                _link(workdir / place / packages, folder / packages)
+        for name in names:
             source, target = folder / name, workdir / place / name
             if (status := source.stat()).st_size > room:
                 _link(target, source)
@@ -55,11 +60,10 @@ def _runnable(content: bytes) -> bytes:
     return content.replace(b"\r\n", b"\n") if re.match(rb"#!.*\r\n", content) else content
 
 
-def _write(target: Path, content: bytes, *, executable: bool = False, unless_there: bool = False) -> None:
-    if not (unless_there and target.exists()):
-        _clear(target)
-        target.write_bytes(content)
-        target.chmod(0o755 if executable else 0o644)
+def _write(target: Path, content: bytes, *, executable: bool = False) -> None:
+    _clear(target)
+    target.write_bytes(content)
+    target.chmod(0o755 if executable else 0o644)
 
 
 def _link(target: Path, source: Path) -> None:

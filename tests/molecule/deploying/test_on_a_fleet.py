@@ -8,9 +8,10 @@ import pytest
 
 from delegations.features import approvals, retrying
 from delegations.models import Approval
+from molecule_runtime.scripted import Gate, Say, call
 from tests.harness import wait_until
 from tests.harness.agents import TOOLS, reaches, settled, submit, uses
-from tests.harness.folders import write
+from tests.harness.folders import LINES, write
 from tests.harness.packages import Index
 from workspaces.models import Check, Deploy, Workspace
 
@@ -32,6 +33,30 @@ def risky(name: str) -> str:
     note(name)
     return "done"
 '''
+
+
+@pytest.mark.long
+def test_a_folder_that_is_one_skill_is_deployed_and_its_program_runs_on_another_machine(start, shell, model):
+    config = "model: openai:m\nsandbox: {enabled: true}\nruntime_config: {skills_on_demand: true}"
+    folder = write(write(shell.home, LINES) / "skills/lines", {"config.yaml": config})
+    write(shell.home, {"secrets": "\n".join(f"{name}={value}" for name, value in model.env.items())})
+    count = call("run_code", language="shell", code="seq 3 > a; python .skills/lines/scripts/count.py a")
+    read = call("load_skill", name="lines", file="references/unit.txt")
+    gate = Gate()
+    model.scripts["m"] = [Say(calls=[call("load_skill", name="lines")]), Say(calls=[count, read], gate=gate), "done"]
+    worker = start()
+    done = shell.run("deploy", folder, "--env-file", "secrets")
+    assert done.returncode == 0, done.stderr
+    shutil.rmtree(folder)
+    work = submit(Workspace.objects.get())
+    wait_until(lambda: gate.arrived, 60)
+
+    worker.kill()
+    start()
+    gate.open()
+
+    assert settled(work, 90).result == "done"
+    assert model.requests[-1].results[1:] == ["3 lines\n", "lines"]
 
 
 def script(source):
