@@ -73,20 +73,36 @@ def read_config(files: Files, folder: Path, mistakes: Mistakes | None = None) ->
         document.parse(files.text(path), path)
         if not document.data:
             files.warn("The file is empty.", path)
+        elif project := _owner(files, folder, document.data):
+            advice = f"If it is meant for the platform, add `runtime: {project.runtime}`."
+            files.warn(f"This file has keys that are not ours, so it is left to the project. {advice}", path)
+            return Document(files, mistakes=mistakes)
     return document
 
 
 def is_configured(files: Files, folder: Path) -> bool:
     """Tell whether a folder holds any of our own files."""
-    named = (folder / name for name in (*CONFIG_FILES, DEFAULT_PROMPT_FILE))
-    return any(map(files.is_file, named)) or files.is_dir(folder / "skills") or is_skill(files, folder)
+    return any(files.is_file(folder / name) for name in CONFIG_FILES) or _has_prompt_or_skills(files, folder)
+
+
+def _has_prompt_or_skills(files: Files, folder: Path) -> bool:
+    return files.is_file(folder / DEFAULT_PROMPT_FILE) or files.is_dir(folder / "skills") or is_skill(files, folder)
 
 
 def find_project(files: Files, folder: Path, config: Document) -> Project | None:
     """Return the project that a folder is, unless its configuration says what is to run."""
     if any(_runtime_config(config).get(key) for key in ("entrypoint", "adapter_module")):
         return None
-    return read_project(folder, files, str(config.data.get("runtime", "")), configured=is_configured(files, folder))
+    configured = bool(config.data) or _has_prompt_or_skills(files, folder)
+    return read_project(folder, files, str(config.data.get("runtime", "")), configured=configured)
+
+
+def _owner(files: Files, folder: Path, config: dict[str, Any]) -> Project | None:
+    """Return the folder's project, if its config.yaml is a file of that project which only shares our name."""
+    ours = config.keys() & {*ConfigFile.model_fields, *ConfigFile.ignored_keys}
+    if ours & {"runtime", "runtime_config"} or (len(ours) == len(config) and isinstance(config.get("model", ""), str)):
+        return None
+    return read_project(folder, files, configured=bool(ours))
 
 
 def _runtime_config(config: Document) -> dict[str, Any]:
