@@ -1,5 +1,6 @@
 """For a door that hands a JSON-RPC request to its protocol's SDK, which expects ASGI."""
 
+import asyncio
 import json
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
@@ -23,9 +24,7 @@ def as_asgi(
     body: dict[str, Any], headers: Mapping[str, str]
 ) -> tuple[dict[str, Any], Callable[[], Awaitable[dict[str, Any]]]]:
     """Return the `scope` and `receive` of a POST with this body. The headers' names must be in lower case."""
-
-    async def receive() -> dict[str, Any]:
-        return {"type": "http.request", "body": json.dumps(body, ensure_ascii=False).encode()}
-
+    events: asyncio.Queue[dict[str, Any]] = asyncio.Queue()  # after the body it blocks, as while a client stays
+    events.put_nowait({"type": "http.request", "body": json.dumps(body, ensure_ascii=False).encode()})
     encoded = [(name.encode(), value.encode("latin-1", "replace")) for name, value in headers.items()]
-    return {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": encoded}, receive
+    return {"type": "http", "method": "POST", "path": "/", "query_string": b"", "headers": encoded}, events.get

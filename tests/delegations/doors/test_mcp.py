@@ -105,6 +105,19 @@ def test_a_batch_is_answered_in_the_revisions_that_have_them(host):
     assert host.api.post(host.path, [ping], headers={"MCP-Protocol-Version": "2025-06-18"}).status_code == 400
 
 
+@pytest.mark.skipif(not hasattr(ClientSession, "discover"), reason="version 1 of the SDK lacks this revision")
+def test_a_client_with_no_handshake_is_served_and_told_that_it_cannot_listen(host):
+    def ask(method, **params):
+        meta = {"protocolVersion": "2026-07-28", "clientCapabilities": {}}
+        params["_meta"] = {f"io.modelcontextprotocol/{name}": value for name, value in meta.items()}
+        headers = {"MCP-Protocol-Version": "2026-07-28", "Mcp-Method": method}
+        return host.api.post(host.path, {"id": 1, "method": method, "params": params}, headers=headers).json()
+
+    assert "2026-07-28" in ask("server/discover")["result"]["supportedVersions"]
+    assert ask("tools/list")["result"]["cacheScope"] == "private"
+    assert ask("subscriptions/listen", notifications={"toolsListChanged": True})["error"]["code"] == -32601
+
+
 def test_a_task_stays_in_the_inbox_until_it_is_answered(host):
     delegation = submit(host.workspace, "count the sheep")
     (task,) = host.take()
