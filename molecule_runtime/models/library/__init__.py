@@ -1,4 +1,4 @@
-"""Makes a `Client` of the model layer of Pydantic AI, which nothing else imports.
+"""Makes a `Client` of the model layer of Pydantic AI, which only the driver of its agents imports too.
 
 Beside CrewAI only an old release of it installs, so this uses nothing that 2.31 lacks.
 """
@@ -88,14 +88,18 @@ class LibraryClient:
         ) as stream:
             opened(stream)
             async for event in stream:
-                match event:
-                    case PartStartEvent(part=TextPart() as part):
-                        output(part.content)
-                    case PartDeltaEvent(delta=TextPartDelta() as delta):
-                        output(delta.content_delta)
-                    case _:
-                        output("")
+                output(text_of(event))
         return stream.get()
+
+
+def text_of(event: object) -> str:
+    """Return the text that an event of a stream adds to the reply."""
+    match event:
+        case PartStartEvent(part=TextPart() as part):
+            return part.content
+        case PartDeltaEvent(delta=TextPartDelta() as delta):
+            return delta.content_delta
+    return ""
 
 
 def _unexplained(error: Exception, endpoint: Endpoint) -> Fault:

@@ -18,7 +18,7 @@ from pydantic_ai.providers.openai import OpenAIProvider
 
 from molecule_runtime.models import providers
 from molecule_runtime.models.calling.http import CONNECT_TIMEOUT_S, http_arguments, sdk_arguments
-from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk
+from molecule_runtime.models.library.sdks import ChatSdk, ResponsesSdk, Sdk
 from molecule_runtime.models.library.settings import TOOL_FIELDS, provider_fields
 from molecule_runtime.models.providers import Endpoint, Protocol
 
@@ -41,15 +41,20 @@ def preload() -> None:
                 importlib.import_module(f"pydantic_ai.models.{name}")
 
 
-def connect(endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], opened: AsyncExitStack) -> Model:
-    """Make the library's model, and put what has to be closed afterwards on `opened`."""
+def connect(
+    endpoint: Endpoint, fields: dict[str, Any], env: Mapping[str, str], opened: AsyncExitStack, *, shared: bool = False
+) -> Model:
+    """Make the library's model, and put what has to be closed afterwards on `opened`.
+
+    A `shared` one takes any number of requests at once, so its client is not adapted to other servers than OpenAI's.
+    """
     if endpoint.protocol is Protocol.MESSAGES:
         claude = anthropic.AsyncAnthropic(**sdk_arguments(anthropic, endpoint, env))
         opened.push_async_callback(claude.close)
         return AnthropicModel(endpoint.name, provider=AnthropicProvider(anthropic_client=claude), profile=PROFILE)
     if endpoint.protocol is not Protocol.OWN:
         chat = endpoint.protocol is Protocol.CHAT
-        sdk = (ChatSdk if chat else ResponsesSdk)(**sdk_arguments(openai, endpoint, env))
+        sdk = (Sdk if shared else ChatSdk if chat else ResponsesSdk)(**sdk_arguments(openai, endpoint, env))
         opened.push_async_callback(sdk.close)
         kind = OpenAIChatModel if chat else OpenAIResponsesModel
         return kind(endpoint.name, provider=OpenAIProvider(openai_client=sdk), profile=_profile(endpoint))

@@ -17,7 +17,7 @@ PLATFORM = get_platform()
 
 
 class Sdk(openai.AsyncOpenAI):
-    """Makes one request at a time, between `begin` and `finish`.
+    """Each subclass makes one request at a time, between `begin` and `finish`.
 
     `finish` returns the reply with what the library missed of it, and why it stopped.
     """

@@ -1,0 +1,61 @@
+"""Finds the agent in the modules of a project that has no manifest."""
+
+from pathlib import Path
+from typing import Any
+
+from molecule_runtime.config.files import ConfigError, Files
+from molecule_runtime.config.projects.modules import arguments, choosing, scripts
+from molecule_runtime.config.projects.modules.sources import LANGGRAPH, SDKS, Agent, Source, read_sources
+from molecule_runtime.config.projects.project import Project
+
+MOST_SHOWN = 12
+
+
+def read(folder: Path, files: Files, runtime: str) -> Project | None:
+    """Any other runtime than those of the two SDKs keeps its default agent when it names no entrypoint."""
+    if runtime and runtime not in SDKS.values():
+        return None
+    sources = read_sources(folder, files)
+    agents = [agent for source in sources for agent in source.agents if runtime in ("", agent.runtime)]
+    if not agents:
+        _refuse_hidden_agents(sources, runtime)
+        return None
+    agent, *others = candidates = choosing.candidates(agents, sources)
+    if others:
+        shown = ", ".join(each.entrypoint for each in candidates[:MOST_SHOWN])
+        raise ConfigError(
+            f"The project has {len(candidates)} agents that could be the one to run: {shown}"
+            f"{', and more' if candidates[MOST_SHOWN:] else ''}. Name one in a config.yaml:\n{_config_of(agent)}",
+            folder,
+        )
+    _check_script(agent, files)
+    config: dict[str, Any] = {"entrypoint": agent.entrypoint, **arguments.of_its_run(agent, sources)}
+    if python_path := agent.source.python_path:
+        config["python_path"] = python_path
+    return Project(agent.runtime, {folder.name: {"runtime_config": config}})
+
+
+def _config_of(agent: Agent) -> str:
+    python_path = f", python_path: [{', '.join(agent.source.python_path)}]" if agent.source.python_path else ""
+    return f'  runtime: {agent.runtime}\n  runtime_config: {{entrypoint: "{agent.entrypoint}"{python_path}}}'
+
+
+def _check_script(agent: Agent, files: Files) -> None:
+    if not (left_out := scripts.running_statements(agent.source.tree)):
+        return
+    place = agent.source.path, left_out[0].lineno
+    if agent.runtime == LANGGRAPH or any(agent.statement is statement for statement in left_out):
+        raise ConfigError('This would run at every import. Put it under `if __name__ == "__main__":`.', *place)
+    files.warn("This runs an agent when the module is imported, so it is left out, with what uses its result.", *place)
+
+
+def _refuse_hidden_agents(sources: list[Source], runtime: str) -> None:
+    for source in sources:
+        for line, its_runtime in source.hidden_agents:
+            if runtime in ("", its_runtime):
+                raise ConfigError(
+                    "This agent is made where it cannot be imported. Make it at the top level of the module, or return "
+                    "it from a function without arguments. To run your own function instead, see the runtime python.",
+                    source.path,
+                    line,
+                )

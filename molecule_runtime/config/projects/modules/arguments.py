@@ -1,0 +1,65 @@
+"""Reads what a project's script passes when it runs its agent, such as `deps`, into keys of `runtime_config`."""
+
+import ast
+import builtins
+import copy
+from contextlib import suppress
+from typing import Any
+
+from molecule_runtime.config.projects.modules import scripts
+from molecule_runtime.config.projects.modules.runs import Run, find_runs
+from molecule_runtime.config.projects.modules.sources import Agent, Function, Source, assignments, names_in, top_level
+
+ARGUMENTS = {
+    "pydantic-ai": ("deps", "model_settings", "output_type", "usage_limits"),
+    "openai-agents": ("context", "hooks", "max_turns", "run_config"),
+}
+OF_A_PERSON = {"argparse", "input", "st", "sys"}  # a value that needs one of these comes from whoever runs the script
+DEEPEST = 5
+
+
+def of_its_run(agent: Agent, sources: list[Source]) -> dict[str, Any]:
+    """Return each as a number or as `module:expression`, if it can be made without running the script."""
+    found: dict[str, Any] = {}
+    for run in find_runs([agent], sources):
+        for keyword in run.call.keywords:
+            if keyword.arg and keyword.arg in ARGUMENTS.get(agent.runtime, ()):
+                with suppress(LookupError):
+                    found.setdefault(keyword.arg, _written(keyword.value, run, agent))
+    return found
+
+
+def _written(value: ast.expr, run: Run, agent: Agent) -> Any:
+    """Raises `LookupError` if the value needs what only a run of the script has."""
+    tree = run.source.tree
+    left_out = scripts.running_statements(tree)
+    kept = [statement for statement in top_level(tree.body) if statement not in left_out]
+    local = dict(reversed(list(assignments(run.scope))))
+    if isinstance(value, ast.Name) and value.id not in local:  # made anew, so that no two turns share it
+        plain = (statement for statement in kept if isinstance(statement, ast.Assign | ast.AnnAssign))
+        value = dict(pair for statement in plain for pair in assignments(statement)).get(value.id, value)
+    value = _Inliner(local).visit(copy.deepcopy(value))
+    if isinstance(value, ast.Constant):
+        return value.value
+    needed = names_in(value)
+    known = {*dir(builtins), *(name for statement in kept for name in scripts.bound_by(statement))}
+    if isinstance(run.scope, Function):
+        known -= {node.arg for node in ast.walk(run.scope.args) if isinstance(node, ast.arg)}
+    if needed - known or needed & OF_A_PERSON or any(isinstance(node, ast.Await) for node in ast.walk(value)):
+        raise LookupError
+    # The agent's module is imported anyway, and a script may need packages or a terminal that a turn does not.
+    there = {name for statement in top_level(agent.source.tree.body) for name in scripts.bound_by(statement)}
+    same = all(name in there and name in run.source.imports for name in needed - set(dir(builtins)))
+    return f"{(agent.source if same else run.source).module}:{ast.unparse(value)}"
+
+
+class _Inliner(ast.NodeTransformer):
+    def __init__(self, local: dict[str, ast.expr], depth: int = 0) -> None:
+        self.local, self.depth = local, depth
+
+    def visit_Name(self, node: ast.Name) -> Any:
+        if node.id not in self.local:
+            return node
+        if self.depth > DEEPEST:
+            raise LookupError
+        return _Inliner(self.local, self.depth + 1).visit(copy.deepcopy(self.local[node.id]))

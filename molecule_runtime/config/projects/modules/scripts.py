@@ -1,0 +1,66 @@
+"""Tells the statements of a script that define its agents from those that run them, where no guard does."""
+
+import ast
+from collections.abc import Iterator
+
+from molecule_runtime.config.projects.modules import runs
+from molecule_runtime.config.projects.modules.sources import GRAPH_MAKERS, Function, assignments, is_main_guard
+
+BLOCKING = ("input", "uvicorn.run")  # these wait for a person, or for ever
+MAKERS = {"Agent", "clone", "compile", *GRAPH_MAKERS}
+
+
+def running_statements(tree: ast.Module) -> list[ast.stmt]:
+    """List the statements at the top level that run an agent or wait for a person, and those that use their results."""
+    agents = {name for name, value in assignments(tree) if isinstance(value, ast.Call) and _called(value) in MAKERS}
+    functions = [statement for statement in tree.body if isinstance(statement, Function)]
+    running: set[str] = set()  # the functions that do
+    while more := {each.name for each in functions if _runs(ast.walk(each), agents, running)} - running:
+        running |= more
+    found: list[ast.stmt] = []
+    results: set[str] = set()
+    for statement in tree.body:
+        if isinstance(statement, Function | ast.ClassDef) or is_main_guard(statement):
+            continue
+        used = {
+            node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)
+        }
+        if _runs(_executed(statement), agents, running) or used & results:
+            found.append(statement)
+            results |= bound_by(statement)
+        else:
+            results -= bound_by(statement)
+    return found
+
+
+def bound_by(statement: ast.stmt) -> set[str]:
+    if isinstance(statement, Function | ast.ClassDef):
+        return {statement.name}
+    if isinstance(statement, ast.Import | ast.ImportFrom):
+        return {alias.asname or alias.name.partition(".")[0] for alias in statement.names}
+    return {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+
+
+def _executed(node: ast.AST) -> Iterator[ast.AST]:
+    """Walk what runs at once, which the body of a function does not."""
+    yield node
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, Function | ast.Lambda):
+            yield from _executed(child)
+
+
+def _runs(nodes: Iterator[ast.AST], agents: set[str], running: set[str]) -> bool:
+    for call in (node for node in nodes if isinstance(node, ast.Call)):
+        name, subject = ast.unparse(call.func), runs.subject_of(call)
+        if name in running or name in BLOCKING or _called(call) in ("launch", "run_demo_loop"):
+            return True
+        if subject and isinstance(call.func, ast.Attribute):
+            certain = runs.is_runner(call.func.value) or call.func.attr in runs.ONLY_OF_AGENTS
+            if certain or (ast.unparse(subject) in agents and call.func.attr not in runs.MAKE_APPS):
+                return True
+    return False
+
+
+def _called(call: ast.Call) -> str:
+    called = call.func.value if isinstance(call.func, ast.Subscript) else call.func
+    return ast.unparse(called).rpartition(".")[2]
