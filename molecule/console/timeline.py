@@ -133,6 +133,8 @@ def _steps(entries: list[Entry], numbers: dict[int, int], delegation: Delegation
                 moment.tokens = (content.usage.input_tokens, content.usage.output_tokens)
                 moment.details = {"Reply": content.text} if content.text else {}
             case transcript.Started() | transcript.Result():
+                if content.place:
+                    arguments.setdefault(content.id, content.place.arguments)
                 given = arguments.get(content.id, "")
                 moment.kind, moment.title, moment.summary = "tool", content.name, given
                 moment.key, moment.details = f"call-{entry.position}", {"Arguments": given}

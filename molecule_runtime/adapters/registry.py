@@ -28,7 +28,7 @@ OURS = {
     "openai-agents": "molecule_runtime.adapters.frameworks.adapter:OpenAIAgentsAdapter",
     "openclaw": "molecule_runtime.adapters.cli.openclaw:OpenClawAdapter",
     "pydantic-ai": "molecule_runtime.adapters.frameworks.adapter:PydanticAIAdapter",
-    "python": "molecule_runtime.adapters.python:PythonAdapter",
+    "python": "molecule_runtime.adapters.python.adapter:PythonAdapter",
 }
 
 

@@ -73,13 +73,13 @@ class CallContext:
         return self.run.workdir
 
     async def aread_file(self, file_id: str) -> bytes:
-        return await self.run.read_file(file_id)
+        return await self._on_loop(self.run.read_file(file_id))
 
     async def aadd_artifact(self, name: str, content: bytes | str, media_type: str = "") -> FileRef:
         """Deliver a file with the answer. If this call runs again, the same name is the same artifact."""
         media_type = media_type or mimetypes.guess_type(name)[0] or "application/octet-stream"
         data = content.encode(errors="replace") if isinstance(content, str) else content
-        return await self.run.add_artifact(name, data, media_type, f"{self.idempotency_key}/{name}")
+        return await self._on_loop(self.run.add_artifact(name, data, media_type, f"{self.idempotency_key}/{name}"))
 
     def read_file(self, file_id: str) -> bytes:
         return self._wait(self.aread_file(file_id))
@@ -90,6 +90,10 @@ class CallContext:
     def progress(self, text: str = "") -> None:
         """Show that a long call is not hung; `text` is streamed to those who follow."""
         self.loop.call_soon_threadsafe(self.run.output, text)
+
+    async def _on_loop(self, work: Coroutine[Any, Any, T]) -> T:
+        """Await work on the kernel's loop, which is not the one that a step or a framework's tool runs on."""
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self.loop))
 
     def _wait(self, work: Coroutine[Any, Any, T]) -> T:
         if asyncio._get_running_loop() is self.loop:
@@ -106,4 +110,4 @@ def current_call() -> CallContext:
     try:
         return running_call.get()
     except LookupError:
-        raise RuntimeError("current_call() works only inside a tool that an agent has called") from None
+        raise RuntimeError("current_call() works only inside a tool that an agent has called, or in a step") from None

@@ -5,6 +5,7 @@ Both are stored, so any change but a new field with a default needs a new FORMAT
 
 import json
 import math
+import operator
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
@@ -79,7 +80,30 @@ class Billed(BaseModel):
     usage: Usage = Usage()
 
 
-class Reply(Billed):
+class Place(BaseModel):
+    """Where a `python` agent's code made a call, so that it is known when the code runs again. It holds no secret."""
+
+    kind: Literal["step", "tool", "model"]
+    fingerprint: str  # of its name and arguments
+    arguments: str = ""  # the start of them, for people
+    within: str = ""  # the step that made it
+    strand: str = ""  # the task or thread that made it, of those that this step or the function has started
+    after: float = 0  # the seconds for which that strand had run since its last call
+
+
+class PlacedCall(Call):
+    """A call that code made."""
+
+    place: Place
+
+
+class Placed(BaseModel):
+    """An entry that may be the first of a call that code made."""
+
+    place: Place | None = Field(default=None, exclude_if=operator.not_)
+
+
+class Reply(Billed, Placed):
     """A finished model call."""
 
     kind: Literal["reply"] = "reply"
@@ -89,7 +113,7 @@ class Reply(Billed):
     native: dict[str, Any] = {}  # what only its provider or framework understands, such as thinking blocks
 
 
-class Started(BaseModel):
+class Started(Placed):
     """A tool call is about to run. With no result after it, its outcome is unknown."""
 
     kind: Literal["started"] = "started"
@@ -97,7 +121,7 @@ class Started(BaseModel):
     name: str
 
 
-class Result(BaseModel):
+class Result(Placed):
     """A finished tool call."""
 
     kind: Literal["result"] = "result"
@@ -106,6 +130,7 @@ class Result(BaseModel):
     content: str
     status: Literal["ok", "error", "unknown"] = "ok"
     seconds: float = 0
+    value: str = Field(default="", exclude_if=operator.not_)  # what code gets back, encoded; it holds no secret
 
 
 class Nudge(BaseModel):
@@ -180,6 +205,7 @@ def exchange(asked: Input, entries: list[Entry], answer: str) -> list[Entry]:
         for call in open_calls(entries)
     ]
     last = next((entry for entry in reversed(entries) if isinstance(entry, Reply)), None)
-    if last is None or last.calls:  # else the model would take the old task for one that is still open
+    # Without an answer, the model would take the old task for one that is still open.
+    if last is None or last.calls or (last.place and last.text != answer):
         closing.append(Reply(text=answer or "(This task ended without an answer.)"))
     return [asked, *entries, *closing]

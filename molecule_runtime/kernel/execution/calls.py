@@ -13,7 +13,7 @@ from molecule_runtime.kernel.execution.journal import Journal
 from molecule_runtime.kernel.faults import stop_for
 from molecule_runtime.kernel.request import Request
 from molecule_runtime.kernel.tool import CallContext, Pending, RunAccess, Tool, running_call
-from molecule_runtime.kernel.transcript import Call, Result, Started, unknown_result
+from molecule_runtime.kernel.transcript import Call, Place, PlacedCall, Result, Started, unknown_result
 from molecule_runtime.text import clean, cut
 
 LONGEST_RESULT = 100_000  # characters
@@ -75,7 +75,9 @@ class Calls:
                 result = Result(id=call.id, name=call.name, content=describe(error), status="error")
             # Masked first, because a cut could split a secret.
             content, seconds = cut(self.journal.mask(result.content), LONGEST_RESULT), time.monotonic() - began
-            return await self.journal.add(result.model_copy(update={"content": content, "seconds": seconds}))
+            place = None if call.id in self.journal.started else _place_of(call)
+            filled = {"id": call.id, "name": call.name, "content": content, "seconds": seconds, "place": place}
+            return await self.journal.add(result.model_copy(update=filled))
         except Stop as stop:
             return stop
 
@@ -98,10 +100,10 @@ class Calls:
                 await self._approve(reviewed or call, key)
             if tool.prepare:
                 await _or_stop(tool.prepare())
-            await self.journal.add(Started(id=call.id, name=call.name))
+            await self.journal.add(Started(id=call.id, name=call.name, place=_place_of(call)))
         running_call.set(CallContext(idempotency_key=key, run=self.run))
         value = await self._invoke(tool, arguments, call.id)
-        return Result(id=call.id, name=call.name, content=_text(value))
+        return value if isinstance(value, Result) else Result(id=call.id, name=call.name, content=text_of(value))
 
     async def _reviewed(self, call: Call, key: str) -> Call | None:
         """Return the call as it was put to a person, if it was. That decision binds, whatever the tool says now."""
@@ -145,7 +147,11 @@ async def _or_stop(repeatable: Awaitable[Any]) -> Any:
         raise stop from None
 
 
-def _text(value: Any) -> str:
+def _place_of(call: Call) -> Place | None:
+    return call.place if isinstance(call, PlacedCall) else None
+
+
+def text_of(value: Any) -> str:
     """Render a tool's return value as text. It never fails, because the call has had its effect."""
     if isinstance(value, bytes):
         return value.decode(errors="replace")

@@ -31,8 +31,8 @@ from molecule_runtime.text import Masker, clean
 logger = logging.getLogger(__name__)
 E = TypeVar("E", bound=Entry)
 
-# Entries are matched by these fields, so masking must not change them.
-UNMASKED = {"kind", "status", "id", "name", "model", "vendor"}
+# Entries are matched by these fields, or they are encoded, so masking must not change them.
+UNMASKED = {"kind", "status", "id", "name", "model", "vendor", "place", "value"}
 
 
 class Journal:

@@ -3,7 +3,7 @@
 import asyncio
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -125,12 +125,15 @@ class Run:
                 self._offer = await self.ports.palette.offer() if self.ports.palette else Offer()
         return self._offer
 
-    async def before_step(self) -> str:
-        """Prepare for a model call: record and return a nudge, if any. Raises `Stop` if there must be no call."""
+    async def before_step(self, advise: Callable[[], str] | None = None) -> str:
+        """Prepare for a model call: record and return a nudge, if any. Raises `Stop` if there must be no call.
+
+        `advise` takes the place of the critic's, for a run whose model calls are not one conversation.
+        """
         self._stop_between_steps()
         await self.check()
         try:
-            nudge = self.critic.advise()
+            nudge = (advise or self.critic.advise)()
         except Stop as stop:
             raise self.halt(stop) from None
         nudge, self.journal.notice = "\n\n".join(filter(None, (nudge, self.journal.notice))), ""
@@ -143,7 +146,8 @@ class Run:
     async def reply(self, reply: Reply) -> Reply:
         """Record a finished model call. Go on with the reply returned: a call id used before is replaced in it."""
         self.flush()
-        taken = {*self.journal.calls, *(c.id for e in self.history if isinstance(e, Reply) for c in e.calls)}
+        earlier = (call.id for entry in self.history if isinstance(entry, Reply) for call in entry.calls)
+        taken = {*self.journal.calls, *earlier} if reply.calls else set()
         calls = []
         for n, call in enumerate(reply.calls):
             fresh = call.id if call.id and call.id not in taken else f"call_{len(taken)}_{n}_{self.request.id[:8]}"
