@@ -34,6 +34,7 @@ from delegations.tools.registry import TOOLS as PLATFORM_TOOLS  # not public, bu
 from molecule_runtime import current_call, tool
 from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.agent import Agent
+from molecule_runtime.config import load_spec
 from molecule_runtime.kernel import Request, Turn
 from molecule_runtime.kernel.transcript import Call, Reply
 from molecule_runtime.scripted import ScriptedModel
@@ -142,7 +143,8 @@ def live():
             await run.call_tools(reply.calls)
             return "done"
 
-    spec = AgentSpec(sandbox={"enabled": True}, runtime_config={"workdir": {}})
+    skills = [{"id": "a", "name": "a", "instructions": "Work.", "by_request": True}]
+    spec = AgentSpec(sandbox={"enabled": True}, runtime_config={"workdir": {}}, skills=skills)
     request = Request(task="Look.", files=[{"id": "1", "name": "a.txt"}])
     turn = Turn(Agent(spec, adapter=Looking(spec), tools=[look]), request)
     ending = asyncio.run(turn.run())
@@ -236,7 +238,6 @@ SAMPLES = {
         "global_memories": [{"content": "A fact."}],
         "workspaces": [{"name": "one", "schedules": [{"name": "daily", "cron_expr": "@daily", "prompt": "Go."}]}],
     },
-    "skills/NAME/SKILL.md": {},
     "plugins/NAME/plugin.yaml": {},
 }
 
@@ -263,6 +264,15 @@ def test_an_import_reads_every_key(file, tmp_path):
     assert (valid := check(SAMPLES[file])).exit_code == 0, valid.output
     keys = [("".join(place), key) for place, keys in rows(f"Keys of {Path(file).name}") for key in keys]
     assert [(place, key) for place, key in keys if not is_read(place, key)] == []
+
+
+def test_a_skill_reads_every_key(tmp_path):
+    def skills(front):
+        (tmp_path / "SKILL.md").write_text(f"---\n{front}\n---\nWork.")
+        return load_spec(tmp_path).spec.skills
+
+    keys = [key for _, keys in rows("Keys of SKILL.md") for key in keys]
+    assert [key for key in keys if skills(f"{key}: other") == skills("")] == []
 
 
 def test_a_runtime_reads_every_key_of_its_runtime_config():

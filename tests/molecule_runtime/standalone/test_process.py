@@ -16,6 +16,7 @@ from tests.harness import alive, wait_until
 from tests.harness.agents import TOOLS, endings, reaches, settled, submit, uses
 from tests.harness.cast import create_workspace
 from tests.harness.commands import Shell
+from tests.harness.folders import LINES, write
 from workspaces.agents import tokens
 from workspaces.setup import lifecycle, secrets
 
@@ -93,6 +94,15 @@ def make(platform, db, shell, model, effects):
         return SimpleNamespace(workspace=workspace, folder=folder, start=start)
 
     return make
+
+
+@pytest.mark.slow
+def test_it_starts_with_a_skill_that_has_a_program_and_loads_that_skill(make):
+    agent = make()
+    write(agent.folder, LINES)
+    agent.start()
+
+    assert "- scripts/count.py" in settled(submit(agent.workspace, plan("load_skill lines"))).result
 
 
 def test_after_kill_9_it_resumes_from_the_last_finished_step(make, shell, effects):
