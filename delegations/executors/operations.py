@@ -14,10 +14,12 @@ from pydantic import Base64Bytes, BaseModel, create_model
 from delegations import tools
 from delegations.features import budgets, workdirs
 from delegations.features.files import access, store
+from delegations.features.store import items
 from delegations.features.workdirs import chunks
 from delegations.ledger.turns.lease import Lease
 from delegations.tools import people
 from molecule_runtime.kernel.ending import Failure, Reason, Stop
+from molecule_runtime.kernel.store import Listing, Search, Write
 from molecule_runtime.kernel.transcript import Call, Head, parse_entry
 from molecule_runtime.spec import Scope
 from molecule_runtime.text import clean
@@ -55,14 +57,34 @@ def operation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @operation
-def save(lease: Lease, entry: dict[str, Any], head: dict[str, Any], files: dict[str, Any] | None = None) -> str | None:
-    """Store an entry with its files, and say why another runner should take the next step, if one should."""
+def save(
+    lease: Lease,
+    entry: dict[str, Any],
+    head: dict[str, Any],
+    files: dict[str, Any] | None = None,
+    write: dict[str, Any] | None = None,
+) -> str | None:
+    """Store an entry with its files or its write to the store. Say why another runner should go on, if one should."""
     step, new_head = parse_entry(clean(entry)), Head.model_validate(clean(head))
-    with lease.fenced() if files else nullcontext():
+    with lease.fenced() if files or write else nullcontext():
         outdated = lease.save(step, new_head)
         if files:
             workdirs.commit(lease.delegation, new_head.entries - 1, Change.model_validate(files))
+        if write:
+            items.write(lease.delegation.target_id, Write.model_validate(clean(write)))
     return "its secrets have changed" if outdated else None
+
+
+@operation
+def search_store(lease: Lease, search: dict[str, Any]) -> list[dict[str, Any]]:
+    with lease.fenced():  # it may prolong the life of what it finds
+        found = items.search(lease.delegation.target_id, Search.model_validate(clean(search)))
+    return [item.model_dump(mode="json") for item in found]
+
+
+@operation
+def list_store(lease: Lease, listing: dict[str, Any]) -> list[list[str]]:
+    return items.namespaces(lease.delegation.target_id, Listing.model_validate(clean(listing)))
 
 
 @operation

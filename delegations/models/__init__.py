@@ -5,6 +5,7 @@ from delegations.models.file import Attachment, File
 from delegations.models.handover import Handover
 from delegations.models.incident import Hold, Incident
 from delegations.models.periodic_job import PeriodicJob
+from delegations.models.store import StoreItem
 from delegations.models.turn import Entry, Turn
 from delegations.models.wait import Wait
 from delegations.models.webhook import PushConfig, Webhook
@@ -32,6 +33,7 @@ __all__ = [
     "Question",
     "Snapshot",
     "Status",
+    "StoreItem",
     "Turn",
     "Wait",
     "Webhook",

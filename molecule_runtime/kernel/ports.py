@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 from molecule_runtime.kernel.ending import Ending, Reason, Stop
 from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.store import Item, Listing, Search, Write
 from molecule_runtime.kernel.tool import Tool
 from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
 
@@ -123,6 +124,17 @@ class Workdir(Protocol):
         """
 
 
+class Store(Protocol):
+    """The items that an agent keeps across its conversations."""
+
+    async def search(self, search: Search) -> list[Item]: ...
+
+    async def namespaces(self, listing: Listing) -> list[list[str]]: ...
+
+    def stage(self, write: Write) -> None:
+        """Have a write take effect with the `State` that names it, or not at all. A limit makes `save` fail."""
+
+
 @dataclass(frozen=True)
 class Ports:
     audit: Audit | None = None
@@ -135,3 +147,4 @@ class Ports:
     files: InputFiles | None = None
     decisions: Decisions | None = None
     workdir: Workdir | None = None
+    store: Store | None = None

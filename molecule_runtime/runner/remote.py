@@ -16,8 +16,9 @@ from pydantic import BaseModel
 from molecule_runtime.kernel.ending import Ending, Failure, Reason, Stop
 from molecule_runtime.kernel.ports import Critic, Offer, Ports
 from molecule_runtime.kernel.request import Request
+from molecule_runtime.kernel.store import WRITE, Item, Listing, Search, Write
 from molecule_runtime.kernel.tool import Pending, Tool, current_call
-from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, Usage
+from molecule_runtime.kernel.transcript import Call, Entry, FileRef, Head, State, Usage
 from molecule_runtime.runner import frames
 from molecule_runtime.spec import AgentSpec, Scope
 from molecule_runtime.workdir.copies import Copies
@@ -119,6 +120,7 @@ class RemotePorts:
         self.entries: Sequence[Entry] = assignment.entries
         self.head = assignment.head
         self.workdir: SyncedWorkdir | None = None
+        self._staged: dict[str, Write] = {}
         self._unsent = ""
 
     def add_workdir(self, spec: AgentSpec, copies: Copies) -> None:
@@ -136,6 +138,7 @@ class RemotePorts:
             files=self,
             decisions=self if self.assignment.reviewed else None,
             workdir=self.workdir,
+            store=self,
         )
 
     async def begin(self, request: Request) -> "RemotePorts":
@@ -143,8 +146,10 @@ class RemotePorts:
 
     async def save(self, entry: Entry, head: Head) -> Stop | None:
         change = self.workdir.staged if self.workdir else None
-        files = {"files": dict(change)} if change else {}
-        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump(), **files)
+        beside = {"files": dict(change)} if change else {}
+        if isinstance(entry, State) and (write := self._staged.pop(str(entry.data.get(WRITE)), None)):
+            beside["write"] = write.model_dump(mode="json")
+        outdated = await self._call("save", entry=entry.model_dump(mode="json"), head=head.model_dump(), **beside)
         if self.workdir:
             self.workdir.stored()
         return Stop(Reason.RESTART, outdated) if outdated else None
@@ -180,6 +185,15 @@ class RemotePorts:
 
     async def read(self, file_id: str) -> bytes:
         return base64.b64decode(await self._call("read_file", file_id=file_id))
+
+    async def search(self, search: Search) -> list[Item]:
+        return [Item(**item) for item in await self._call("search_store", search=search.model_dump(mode="json"))]
+
+    async def namespaces(self, listing: Listing) -> list[list[str]]:
+        return list(await self._call("list_store", listing=listing.model_dump()))
+
+    def stage(self, write: Write) -> None:
+        self._staged[str(write.id)] = write
 
     async def open_workdir(self, scope: Scope, stamp: str | None) -> Stored:
         return Stored.model_validate(await self._call("open_workdir", scope=scope, stamp=stamp))

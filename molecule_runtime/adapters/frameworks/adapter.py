@@ -101,6 +101,14 @@ class LangGraphAdapter(FrameworkAdapter):
     driver = "langgraph"
     own_limits = True
 
+    @classmethod
+    def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
+        values = {key: getattr(spec.runtime_config, key, None) or {} for key in ("context", "store")}
+        wrong = [
+            f"runtime_config.{key} must be names with values." for key in values if not isinstance(values[key], dict)
+        ]
+        return [*super().preflight(spec, env), *wrong]
+
 
 class DeepAgentsAdapter(LangGraphAdapter):
     requires = (*LangGraphAdapter.requires, "deepagents")  # type: ignore[assignment]

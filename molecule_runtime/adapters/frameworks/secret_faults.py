@@ -6,6 +6,7 @@ import re
 from molecule_runtime.kernel import Mendable
 from molecule_runtime.kernel.ending import describe
 from molecule_runtime.kernel.faults import causes
+from molecule_runtime.models.providers import PROVIDERS
 
 NAME = re.compile(r"\b[A-Z][A-Z0-9_]*_(?:KEY|TOKEN)\b")
 IS_MISSING = re.compile(r"^KeyError|missing|required|not (?:set|found)|must be set|environment variable", re.I)
@@ -23,10 +24,13 @@ def missing(error: BaseException) -> Mendable | None:
 
 
 def sent_with(error: BaseException) -> str:
-    """Name the secret that a refused request carried, or return ""."""
+    """Name the secret that a refused request carried: that of the provider at its address, or else of its SDK."""
     for link in causes(error):
-        headers = getattr(getattr(getattr(link, "response", None), "request", None), "headers", {})
-        sent = {value.removeprefix("Bearer ") for name, value in headers.items() if re.search("auth|key", name, re.I)}
-        if names := [name for name, value in os.environ.items() if value and value in sent]:
-            return " or ".join(names)
+        url = str(getattr(getattr(link, "request", None), "url", ""))
+        addresses = {name: os.environ.get(p.address_name) or p.address for name, p in PROVIDERS.items()}
+        there = [name for name, address in addresses.items() if address and url.startswith(address)]
+        sdk = type(link).__module__.partition(".")[0].removeprefix("langchain_")
+        for name in [*sorted(there, key=lambda name: name != sdk), *({sdk} & PROVIDERS.keys())]:
+            if secret := next(filter(os.environ.get, PROVIDERS[name].key_names), ""):
+                return secret
     return ""

@@ -130,7 +130,7 @@ class Steps:
             with self.noting_stops(lane):
                 raise stop_for(fault)
 
-    async def note_error(self, asked: Asked, error: Exception) -> Failure | None:
+    def note_error(self, asked: Asked, error: Exception) -> Failure | None:
         """Return the fault behind the error of a model's client. A passing or mendable one stands until made good."""
         called = self._called if self.model_taken or not asked.model else Endpoint(asked.model, "", asked.model)
         fault = explain(error, called) or secret_faults.missing(error)
@@ -220,7 +220,7 @@ class Steps:
                 reply = await self._finished_reply(model, await self.run.before_step())
                 return await self.run.reply(reply.model_copy(update={"native": reply.native | place}))
         except Exception as error:
-            self._model_faults[asked.within] = await self.note_error(asked, error)
+            self._model_faults[asked.within] = self.note_error(asked, error)
             raise
         finally:
             asking.remove(place)

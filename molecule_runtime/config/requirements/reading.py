@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import quote, unquote
 
 from molecule_runtime.config.files import ConfigError, Files
+from molecule_runtime.config.langgraph_json import read_manifest
 from molecule_runtime.config.requirements import local, poetry
 from molecule_runtime.text import encoding_of
 
@@ -69,16 +70,46 @@ class _Reader:
         self.seen: set[tuple[Path, str]] = set()
 
     def read(self) -> Requirements:
-        if listed := self.files.is_file(path := self.root / "requirements.txt"):
-            self._list(path, "lines")
-        if self.files.is_file(path := self.root / "pyproject.toml"):
-            try:
-                self._project(path, listed)
-            except (AttributeError, KeyError, TypeError):
-                raise ConfigError("Its dependencies are not written as the standard says.", path) from None
+        self._folder(self.root)
         if self.files.is_file(path := self.root / "uv.toml"):
             self.found.texts[path.name] = self._text(path)
+        self._manifest()
         return self.found
+
+    def _folder(self, folder: Path) -> None:
+        if listed := self.files.is_file(path := folder / "requirements.txt"):
+            self._list(path, "lines")
+        if self.files.is_file(path := folder / "pyproject.toml"):
+            try:
+                self._project(path, listed) if folder == self.root else self._subproject(path)
+            except (AttributeError, KeyError, TypeError):
+                raise ConfigError("Its dependencies are not written as the standard says.", path) from None
+
+    def _manifest(self) -> None:
+        """Take in the `dependencies` of langgraph.json. A folder's own code is imported from where it lies."""
+        try:
+            manifest = read_manifest(self.root, self.files)
+        except ConfigError:
+            return  # it is reported if the folder is read as a project
+        for line in manifest.packages if manifest else ():
+            self._line(line, self.root)
+        for name in manifest.folders if manifest else ():
+            path = Path(os.path.normpath(self.root / name))
+            has_setup, has_project = (self.files.is_file(path / each) for each in ("setup.py", "pyproject.toml"))
+            outside = not path.is_relative_to(self.root)
+            if name.endswith(ARCHIVES) or (has_setup and not has_project) or (outside and has_project):
+                self._line(name, self.root)  # only installing it gives its code or its dependencies
+            if path != self.root and not (outside and has_project):
+                self._folder(path)
+
+    def _subproject(self, path: Path) -> None:
+        document = self._toml(path)
+        project, tools = document.get("project", {}), document.get("tool", {})
+        if tools.get("uv", {}).get("sources") or "dependencies" in project.get("dynamic", ()):
+            self._line(f"./{self._name(path.parent)}", self.root)
+            return
+        for line in project.get("dependencies") or poetry.lines(tools.get("poetry", {})):
+            self._line(line.strip(), path.parent)
 
     def _list(self, path: Path, kind: str) -> None:
         if self._is_new(path, kind):

@@ -9,6 +9,8 @@ from molecule_runtime.adapters.frameworks.drivers import langgraph
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Steps
 
+load = langgraph.load
+
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     """Its file tools work in the workdir if it is given one. Otherwise its files are in the graph's state."""

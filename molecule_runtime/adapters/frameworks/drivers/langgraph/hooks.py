@@ -5,6 +5,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from langchain_core.language_models import BaseChatModel
+from langchain_core.load import Serializable
 from langchain_core.messages import AIMessage, HumanMessage, ToolMessage
 from langchain_core.outputs import ChatGeneration, ChatResult
 from langchain_core.runnables import ensure_config
@@ -16,7 +17,7 @@ from langgraph.pregel import _runner
 from pydantic_core import to_jsonable_python
 
 from molecule_runtime.adapters.frameworks import replies
-from molecule_runtime.adapters.frameworks.drivers.langgraph import models
+from molecule_runtime.adapters.frameworks.drivers.langgraph import handled, models
 from molecule_runtime.adapters.frameworks.drivers.langgraph.saver import JournalSaver
 from molecule_runtime.adapters.frameworks.loops import Awaited
 from molecule_runtime.adapters.frameworks.patching import hook, hook_pair
@@ -55,16 +56,31 @@ def _validate(steps: Steps, original: Any, node: Any, asked: Any) -> Any:
 
 @hook(_runner, "arun_with_retry")
 async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: Any) -> Any:
-    """Turn a node's `Stop` into LangGraph's own exception, the only one that lets the nodes beside it finish."""
+    """Turn a node's `Stop` into LangGraph's own exception, the only one that lets the nodes beside it finish.
+
+    A node that has swallowed a stop or a model's fault is stopped too, before what it made is stored.
+    """
+    lane, handles_error = task.config["configurable"]["checkpoint_ns"], "error_handler__" in task.name
     try:
         outcome = await original(task, *args, **kwargs)
-        await steps.on_kernel_loop(steps.check_lane(task.config["configurable"]["checkpoint_ns"]))
+        await steps.on_kernel_loop(steps.check_lane(lane.rpartition("|")[0] if handles_error else lane))
         return outcome
     except Stop as stop:
-        in_subgraph, is_function = "|" in task.config["configurable"]["checkpoint_ns"], task.path[-1] is True
+        in_subgraph, is_function = "|" in lane, task.path[-1] is True
         if in_subgraph or is_function:  # the user's code awaits it, and might catch an ordinary exception
             raise
         raise GraphBubbleUp(str(stop)) from None
+
+
+@hook(Serializable, "__init__")
+def _make_model(steps: Steps, original: Any, model: Any, /, *args: Any, **kwargs: Any) -> None:
+    """Note that a node could not make its model for want of a key."""
+    try:
+        original(model, *args, **kwargs)
+    except Exception as error:
+        if isinstance(model, BaseChatModel) and (lane := ensure_config()["configurable"].get("checkpoint_ns")):
+            steps.note_error(steps.asked(lane, "", type(model).__name__), error)
+        raise
 
 
 @hook_pair(BaseChatModel, "_generate_with_cache", "_agenerate_with_cache")
@@ -75,7 +91,9 @@ async def _call_model(steps: Steps, original: Awaited, model: Any, messages: lis
         live[:] = [await original(model, [*messages, HumanMessage(nudge)] if nudge else messages, **kwargs)]
         return _reply(live[0].generations[0].message, model._get_ls_params())
 
-    reply = await steps.call_model(_lane(), [message.content for message in messages], generate)
+    await handled.record(steps, messages)
+    name = model._get_ls_params().get("ls_model_name") or type(model).__name__
+    reply = await steps.call_model(_lane(), [message.content for message in messages], generate, name=name)
     calls = [{"id": c.id, "name": c.name, "args": c.parsed or {}, "type": "tool_call"} for c in reply.calls]
     if live:
         live[0].generations[0].message.tool_calls = calls  # the kernel may have changed their ids

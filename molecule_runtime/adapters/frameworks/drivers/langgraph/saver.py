@@ -7,6 +7,7 @@ from typing import Any
 
 from langgraph.checkpoint.base import WRITES_IDX_MAP, BaseCheckpointSaver, CheckpointTuple, writes_sort_key
 
+from molecule_runtime.adapters.frameworks.drivers.langgraph import handled
 from molecule_runtime.adapters.frameworks.drivers.langgraph.values import ValueStore
 from molecule_runtime.adapters.frameworks.history import is_summarised, since_start
 from molecule_runtime.adapters.frameworks.steps import Steps
@@ -59,7 +60,7 @@ class JournalSaver(BaseCheckpointSaver[int]):
         return _at(config, checkpoint["id"])
 
     def put_writes(self, config: Config, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = "") -> None:
-        self.steps.block_on(self.store(self._writes(config, writes, task_id, task_path)))
+        self.steps.block_on(self._store_writes(self._writes(config, writes, task_id, task_path), writes))
 
     async def aget_tuple(self, config: Config) -> CheckpointTuple | None:
         return self.get_tuple(config)
@@ -71,7 +72,7 @@ class JournalSaver(BaseCheckpointSaver[int]):
     async def aput_writes(
         self, config: Config, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = ""
     ) -> None:
-        await self.steps.on_kernel_loop(self.store(self._writes(config, writes, task_id, task_path)))
+        await self.steps.on_kernel_loop(self._store_writes(self._writes(config, writes, task_id, task_path), writes))
 
     def put_value(self, value: Any) -> Any:
         with self._lock:
@@ -88,6 +89,10 @@ class JournalSaver(BaseCheckpointSaver[int]):
         await self.steps.run.save_state({"graph": record}, step=record.get("node", False))
         if "changed" in record and not record["ns"]:
             await self.steps.run.check()
+
+    async def _store_writes(self, record: Record, writes: Sequence[tuple[str, Any]]) -> None:
+        await self.store(record)
+        await handled.record(self.steps, writes)
 
     def _checkpoint(self, config: Config, checkpoint: Any, metadata: Any, new_versions: Any) -> Record:
         values = checkpoint["channel_values"]
