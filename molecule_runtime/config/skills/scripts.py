@@ -47,7 +47,7 @@ def _with_tools(modules: Mapping[str, Module], instructions: str) -> set[str]:
     programs = {name for name, module in modules.items() if module.is_program or module.path.name in instructions}
     of_programs = _with_imports(modules, programs - found)
     found |= {name for name in modules.keys() - of_programs if _may_hold_tools(modules[name], set(modules))}
-    while more := {name for name in modules.keys() - found if _builds_on(modules[name], found)}:
+    while more := {name for name in modules.keys() - found if _builds_on(modules[name], found, name in programs)}:
         found |= more
     return found
 
@@ -74,11 +74,11 @@ def _may_hold_tools(module: Module, siblings: set[str]) -> bool:
     return any(module.only_imports or _NAMES_A_TOOL.search(name) for name in imported)
 
 
-def _builds_on(module: Module, siblings: set[str]) -> bool:
+def _builds_on(module: Module, siblings: set[str], is_program: bool) -> bool:
     """Tell whether a module gets tools, or the means to make them, from one of these."""
     if module.packages.isdisjoint(siblings):
         return False
-    return not module.is_program or any(name.partition(".")[0] in siblings for name in module.decorators)
+    return not is_program or any(name.partition(".")[0] in siblings for name in module.decorators)
 
 
 def _with_imports(modules: Mapping[str, Module], names: Iterable[str]) -> set[str]:

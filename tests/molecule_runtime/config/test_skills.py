@@ -158,8 +158,9 @@ def test_a_program_is_left_alone(tmp_path, source):
     assert scripts(tmp_path, it=source, tools=OURS) == ["tools"]
 
 
-def test_a_langchain_program_that_the_instructions_say_to_run_is_left_alone(tmp_path):
-    assert scripts(tmp_path, "Run `python scripts/it.py`.", it=OF_LANGCHAIN + MAIN) == []
+@pytest.mark.parametrize("source", [OF_LANGCHAIN + MAIN, "import tools\ntools.f()"])
+def test_a_program_with_tools_that_the_instructions_say_to_run_is_left_alone(tmp_path, source):
+    assert scripts(tmp_path, "Run `python scripts/it.py`.", it=source, tools=OURS) == ["tools"]
 
 
 @pytest.mark.parametrize(
