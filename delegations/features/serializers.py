@@ -5,6 +5,7 @@ from typing import Any
 from rest_framework import serializers
 
 from delegations.features import budgets
+from delegations.features.warnings import warnings_of
 from delegations.ledger.incidents import obstacles
 from delegations.models import Delegation, Outcome, Status
 
@@ -56,6 +57,7 @@ class DelegationSerializer(serializers.Serializer[Delegation]):
         shown["usage"] |= {"cache_read_tokens": bill.cache_read_tokens, "cache_write_tokens": bill.cache_write_tokens}
         cost = None if bill.cost is None else float(bill.cost)
         obstacle = obstacles.obstacle_of(instance)
-        shown |= {"warning": obstacle.warning or None, "held": obstacle.held}
+        warning = " ".join(filter(None, [obstacle.warning, *warnings_of(instance)]))
+        shown |= {"warning": warning or None, "held": obstacle.held}
         shown["waiting_behind"] = [str(later) for later in obstacle.behind]
         return shown | absent_as_null | {"cost": cost, "unpriced_models": list(bill.unpriced_models)}

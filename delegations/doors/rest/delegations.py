@@ -16,6 +16,7 @@ from delegations.doors.rest.webhooks import WebhookUrl
 from delegations.features import retrying, teams
 from delegations.features.files import access, store
 from delegations.features.serializers import DelegationSerializer
+from delegations.features.warnings import with_warnings
 from delegations.ledger.turns.endings import HELD
 from delegations.models import Delegation, Status
 from delegations.models.delegation import has_status
@@ -78,7 +79,8 @@ class Delegations(DelegationView):
         query = self.query(DelegationQuery)
         filters = {name: query[name] for name in ("target_id", "parent_id") if name in query}
         rows = self.visible.filter(has_status(query["status"])) if "status" in query else self.visible
-        return self.page(rows.filter(**filters).prefetch_related("turn_set"), DelegationSerializer, "-created_at")
+        listed = with_warnings(rows.filter(**filters)).prefetch_related("turn_set")
+        return self.page(listed, DelegationSerializer, "-created_at")
 
     @extend_schema(request=NewDelegation, responses={202: DelegationSerializer, 200: DelegationSerializer})
     def post(self, request: Request) -> Response:
