@@ -63,7 +63,10 @@ def _install(installer: Installer, order: Order, declared: list[Path]) -> str:
     except Mendable:
         if not order.of_runtime:
             raise
-        installer.install(Requirement(need).name for need in order.of_runtime)  # the agent's own pins win
+        if crewai := next((need for need in map(Requirement, order.of_runtime) if need.name == "crewai"), None):
+            _install_beside(installer, order, crewai)
+        else:
+            installer.install(Requirement(need).name for need in order.of_runtime)  # the agent's own pins win
     else:
         if not (order.of_models or any(map(worker_packages.is_replaced, declared))):
             return ""  # so the index is not asked about all that a runner needs
@@ -72,6 +75,25 @@ def _install(installer: Installer, order: Order, declared: list[Path]) -> str:
     except Mendable as conflict:
         return str(conflict)
     return ""
+
+
+def _install_beside(installer: Installer, order: Order, crewai: Requirement) -> None:
+    """Install the CrewAI that its driver can drive, and keep what can be kept of the agent's own versions.
+
+    Every project that CrewAI generates pins the version of its day, and the driver works with no other minor one.
+    """
+    others = [Requirement(need).name for need in order.of_runtime if Requirement(need) != crewai]
+    with suppress(Mendable):
+        installer.install([crewai, *others])
+        return
+    installer.unpin(lambda name: name.startswith("crewai"))
+    try:
+        installer.install([crewai, *others])
+        say(f"{crewai} is used, without the project's lock or its own version of CrewAI")
+    except Mendable:
+        installer.unpin(lambda name: True)
+        installer.install([crewai, *others])
+        say(f"{crewai} is used, and none of the project's own versions, since they do not fit it")
 
 
 def _runner_failure(python: Path) -> str:

@@ -6,7 +6,7 @@ import re
 import shutil
 import subprocess
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
@@ -49,7 +49,7 @@ class Installer:
         self._written: dict[str, list[str]] = {}
         _check_python(wanted.python)
         self._copy_files(folder)
-        self.constraints = [*wanted.constraints, *_locked(wanted)]
+        self.lines, self.constraints = wanted.lines, [*wanted.constraints, *_locked(wanted)]
         self.options = [option for option in wanted.options if not PYPI.fullmatch(option)]  # that is, the worker's
         for name, _, place in (option.partition(" ") for option in self.options):
             if name == "--index-url":  # it wins over the worker's, as with pip
@@ -59,7 +59,7 @@ class Installer:
         """Install the requirements, and these beside them. Raises `Mendable` or `Unavailable` with uv's message."""
         argv = [uv.find_uv_bin(), "pip", "install", "--python", str(self.python), "--color=never"]
         argv += ["--compile-bytecode", "--no-editable", "--excludes", self._file("excludes.txt", [DISTRIBUTION])]
-        argv += ["-r", self._file("requirements.txt", [*self.options, *self.wanted.lines, *map(str, also)])]
+        argv += ["-r", self._file("requirements.txt", [*self.options, *self.lines, *map(str, also)])]
         argv += ["-c", self._file("constraints.txt", self.constraints)] if self.constraints else []
         argv += ["-r", "pyproject.toml"] if "pyproject.toml" in self.wanted.texts else []
         argv += ["--no-index"] if self.env.get("UV_NO_INDEX", "").lower() in TRUE else []
@@ -77,6 +77,24 @@ class Installer:
         if process.returncode:
             why = said.strip().removeprefix("error: ") or f"uv exited with status {process.returncode}."
             raise (Unavailable if PASSING.search(said) else Mendable)(why)
+
+    def unpin(self, chosen: Callable[[str], bool]) -> None:
+        """Leave out the lock and the constraints, and the versions that the agent names for the chosen packages."""
+
+        def unpinned(line: str) -> str:
+            with suppress(InvalidRequirement):
+                need = Requirement(line.partition(" --hash")[0])
+                if chosen(canonicalize_name(need.name)):
+                    need.specifier = SpecifierSet()
+                    return str(need)
+            return line
+
+        self.constraints, self.lines = [], list(map(unpinned, self.lines))
+        if "pyproject.toml" in self.wanted.texts:
+            text = (path := self.copy / "pyproject.toml").read_text()
+            for line in tomllib.loads(text).get("project", {}).get("dependencies", ()):
+                text = text.replace(line, unpinned(line).replace('"', "'"))
+            path.write_text(text)
 
     def _copy_files(self, folder: Path) -> None:
         self.copy.mkdir(parents=True)

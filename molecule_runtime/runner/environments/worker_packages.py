@@ -21,7 +21,7 @@ from molecule_runtime.config.requirements import DISTRIBUTION
 
 # Of the platform's dependencies, those that a runner imports. The others cannot be in an agent's way.
 OF_A_RUNNER = {"a2a-sdk", "anthropic", "certifi", "docstring-parser", "genai-prices", "h11", "httpx", "mcp", "openai"}
-OF_A_RUNNER |= {"pathspec", "psutil", "pydantic", "pydantic-ai-slim", "pyyaml", "uvicorn"}
+OF_A_RUNNER |= {"json5", "pathspec", "psutil", "pydantic", "pydantic-ai-slim", "pyyaml", "uvicorn"}
 IMPORT_ROOT = str(Path(molecule_runtime.__file__).parents[1])
 PYTHON = "worker-python"  # in an environment's bin: starts the worker's own interpreter
 
