@@ -3,6 +3,7 @@
 import uuid
 from typing import Any
 
+from delegations.features.a2a import v03
 from delegations.features.a2a.parts import text_of
 
 SENDS = ("message/send", "message/stream")
@@ -40,7 +41,7 @@ def with_reply_parts(task: dict[str, Any]) -> dict[str, Any]:
         said = [part for artifact in task.get("artifacts", []) for part in artifact["parts"]]
     elif not said:
         return task
-    text = text_of(said) if state == "completed" else f"[{state}] {text_of(said)}"
+    text = ("" if state == "completed" else f"[{state}] ") + text_of(v03.read_parts(said))
     return {**task, "parts": [{"kind": "text", "text": text}, *(part for part in said if part["kind"] != "text")]}
 
 

@@ -104,7 +104,7 @@ class AgentClient:
         interfaces = (
             objects_in(listed) if isinstance(listed, list) else [card, *objects_in(card.get("additionalInterfaces"))]
         )
-        interfaces = [each for each in interfaces if all(each.get(key) in (None, "JSONRPC") for key in BINDING_KEYS)]
+        interfaces = [each for each in interfaces if _is_json_rpc(each)]
         new = [each for each in interfaces if str(each.get("protocolVersion")).startswith("1")]
         chosen: dict[str, Any] = next(iter(new or interfaces), {})
         # A card may name a path under the registered address, but never send the work and the bearer elsewhere.
@@ -150,6 +150,10 @@ def send_params(message: dict[str, Any], version: str) -> dict[str, Any]:
     if version == "1.0":
         return {"message": message, "configuration": {"returnImmediately": True}}
     return {"message": v03.message(message), "configuration": {"blocking": False}, "metadata": message["metadata"]}
+
+
+def _is_json_rpc(interface: dict[str, Any]) -> bool:
+    return all(str(interface.get(key) or "JSONRPC").upper() == "JSONRPC" for key in BINDING_KEYS)
 
 
 def _json(response: httpx.Response) -> Any:

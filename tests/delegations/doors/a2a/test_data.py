@@ -109,19 +109,20 @@ def test_a_question_and_its_answer_keep_their_data(api, serve):
 
 
 def test_a_reply_takes_its_data_to_the_parent_in_either_dialect(cast, api_as):
-    child, boss, data = polling("child", cast.boss), api_as(cast.boss), {"kind": "data", **DATA}
+    child, boss = polling("child", cast.boss), api_as(cast.boss)
+    data = {"kind": "data", "data": {"value": [42]}, "metadata": {"data_part_compat": True}}
     task_id = send(boss, child, "count")["result"]["id"]
     drain(child)
     assert send(api_as(child), cast.boss, "", role="agent", parts=[data], taskId=task_id)["result"]["contextId"]
     assert call(boss, child, "tasks/get", id=task_id)["result"]["artifacts"][0]["parts"] == [data]
     item = boss.get(f"/workspaces/{child.id}/a2a/queue/{task_id}").json()
-    assert item["response_body"]["result"]["parts"] == [{"kind": "text", "text": JSON}, data]
+    assert item["response_body"]["result"]["parts"] == [{"kind": "text", "text": "[42]"}, data]
 
 
 def test_an_agent_is_called_at_the_interface_that_its_card_names(serve):
     agent = serve(lambda _: says("Hello."))
     workspace = external(url=agent.url)
-    others = [{"transport": "JSONRPC", "url": f"{agent.url}/rpc"}]
+    others = [{"transport": "jsonrpc", "url": f"{agent.url}/rpc"}]
     old = {"name": "agent", "preferredTransport": "GRPC", "url": f"{agent.url}/grpc", "additionalInterfaces": others}
     new = CARD_1_0 | {"supportedInterfaces": [CARD_1_0["supportedInterfaces"][0] | {"tenant": "blue"}]}
     for card in (old, new):
