@@ -59,7 +59,7 @@ def with_retries(attempt: Callable[[], T], progress: Callable[[], str] = str) ->
 def show_event(event: Event) -> None:
     payload = event["payload"]
     if event["event"] == "DELEGATION_STEP":
-        words = (payload.get("kind"), payload.get("name"), payload.get("preview"))
+        words = (payload.get("kind"), payload.get("of"), payload.get("name"), payload.get("preview"))
         note("  " + "  ".join(one_line(word, 100) for word in words if word), style="")
     elif event["event"] == "DELEGATION_NOTE" and payload.get("why"):
         words = (event["reason"].replace("_", " "), payload.get("how") or payload.get("model"), payload["why"])

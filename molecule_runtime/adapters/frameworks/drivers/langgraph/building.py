@@ -7,7 +7,7 @@ from typing import Any, get_args, get_type_hints
 
 from langgraph.graph import StateGraph
 from langgraph.pregel import Pregel
-from langgraph_sdk.runtime import _ExecutionRuntime  # type: ignore[import-not-found,unused-ignore]
+from langgraph_sdk.runtime import _ExecutionRuntime
 
 from molecule_runtime.adapters.frameworks.drivers.langgraph import context, installed
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
