@@ -9,6 +9,7 @@ from django.utils.functional import cached_property
 from drf_spectacular.utils import extend_schema_field
 from rest_framework import serializers
 
+from molecule_runtime.spec import RuntimeConfig
 from workspaces import memory
 from workspaces.api.base import ApiView, Strict, optional_text
 from workspaces.errors import Refused
@@ -18,6 +19,11 @@ from workspaces.setup import configuration
 
 def a2a_url(view: ApiView, workspace: Workspace) -> str:
     return f"{view.platform_url}/workspaces/{workspace.id}/a2a"
+
+
+class RuntimeConfigField(serializers.DictField):
+    def to_representation(self, value: dict[str, Any]) -> dict[str, Any]:
+        return {"max_steps": RuntimeConfig.model_fields["max_steps"].default} | value  # a spec leaves out that default
 
 
 class WorkspaceChanges(Strict):
@@ -106,7 +112,7 @@ class WorkspaceSerializer(PeerSerializer):
     external = serializers.BooleanField()
     version = serializers.SerializerMethodField(help_text="The live one; null unless it is deployed.")
     model = serializers.CharField(source="spec.model", allow_blank=True)
-    runtime_config = serializers.DictField(source="spec.runtime_config")
+    runtime_config = RuntimeConfigField(source="spec.runtime_config")
     problems = serializers.ListField(child=serializers.CharField())
     warnings = serializers.ListField(child=serializers.CharField())
     capabilities = serializers.DictField()

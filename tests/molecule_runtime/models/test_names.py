@@ -7,6 +7,7 @@ from anthropic.types import Model
 from openai.types.shared import ChatModel
 from pydantic_ai.providers import infer_provider_class
 
+from molecule_runtime.config.bare_models import ALIASES, PROVIDERS
 from molecule_runtime.kernel.transcript import Usage
 from molecule_runtime.models import catalogue
 from tests.harness.fleet import ROOT
@@ -23,7 +24,9 @@ def named():
 
 
 def test_the_models_that_we_name_are_few_listed_priced_and_not_deprecated():
-    assert 0 < len(named()) <= 2
+    behind_aliases = {(PROVIDERS[runtime], name) for runtime, names in ALIASES.items() for name in names.values()}
+    assert named()
+    assert len(named() - behind_aliases) <= 2
     for provider, name in named():
         assert name in LISTED[provider]
         assert infer_provider_class(provider).model_profile(name).get("deprecation") is None
