@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 from pydantic import BaseModel
 
 from molecule_runtime.config import Files
@@ -80,19 +81,24 @@ def _install(installer: Installer, order: Order, declared: list[Path]) -> str:
 def _install_beside(installer: Installer, order: Order, crewai: Requirement) -> None:
     """Install the CrewAI that its driver can drive, and keep what can be kept of the agent's own versions.
 
-    Every project that CrewAI generates pins the version of its day, and the driver works with no other minor one.
+    Every generated project pins the version of its day. And each crewai-tools pins one CrewAI, though an index may
+    not have the two at the same version.
     """
-    others = [Requirement(need).name for need in order.of_runtime if Requirement(need) != crewai]
+    needs = [Requirement(need).name for need in order.of_runtime]
     with suppress(Mendable):
-        installer.install([crewai, *others])
+        installer.install([crewai, *needs])
         return
+    extras = {extra for need in installer.named if canonicalize_name(need.name) == "crewai" for extra in need.extras}
+    installer.overrides = [f"crewai[{','.join(sorted(extras - {'tools'}))}]{crewai.specifier}"]
+    installer.constraints = [f"crewai-tools{limit}" for limit in crewai.specifier if limit.operator == "<"]
+    installer.lines = [*installer.lines, *["crewai-tools"] * ("tools" in extras)]
     installer.unpin(lambda name: name.startswith("crewai"))
     try:
-        installer.install([crewai, *others])
-        say(f"{crewai} is used, without the project's lock or its own version of CrewAI")
+        installer.install(needs)
+        say(f"{crewai} is used, and no lock, since the project's own version cannot be installed or driven")
     except Mendable:
         installer.unpin(lambda name: True)
-        installer.install([crewai, *others])
+        installer.install(needs)
         say(f"{crewai} is used, and none of the project's own versions, since they do not fit it")
 
 

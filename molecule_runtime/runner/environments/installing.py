@@ -46,6 +46,7 @@ class Installer:
         self.values = {**secrets, "PROJECT_ROOT": quote(str(self.copy))}
         # A cache that builds shared would let one package's setup.py change what other agents install.
         self.env = os.environ | {"UV_CACHE_DIR": str(scratch / "cache"), "UV_PYTHON_DOWNLOADS": "never"}
+        self.overrides: list[str] = []
         self._written: dict[str, list[str]] = {}
         _check_python(wanted.python)
         self._copy_files(folder)
@@ -61,6 +62,7 @@ class Installer:
         argv += ["--compile-bytecode", "--no-editable", "--excludes", self._file("excludes.txt", [DISTRIBUTION])]
         argv += ["-r", self._file("requirements.txt", [*self.options, *self.lines, *map(str, also)])]
         argv += ["-c", self._file("constraints.txt", self.constraints)] if self.constraints else []
+        argv += ["--overrides", self._file("overrides.txt", self.overrides)] if self.overrides else []
         argv += ["-r", "pyproject.toml"] if "pyproject.toml" in self.wanted.texts else []
         argv += ["--no-index"] if self.env.get("UV_NO_INDEX", "").lower() in TRUE else []
         env, said = {name: value for name, value in self.env.items() if value}, ""
@@ -78,23 +80,25 @@ class Installer:
             why = said.strip().removeprefix("error: ") or f"uv exited with status {process.returncode}."
             raise (Unavailable if PASSING.search(said) else Mendable)(why)
 
+    @property
+    def named(self) -> list[Requirement]:
+        """The packages that the agent asks for by name."""
+        return [need for line in (*self.lines, *_dependencies(self.wanted)) if (need := _parse(line))]
+
     def unpin(self, chosen: Callable[[str], bool]) -> None:
-        """Leave out the lock and the constraints, and the versions that the agent names for the chosen packages."""
+        """Leave out the versions that the agent names for the chosen packages."""
 
         def unpinned(line: str) -> str:
-            with suppress(InvalidRequirement):
-                need = Requirement(line.partition(" --hash")[0])
-                if chosen(canonicalize_name(need.name)):
-                    need.specifier = SpecifierSet()
-                    return str(need)
-            return line
+            if not ((need := _parse(line)) and chosen(canonicalize_name(need.name))):
+                return line
+            need.specifier = SpecifierSet()
+            return str(need)
 
-        self.constraints, self.lines = [], list(map(unpinned, self.lines))
-        if "pyproject.toml" in self.wanted.texts:
-            text = (path := self.copy / "pyproject.toml").read_text()
-            for line in tomllib.loads(text).get("project", {}).get("dependencies", ()):
-                text = text.replace(line, unpinned(line).replace('"', "'"))
-            path.write_text(text)
+        self.lines = list(map(unpinned, self.lines))
+        if text := self.wanted.texts.get("pyproject.toml"):
+            for line in _dependencies(self.wanted):
+                text = re.sub(f"([\"']){re.escape(line)}\\1", f"'''{unpinned(line)} '''", text)
+            (self.copy / "pyproject.toml").write_text(text)
 
     def _copy_files(self, folder: Path) -> None:
         self.copy.mkdir(parents=True)
@@ -144,8 +148,7 @@ def _locked(wanted: Requirements) -> list[str]:
         versions = [(canonicalize_name(p["name"]), p["version"], p.get("resolution-markers")) for p in packages]
     except (ValueError, AttributeError, KeyError, TypeError) as error:
         raise Mendable(f"{name} cannot be read: {error}") from None
-    project = tomllib.loads(wanted.texts.get("pyproject.toml", "")).get("project", {})
-    for line in [*wanted.lines, *project.get("dependencies", ())]:
+    for line in [*wanted.lines, *_dependencies(wanted)]:
         with suppress(InvalidRequirement):
             need = Requirement(line)
             locked = [version for package, version, _ in versions if package == canonicalize_name(need.name)]
@@ -158,6 +161,18 @@ def _locked(wanted: Requirements) -> list[str]:
         for package, version, markers in versions
         if markers or names.count(package) == 1
     ]
+
+
+def _dependencies(wanted: Requirements) -> list[str]:
+    """List the dependencies of a pyproject.toml that uv reads for itself."""
+    return list(tomllib.loads(wanted.texts.get("pyproject.toml", "")).get("project", {}).get("dependencies", ()))
+
+
+def _parse(line: str) -> Requirement | None:
+    try:
+        return Requirement(line.partition(" --hash")[0])
+    except InvalidRequirement:
+        return None
 
 
 def _of_an_index(source: Mapping[str, str]) -> bool:
