@@ -30,14 +30,17 @@ def default_limit(run: Run) -> int:
     return RuntimeConfig().max_steps if run.spec.runtime_config.max_steps == UNLIMITED else UNLIMITED
 
 
-def context_for(run: Run, name: str, kind: Any, given: Any) -> Any:
+def context_for(run: Run, name: str, kind: Any, arguments: dict[str, Any]) -> Any:
     """Make what tools are given beside their arguments, as the conversation so far has left it."""
-    if isinstance(kind, type) and kind not in (object, type(None), Any) and isinstance(given, dict | None):
+    given = arguments.get(name, {})
+    if not isinstance(kind, type) or kind in (object, type(None), Any):
+        given = arguments.get(name)
+    elif isinstance(given, dict):
         try:
-            given = _build(kind, given or {})
+            given = _build(kind, given)
         except (TypeError, ValueError) as error:
             raise Misdeployed(
-                f"The agent needs a {kind.__name__}. Set runtime_config.{name} to its fields, or to a function that "
+                f"The agent needs a {kind.__name__}. Set runtime_config.{name} to its value, or to a function that "
                 f"makes one, as module:function. {describe(error)}"
             ) from None
     calls.restore(given, run.history)
@@ -45,6 +48,8 @@ def context_for(run: Run, name: str, kind: Any, given: Any) -> Any:
 
 
 def _build(kind: type, fields: dict[str, Any]) -> Any:
+    if kind in (str, int, float, bool):
+        raise TypeError("It has no default.")
     if dataclasses.is_dataclass(kind):
         kind(**fields)  # names a field that is missing or unknown
         with suppress(PydanticUserError):  # it has a field of a type that cannot be checked

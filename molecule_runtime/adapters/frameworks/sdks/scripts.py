@@ -1,27 +1,30 @@
-"""Imports a script that has no `__main__` guard for its definitions alone."""
+"""Imports a script for its agents alone, though it has no `__main__` guard, or makes them in its `main()`."""
 
 import ast
+import copy
 import sys
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType
-from typing import Any
+from typing import Any, ClassVar
 
 from molecule_runtime.adapters.base import import_roots
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.config.projects.modules.scripts import running_statements
+from molecule_runtime.config.projects.modules.scripts import preparation, running_statements
+from molecule_runtime.config.projects.modules.sources import Function
 
 
 def load(entrypoint: Entrypoint) -> Any:
     """Load an entrypoint, and from now on the modules of its folder, without the statements that run an agent."""
     _Finder.roots.update(import_roots(entrypoint.spec))
+    _Loader.wanted.add(entrypoint.attribute)
     if _Finder not in sys.meta_path:
         sys.meta_path.insert(sys.meta_path.index(PathFinder), _Finder)
     return entrypoint.load()
 
 
 class _Finder:
-    roots: set[Path] = set()
+    roots: ClassVar[set[Path]] = set()
 
     @classmethod
     def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
@@ -34,8 +37,22 @@ class _Finder:
 
 
 class _Loader(SourceFileLoader):
+    wanted: ClassVar[set[str]] = set()  # the attributes that entrypoints name
+
     def get_code(self, fullname: str) -> CodeType:
         tree = ast.parse(self.get_data(self.path), self.path)
         left_out = running_statements(tree)
-        tree.body = [statement for statement in tree.body if statement not in left_out]
-        return compile(tree, self.path, "exec", dont_inherit=True)
+        factories = [statement for name in self.wanted for statement in _factory(tree, name)]
+        tree.body = [statement for statement in tree.body if statement not in left_out] + factories
+        return compile(ast.fix_missing_locations(tree), self.path, "exec", dont_inherit=True)
+
+
+def _factory(tree: ast.Module, name: str) -> list[ast.stmt]:
+    """Define `main.agent` as a function that does what `main` does until it would run `agent`, and returns that."""
+    owner, _, variable = name.partition(".")
+    for function in (each for each in tree.body if isinstance(each, Function) and each.name == owner):
+        if body := preparation(tree, function, variable):
+            factory = copy.copy(function)
+            factory.name, factory.body = f"_{owner}_{variable}", [*body, ast.Return(ast.Name(variable, ast.Load()))]
+            return [factory, *ast.parse(f"{name} = lambda: {factory.name}()").body]  # so it is offered nothing
+    return []

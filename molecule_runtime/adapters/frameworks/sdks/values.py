@@ -51,7 +51,7 @@ def fields_of(context: Any) -> dict[str, Any]:
     packed = {}
     for name, value in fields.items():
         with suppress(Exception):
-            packed[name] = pack(value)
+            packed |= {name: pack(value)} if isinstance(name, str) else {}
     return packed
 
 

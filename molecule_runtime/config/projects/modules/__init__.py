@@ -1,10 +1,11 @@
 """Finds the agent in the modules of a project that has no manifest."""
 
+import ast
 from pathlib import Path
 from typing import Any
 
 from molecule_runtime.config.files import ConfigError, Files
-from molecule_runtime.config.projects.modules import arguments, choosing, scripts
+from molecule_runtime.config.projects.modules import arguments, choosing, runs, scripts
 from molecule_runtime.config.projects.modules.sources import LANGGRAPH, SDKS, Agent, Source, read_sources
 from molecule_runtime.config.projects.project import Project
 
@@ -17,22 +18,33 @@ def read(folder: Path, files: Files, runtime: str) -> Project | None:
         return None
     sources = read_sources(folder, files)
     agents = [agent for source in sources for agent in source.agents if runtime in ("", agent.runtime)]
-    if not agents:
+    if not (candidates := choosing.candidates(agents, sources)):
         _refuse_hidden_agents(sources, runtime)
         return None
-    agent, *others = candidates = choosing.candidates(agents, sources)
+    agent, *others = candidates
     if others:
         shown = ", ".join(each.entrypoint for each in candidates[:MOST_SHOWN])
         raise ConfigError(
             f"The project has {len(candidates)} agents that could be the one to run: {shown}"
-            f"{', and more' if candidates[MOST_SHOWN:] else ''}. Name one in a config.yaml:\n{_config_of(agent)}",
+            f"{', and more' if candidates[MOST_SHOWN:] else ''}. If your own code runs them one after another, see the "
+            f"runtime python. Otherwise name one in a config.yaml:\n{_config_of(agent)}",
             folder,
         )
     _check_script(agent, files)
-    config: dict[str, Any] = {"entrypoint": agent.entrypoint, **arguments.of_its_run(agent, sources)}
+    config: dict[str, Any] = {"entrypoint": agent.entrypoint, **arguments.of_its_run(agent, sources, files)}
+    if agent.runtime == "openai-agents" and _always_starts_over(sources):
+        config["follow_up"] = "entrypoint"
     if python_path := agent.source.python_path:
         config["python_path"] = python_path
     return Project(agent.runtime, {folder.name: {"runtime_config": config}})
+
+
+def _always_starts_over(sources: list[Source]) -> bool:
+    """Tell whether a project keeps a conversation, and yet never goes on with the agent that answered last."""
+    nodes = [node for source in sources for node in ast.walk(source.tree)]
+    words = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    words |= {word.arg or "" for node in nodes if runs.subject_of(node) for word in getattr(node, "keywords", ())}
+    return bool(words & {"session", "to_input_list"}) and not words & {"current_agent", "last_agent", "new_agent"}
 
 
 def _config_of(agent: Agent) -> str:
@@ -41,6 +53,10 @@ def _config_of(agent: Agent) -> str:
 
 
 def _check_script(agent: Agent, files: Files) -> None:
+    variable = agent.name.partition(".")[2]
+    if agent.function and not scripts.preparation(agent.source.tree, agent.function, variable):
+        problem = "This agent is made of what a person types, or of another's answer. See the runtime python."
+        raise ConfigError(problem, agent.source.path, agent.statement.lineno)
     if not (left_out := scripts.running_statements(agent.source.tree)):
         return
     place = agent.source.path, left_out[0].lineno

@@ -3,14 +3,14 @@
 import ast
 import builtins
 import copy
-from contextlib import suppress
 from typing import Any
 
+from molecule_runtime.config.files import Files
 from molecule_runtime.config.projects.modules import scripts
 from molecule_runtime.config.projects.modules.runs import Run, find_runs
 from molecule_runtime.config.projects.modules.sources import Agent, Function, Source, assignments, names_in, top_level
 
-ARGUMENTS = {
+ARGUMENTS = {  # the first is what tools are given
     "pydantic-ai": ("deps", "model_settings", "output_type", "usage_limits"),
     "openai-agents": ("context", "hooks", "max_turns", "run_config"),
 }
@@ -18,14 +18,21 @@ OF_A_PERSON = {"argparse", "input", "st", "sys"}  # a value that needs one of th
 DEEPEST = 5
 
 
-def of_its_run(agent: Agent, sources: list[Source]) -> dict[str, Any]:
-    """Return each as a number or as `module:expression`, if it can be made without running the script."""
+def of_its_run(agent: Agent, sources: list[Source], files: Files) -> dict[str, Any]:
+    """Return each as a constant or as `module:expression`, if it can be made without running the script."""
+    names, runs = ARGUMENTS.get(agent.runtime, ()), list(find_runs([agent], sources))
     found: dict[str, Any] = {}
-    for run in find_runs([agent], sources):
-        for keyword in run.call.keywords:
-            if keyword.arg and keyword.arg in ARGUMENTS.get(agent.runtime, ()):
-                with suppress(LookupError):
-                    found.setdefault(keyword.arg, _written(keyword.value, run, agent))
+    for name in names:
+        passed = [(run, word.value) for run in runs for word in run.call.keywords if word.arg == name]
+        for run, value in passed[:1]:
+            try:
+                found[name] = _written(value, run, agent)
+                said = f"Every run gets this {name}, unless runtime_config.{name} is set."
+            except LookupError:
+                said = f"Only the script can make this {name}. If the agent needs it, set runtime_config.{name}."
+            files.warn(said, run.source.path, value.lineno)
+    if names and runs and not any(word.arg in (names[0], None) for run in runs for word in run.call.keywords):
+        found[names[0]] = None  # so none is made for it
     return found
 
 

@@ -15,11 +15,15 @@ def candidates(agents: list[Agent], sources: list[Source]) -> list[Agent]:
     helpers = _helpers(agents, sources)
     runs = list(find_runs(agents, sources))
     outer = [run for run in runs if getattr(run.scope, "name", "") not in helpers]
-    used = {run.agent for run in runs if run not in outer}
-    used |= {other for agent in agents for other in _mentioned(agent.statement, agent.source, agents) - {agent}}
+    inner = {run.agent for run in runs} - {run.agent for run in outer}
+    used = {
+        other
+        for agent in agents
+        for other in _mentioned(agent.statement, agent.source, agents, agent.function) - {agent}
+    }
     # Specialists often hand back to the first agent, in a later line. So these count only where it is still unclear.
     linked = {other for source in sources for link in _links(source) for other in _mentioned(link, source, agents)}
-    left = agents
+    left = [agent for agent in agents if agent not in inner]
     for wanted in (
         {run.agent for run in outer},
         set(agents) - used,
@@ -52,6 +56,6 @@ def _links(source: Source) -> Iterable[ast.AST]:
                 yield node.value
 
 
-def _mentioned(node: ast.AST, source: Source, agents: list[Agent]) -> set[Agent]:
+def _mentioned(node: ast.AST, source: Source, agents: list[Agent], scope: ast.AST | None = None) -> set[Agent]:
     loaded = (each for each in ast.walk(node) if isinstance(getattr(each, "ctx", None), ast.Load))
-    return {agent for each in loaded if (agent := resolve(each, source, agents))}
+    return {agent for each in loaded if (agent := resolve(each, source, agents, scope))}

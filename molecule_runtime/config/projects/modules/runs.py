@@ -52,6 +52,8 @@ def resolve(node: ast.AST, source: Source, agents: list[Agent], scope: ast.AST |
         return None
     first, dot, rest = ast.unparse(node).partition(".")
     local = next((value for name, value in assignments(scope) if name == first), None) if scope and not dot else None
+    if local and (own := next((a for a in agents if a.function is scope and a.name.endswith(f".{first}")), None)):
+        return own
     if local and (found := resolve(local, source, agents)):
         return found
     if local and isinstance(scope, Function):

@@ -4,33 +4,49 @@ import ast
 from collections.abc import Iterator
 
 from molecule_runtime.config.projects.modules import runs
-from molecule_runtime.config.projects.modules.sources import GRAPH_MAKERS, Function, assignments, is_main_guard
+from molecule_runtime.config.projects.modules.sources import Function, assignments, is_main_guard, unnested
 
 BLOCKING = ("input", "uvicorn.run")  # these wait for a person, or for ever
-MAKERS = {"Agent", "clone", "compile", *GRAPH_MAKERS}
+MAKERS = ("clone", "compile")
 
 
-def running_statements(tree: ast.Module) -> list[ast.stmt]:
-    """List the statements at the top level that run an agent or wait for a person, and those that use their results."""
-    agents = {name for name, value in assignments(tree) if isinstance(value, ast.Call) and _called(value) in MAKERS}
+def running_statements(tree: ast.Module, body: list[ast.stmt] | None = None) -> list[ast.stmt]:
+    """List the statements that run an agent or wait for a person, and those that use their results.
+
+    They are those of `body`, or else of the module's top level.
+    """
+    agents = {name for name, value in assignments(tree) if isinstance(value, ast.Call) and _makes_agents(value)}
     functions = [statement for statement in tree.body if isinstance(statement, Function)]
     running: set[str] = set()  # the functions that do
     while more := {each.name for each in functions if _runs(ast.walk(each), agents, running)} - running:
         running |= more
     found: list[ast.stmt] = []
     results: set[str] = set()
-    for statement in tree.body:
+    for statement in tree.body if body is None else body:
         if isinstance(statement, Function | ast.ClassDef) or is_main_guard(statement):
             continue
-        used = {
-            node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load)
-        }
-        if _runs(_executed(statement), agents, running) or used & results:
+        loaded = (node for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load))
+        if _runs(_executed(statement), agents, running) or any(node.id in results for node in loaded):
             found.append(statement)
             results |= bound_by(statement)
         else:
             results -= bound_by(statement)
     return found
+
+
+def preparation(tree: ast.Module, function: Function, variable: str) -> list[ast.stmt]:
+    """List what a function does before it runs the agent in a variable. It is empty if a person must give a part."""
+    body = list(unnested(function.body))
+    left_out = running_statements(tree, body)
+    kept: list[ast.stmt] = []
+    made = False
+    for statement in body:
+        if made and (statement in left_out or isinstance(statement, ast.Return | ast.While)):
+            break
+        if statement not in left_out:
+            kept.append(statement)
+            made = made or variable in bound_by(statement)
+    return kept if made else []
 
 
 def bound_by(statement: ast.stmt) -> set[str]:
@@ -64,3 +80,7 @@ def _runs(nodes: Iterator[ast.AST], agents: set[str], running: set[str]) -> bool
 def _called(call: ast.Call) -> str:
     called = call.func.value if isinstance(call.func, ast.Subscript) else call.func
     return ast.unparse(called).rpartition(".")[2]
+
+
+def _makes_agents(call: ast.Call) -> bool:
+    return _called(call) in MAKERS or _called(call).lower().endswith("agent")

@@ -23,12 +23,13 @@ Function = ast.FunctionDef | ast.AsyncFunctionDef
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """An agent at the top level of a module, or a function there that returns one."""
+    """An agent at the top level of a module, a function there that returns one, or one that `main()` makes."""
 
     source: "Source"
-    name: str
+    name: str  # `main.agent` for the variable of a function
     runtime: str
     statement: ast.stmt
+    function: Function | None = None  # whose variable it is
 
     @property
     def entrypoint(self) -> str:
@@ -80,18 +81,28 @@ class Source:
                 made = {name: self._runtime_of(value) for name, value in assignments(statement)}
                 values = [node.value for node in ast.walk(statement) if isinstance(node, ast.Return) and node.value]
                 runtimes = (self._runtime_of(value) or made.get(ast.unparse(value)) for value in values)
-                if (runtime := next(filter(None, runtimes), "")) and _takes_only_offers(statement):
-                    found[statement.name] = Agent(self, statement.name, runtime, statement)
+                if runtime := next(filter(None, runtimes), ""):
+                    if _required(statement) <= OFFERS:
+                        found[statement.name] = Agent(self, statement.name, runtime, statement)
+                elif not (_required(statement) or statement.decorator_list):
+                    found |= {agent.name: agent for agent in self._made_in(statement, found)}
             elif isinstance(statement, ast.Assign | ast.AnnAssign):
                 for name, value in assignments(statement):
                     if runtime := self._runtime_of(value) or self._made_from(value, found):
                         found[name] = Agent(self, name, runtime, statement)
         return list(found.values())
 
+    def _made_in(self, function: Function, known: dict[str, Agent]) -> Iterator[Agent]:
+        for statement in unnested(function.body):
+            for name, value in assignments(statement) if isinstance(statement, ast.Assign | ast.AnnAssign) else ():
+                if (runtime := self._runtime_of(value) or self._made_from(value, known)) in SDKS.values():
+                    yield Agent(self, f"{function.name}.{name}", runtime, statement, function)
+
     @property
     def hidden_agents(self) -> list[tuple[int, str]]:
-        """List the line and the runtime of every place where it makes an agent of an SDK."""
-        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        """List the line and the runtime of every other place where it makes an agent of an SDK."""
+        known = {node for agent in self.agents for node in ast.walk(agent.statement)}
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and node not in known)
         return [(call.lineno, runtime) for call in calls if (runtime := self._runtime_of(call)) in SDKS.values()]
 
     def _runtime_of(self, value: ast.expr) -> str:
@@ -143,6 +154,19 @@ def top_level(body: list[ast.stmt]) -> Iterator[ast.stmt]:
             yield statement
 
 
+def unnested(body: list[ast.stmt]) -> Iterator[ast.stmt]:
+    """Yield a function's statements without `try` and `with`, which becomes an assignment of what it would enter."""
+    for statement in body:
+        if isinstance(statement, ast.With | ast.AsyncWith):
+            for item in statement.items:
+                if item.optional_vars:
+                    yield ast.copy_location(ast.Assign([item.optional_vars], item.context_expr), statement)
+        if isinstance(statement, ast.With | ast.AsyncWith | ast.Try):
+            yield from unnested(statement.body)
+        else:
+            yield statement
+
+
 def is_main_guard(statement: ast.stmt) -> bool:
     return isinstance(statement, ast.If) and "__name__" in names_in(statement.test)
 
@@ -171,11 +195,11 @@ def _imported(alias: ast.alias) -> str:
     return "Agent" if alias.name == "*" else alias.name
 
 
-def _takes_only_offers(function: Function) -> bool:
+def _required(function: Function) -> set[str]:
     given = function.args
     required = given.args[: len(given.args) - len(given.defaults)]
     required += [argument for argument, default in zip(given.kwonlyargs, given.kw_defaults, strict=True) if not default]
-    return {argument.arg for argument in required} <= OFFERS
+    return {argument.arg for argument in required}
 
 
 def _python_files(root: Path, files: Files) -> Iterator[Path]:

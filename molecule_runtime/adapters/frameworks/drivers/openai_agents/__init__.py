@@ -1,11 +1,19 @@
 """Drives an agent of the OpenAI Agents SDK: a plain one, or the user's own with all that it hands off to."""
 
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
-from agents import Agent, InputGuardrailTripwireTriggered, OutputGuardrailTripwireTriggered, RunConfig, Runner
+from agents import (
+    Agent,
+    InputGuardrailTripwireTriggered,
+    OutputGuardrailTripwireTriggered,
+    RunConfig,
+    RunContextWrapper,
+    Runner,
+)
+from agents.tool_context import ToolContext
 
 from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.drivers.openai_agents import handoffs, hooks, items, servers
@@ -18,6 +26,8 @@ from molecule_runtime.kernel import Failure
 from molecule_runtime.tools.threads import on_own_thread
 
 __all__ = ["answer", "load"]
+
+WRAPPERS = (RunContextWrapper, ToolContext)
 
 
 async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
@@ -33,7 +43,7 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     async with AsyncExitStack() as opened:
         servers.opened.set(opened)
         given = {"max_turns": arguments.default_limit(run)} | await arguments.read(run, "openai-agents", opened)
-        given["context"] = arguments.context_for(run, "context", _context_type(first), given.get("context"))
+        given["context"] = arguments.context_for(run, "context", _context_type(first), given)
         given["run_config"] = _run_config(given.get("run_config"))
         try:
             # Guardrails are written for the text of a first message.
@@ -61,6 +71,6 @@ def _context_type(first: Any) -> Any:
     agents = handoffs.reachable(first)
     hints = [getattr(agent, "__orig_class__", None) for agent in agents]
     for function in (getattr(tool, "__wrapped__", None) for agent in agents for tool in agent.tools):
-        with_context = list(get_type_hints(function).values())[:1] if function else []
-        hints += [hint for hint in with_context if hint.__module__.startswith("agents.")]
+        with suppress(NameError, TypeError):
+            hints += [hint for hint in get_type_hints(function).values() if get_origin(hint) in WRAPPERS]
     return next((kind for hint in hints for kind in get_args(hint) if kind is not Any), None)

@@ -50,10 +50,12 @@ def make_durable(handoff: Any) -> None:
             return str(handoff.get_transfer_message(chosen[0]))
 
         call = next(call for call in reply.calls if call.name == handoff.tool_name)
-        if error := (await calls.call_own(steps, call, context.context, invoke)).error:
-            raise error
-        # One that was not made by `handoff()` has no other way to tell its agent.
-        return next(iter(chosen), None) or _target(handoff) or await original(context, arguments)
+        outcome = await calls.call_own(steps, call, context.context, invoke)
+        if outcome.error:
+            raise outcome.error
+        # One that failed is not passed over, and one that `handoff()` did not make cannot otherwise tell its agent.
+        known = None if outcome.result.status == "error" else _target(handoff)
+        return next(iter(chosen), None) or known or await original(context, arguments)
 
     hand_off.durable = True  # type: ignore[attr-defined]
     handoff.on_invoke_handoff = hand_off

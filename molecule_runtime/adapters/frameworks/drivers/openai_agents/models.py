@@ -142,7 +142,7 @@ async def _stream(model: Any, request: Request, output: Output) -> Reply:
                 body = getattr(event, "response", event).model_dump(warnings=False)
                 raise fault(Endpoint("", "", str(model.model)), 200, body, {})
     except ModelBehaviorError:  # for a reply that has not finished, which its reason tells too
-        if response is None and not reasons:
+        if response is None and (not reasons or reasons[-1] in stop_reasons.FINISHED):
             raise
     if response is None:
         return Reply(model=_name(model), native={replies.REASON: reasons[-1] if reasons else "", "output": []})

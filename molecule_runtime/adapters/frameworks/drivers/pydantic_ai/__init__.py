@@ -41,7 +41,7 @@ async def answer(steps: Steps, entrypoint: Entrypoint | None) -> str:
     *earlier, task = history.messages(steps.run)
     async with AsyncExitStack() as opened:
         given = await arguments.read(steps.run, "pydantic-ai", opened)
-        given["deps"] = arguments.context_for(steps.run, "deps", agent.deps_type, given.get("deps"))
+        given["deps"] = arguments.context_for(steps.run, "deps", agent.deps_type, given)
         if isinstance(limits := given.get("usage_limits") or {}, dict):
             limits.setdefault("request_limit", arguments.default_limit(steps.run))
             given["usage_limits"] = UsageLimits(**limits)
