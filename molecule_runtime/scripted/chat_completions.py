@@ -20,7 +20,10 @@ def read(body: dict[str, Any]) -> Asked:
     if not tools and body.get("parallel_tool_calls") is not None:
         raise Refused("'parallel_tool_calls' is only allowed when 'tools' are specified.")
     if tools and re.match(r"gpt-(5\.6|6)", body["model"]) and body.get("reasoning_effort") != "none":
-        raise Refused(f"{body['model']} takes no function tools in /v1/chat/completions. Use /v1/responses.")
+        raise Refused(
+            f"Function tools with reasoning_effort are not supported for {body['model']} in /v1/chat/completions. "
+            "To use function tools, use /v1/responses or set reasoning_effort to 'none'."
+        )
     messages = [_message(message) for message in body["messages"]]
     system = "\n\n".join(message.text for message in messages if message.role == "system")
     return Asked("openai", body["model"], system, [m for m in messages if m.role != "system"], tools, body)
@@ -53,7 +56,8 @@ def overflow(tokens: int, window: int) -> Refused:
 
 def error(status: int, message: str, code: str | None) -> dict[str, Any]:
     kind = "invalid_request_error" if 400 <= status < 500 else "server_error"
-    return {"error": {"message": message, "type": kind, "param": None, "code": code}}
+    param = "reasoning_effort" if "reasoning_effort" in message else None
+    return {"error": {"message": message, "type": kind, "param": param, "code": code}}
 
 
 def error_event(message: str, code: str | None) -> str:
