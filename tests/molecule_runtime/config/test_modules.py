@@ -74,11 +74,12 @@ def read(tmp_path):
             "pydantic-ai",
             "a:a",
         ),
+        ({"a.py": "from agents import *\nfrom tools import *\na = Agent()"}, "openai-agents", "a:a"),
         ({"graph.py": GRAPH}, "langgraph", "graph:graph"),
         ({"a.py": PYDANTIC + "a = Agent()", "config.yaml": "runtime: pydantic-ai"}, "pydantic-ai", "a:a"),
         ({"a.py": "", "config.yaml": "runtime: openai-agents"}, "openai-agents", ""),
         ({"graph.py": GRAPH, "config.yaml": "runtime: langgraph"}, "langgraph", ""),
-        ({"a.py": TWO, "config.yaml": "name: Ours"}, "builtin", ""),
+        ({"a.py": TWO, "config.yaml": "system_prompt: Ours"}, "builtin", ""),
         ({"agents.py": "class Agent: ...", "a.py": "from agents import Agent\na = Agent()"}, "builtin", ""),
     ],
 )

@@ -48,7 +48,7 @@ def fields_of(context: Any) -> dict[str, Any]:
         fields = {field.name: getattr(context, field.name, None) for field in dataclasses.fields(context)}
     else:
         fields = dict(context if isinstance(context, dict) else getattr(context, "__dict__", {}))
-    packed = {}
+    packed: dict[str, Any] = {}
     for name, value in fields.items():
         with suppress(Exception):
             packed |= {name: pack(value)} if isinstance(name, str) else {}

@@ -51,7 +51,9 @@ class Source:
                 found |= {alias.asname or alias.name: alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 module = "." * node.level + (f"{node.module}." if node.module else "")
-                found |= {_bound(alias): module + _imported(alias) for alias in node.names}
+                found |= {alias.asname or alias.name: module + alias.name for alias in node.names}
+                if node.names[0].name == "*" and node.module in SDKS:
+                    found["Agent"] = f"{module}Agent"
         return found
 
     @property
@@ -185,14 +187,6 @@ def assignments(scope: ast.AST) -> Iterator[tuple[str, ast.expr]]:
                 | ast.withitem(optional_vars=ast.Name(id=name), context_expr=value)
             ):
                 yield name, value
-
-
-def _bound(alias: ast.alias) -> str:
-    return alias.asname or _imported(alias)
-
-
-def _imported(alias: ast.alias) -> str:
-    return "Agent" if alias.name == "*" else alias.name
 
 
 def _required(function: Function) -> set[str]:
