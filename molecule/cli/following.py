@@ -59,10 +59,10 @@ def with_retries(attempt: Callable[[], T], progress: Callable[[], str] = str) ->
 def show_event(event: Event) -> None:
     payload = event["payload"]
     if event["event"] == "DELEGATION_STEP":
-        words = (payload.get("kind"), payload.get("of"), payload.get("name"), payload.get("preview"))
+        words = [payload.get(key) for key in ("kind", "of", "name", "preview")]
         note("  " + "  ".join(one_line(word, 100) for word in words if word), style="")
     elif event["event"] == "DELEGATION_NOTE" and payload.get("why"):
-        words = (event["reason"].replace("_", " "), payload.get("how") or payload.get("model"), payload["why"])
+        words = [event["reason"].replace("_", " "), payload.get("how") or payload.get("model"), payload["why"]]
         note("  " + "  ".join(one_line(word, 200) for word in words if word), "yellow")
     elif event["event"] == "DELEGATION_STATUS" and not _may_end_following(event):
         reason = one_line(event.get("reason"))
