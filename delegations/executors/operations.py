@@ -77,8 +77,7 @@ def save(
 
 @operation
 def search_store(lease: Lease, search: dict[str, Any]) -> list[dict[str, Any]]:
-    with lease.fenced():  # it may prolong the life of what it finds
-        found = items.search(lease.delegation.target_id, Search.model_validate(clean(search)))
+    found = items.search(lease.delegation.target_id, Search.model_validate(clean(search)), lease.fenced)
     return [item.model_dump(mode="json") for item in found]
 
 

@@ -1,7 +1,8 @@
 """Reads and writes the items of a workspace's store, within its limits."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from datetime import timedelta
 from itertools import islice
 from uuid import UUID
@@ -53,8 +54,7 @@ def write(workspace_id: UUID, change: Write) -> None:
     )
 
 
-@transaction.atomic
-def search(workspace_id: UUID, wanted: Search) -> list[Item]:
+def search(workspace_id: UUID, wanted: Search, writing: Callable[[], AbstractContextManager[None]]) -> list[Item]:
     """List the items by their likeness to the vector, if there is one, and else as they were created, by namespace."""
     namespace, rows = _joined(wanted.namespace), _live(workspace_id)
     if wanted.key is None:
@@ -72,7 +72,8 @@ def search(workspace_id: UUID, wanted: Search) -> list[Item]:
     else:
         found = _within_limit(_load(ids[wanted.offset :][: wanted.limit]))
     if wanted.refresh and (expiring := [row.pk for row in found if row.ttl]):
-        StoreItem.objects.filter(pk__in=expiring).update(expires_at=Now() + F("ttl"))
+        with writing():
+            StoreItem.objects.filter(pk__in=expiring).update(expires_at=Now() + F("ttl"))
     return [
         Item(
             namespace=_labels(row.namespace),
@@ -112,7 +113,8 @@ def _scores(rows: QuerySet[StoreItem], vector: Sequence[float]) -> dict[int, flo
     if not vector:
         return {}
     wanted, comparable = vectors.unit(vector), rows.filter(dimensions=len(vector)).values_list("id", "vectors")
-    return {pk: vectors.similarity(bytes(packed), wanted) for pk, packed in comparable.iterator(ROWS_AT_ONCE)}
+    with transaction.atomic():  # outside one, Postgres would copy all rows for the cursor
+        return {pk: vectors.similarity(bytes(packed), wanted) for pk, packed in comparable.iterator(ROWS_AT_ONCE)}
 
 
 def _load(ids: list[int]) -> Iterator[StoreItem]:

@@ -130,6 +130,16 @@ class TestProjects(OnBench):
 
         answered(job.resume().wait(), "found ONE TWO")
 
+    @pytest.mark.parametrize("graph", ["nested", "handled"])
+    def test_what_a_blocking_subgraph_or_an_error_handler_made_of_an_outage_is_not_kept(self, bench, graph):
+        choose(bench, graph)
+        bench.model.script = [OUTAGE]
+        job = bench.start("Go.")
+        assert job.wait().reason is Reason.UNAVAILABLE
+        bench.model.script = ["Back."]
+
+        answered(job.resume().wait(), "Back.")
+
 
 def test_the_store_is_like_langgraphs_own_and_outlives_a_kill_and_a_conversation(fleet, model, tmp_path):
     worker, _, _ = fleet.worker(), fleet.control(), fleet.beat()
@@ -200,11 +210,16 @@ def test_a_context_that_does_not_fit_or_lacks_a_value_is_named():
         ({"essay": str}, '{"other": 2}', {"essay": '{"other": 2}'}),
         ({"messages": list, "question": str}, "hi", {"question": "hi", "messages": ["so far"]}),
         ({"messages": list}, '{"messages": [["user", "given"]]}', {"messages": ["given"]}),
+        ({"messages": list}, '{"messages": "given"}', {"messages": ["given"]}),
+        (None, '{"any": 1}', {"any": 1}),
     ],
 )
 def test_a_task_becomes_the_input_that_the_state_asks_for(fields, task, given):
     graph = (
-        StateGraph(TypedDict("State", fields)).add_node("node", lambda _: {}).add_edge("__start__", "node").compile()
+        StateGraph(TypedDict("State", fields) if fields else dict)
+        .add_node("node", lambda _: {})
+        .add_edge("__start__", "node")
+        .compile()
     )
 
     made = state.input_for(graph, task, lambda: ["so far"], project=True)
@@ -217,6 +232,7 @@ def test_a_task_becomes_the_input_that_the_state_asks_for(fields, task, given):
         ({"messages": [("user", "asked")], "final_report": "done", "count": 1}, "done"),
         ({"messages": [("ai", "said")], "answer": ""}, "said"),
         ({"messages": [("user", "asked")]}, ""),
+        ({"messages": [("ai", "")], "report": "done"}, "done"),
         ({"topic": "cats", "joke": "purr"}, '{"topic":"cats","joke":"purr"}'),
     ],
 )

@@ -60,16 +60,28 @@ async def _node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: An
 
     A node that has swallowed a stop or a model's fault is stopped too, before what it made is stored.
     """
-    lane, handles_error = task.config["configurable"]["checkpoint_ns"], "error_handler__" in task.name
     try:
         outcome = await original(task, *args, **kwargs)
-        await steps.on_kernel_loop(steps.check_lane(lane.rpartition("|")[0] if handles_error else lane))
+        await steps.on_kernel_loop(steps.check_lane(_answers_for(task)))
         return outcome
     except Stop as stop:
-        in_subgraph, is_function = "|" in lane, task.path[-1] is True
+        in_subgraph, is_function = "|" in task.config["configurable"]["checkpoint_ns"], task.path[-1] is True
         if in_subgraph or is_function:  # the user's code awaits it, and might catch an ordinary exception
             raise
         raise GraphBubbleUp(str(stop)) from None
+
+
+@hook(_runner, "run_with_retry")
+def _blocking_node(steps: Steps, original: Any, task: Any, *args: Any, **kwargs: Any) -> Any:
+    outcome = original(task, *args, **kwargs)
+    steps.block_on(steps.check_lane(_answers_for(task)))
+    return outcome
+
+
+def _answers_for(task: Any) -> str:
+    """Name the lane whose faults a node may have swallowed: its own, or for an error handler its graph's."""
+    lane: str = task.config["configurable"]["checkpoint_ns"]
+    return lane.rpartition("|")[0] if "error_handler__" in task.name else lane
 
 
 @hook(Serializable, "__init__")

@@ -19,11 +19,14 @@ def input_for(graph: Any, task: str, conversation: Callable[[], list[Any]], *, p
     if (builder := getattr(graph, "builder", None)) is None:  # a function of the functional API
         return task if parsed is None else parsed
     channels = builder.schemas[builder.input_schema]
+    if "__root__" in channels:  # the state is a plain dict, whose fields are not known
+        return {"input": task, "messages": convert_to_messages(conversation())} if parsed is None else parsed
     texts = [name for name, channel in channels.items() if _is_text(getattr(channel, "typ", None))]
     named = [name for name in TASK_KEYS if project and name in texts]
     if "messages" in channels:
-        given = parsed if parsed and parsed.keys() <= channels.keys() else dict.fromkeys(named[:1], task)
-        return given | {"messages": convert_to_messages(given.get("messages") or conversation())}
+        given = parsed if project and parsed and parsed.keys() <= channels.keys() else dict.fromkeys(named[:1], task)
+        messages = given.get("messages") or conversation()
+        return given | {"messages": convert_to_messages(messages if isinstance(messages, list) else [messages])}
     if parsed is not None and (not parsed or parsed.keys() & channels.keys()):
         return parsed
     return dict.fromkeys([*named, *(texts if project else ()), *channels][:1], task)
@@ -36,7 +39,7 @@ def answer_in(state: Any, *, project: bool) -> str:
         if state.get(key) is not None and (state[key] != "" or not project):
             return text(state[key])
     last = convert_to_messages(state["messages"][-1:])[0] if state.get("messages") else None
-    if last and not (project and last.type == "human"):
+    if last and not (project and (last.type == "human" or not last.text)):
         return str(last.text)
     if not project:
         return text(state)

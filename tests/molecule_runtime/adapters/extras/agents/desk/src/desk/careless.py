@@ -19,3 +19,12 @@ def publish(state):
 
 
 graph = StateGraph(MessagesState).add_node(publish).add_edge("__start__", "publish").compile()
+inner = StateGraph(MessagesState).add_node("ask", lambda _: {"messages": ("ai", ask("one"))})
+inner = inner.add_edge("__start__", "ask").compile()
+nested = StateGraph(MessagesState).add_node("call", lambda state: inner.invoke(state)).add_edge("__start__", "call")
+handled = StateGraph(MessagesState).add_node(
+    "ask",
+    lambda _: {"messages": ChatOpenAI(model="second", max_retries=0).invoke("one")},
+    error_handler=lambda _: {"messages": ("ai", "Sorry.")},
+)
+handled.add_edge("__start__", "ask")

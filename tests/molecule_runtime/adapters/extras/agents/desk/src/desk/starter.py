@@ -4,6 +4,7 @@ import asyncio
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+from desk_texts import words
 from langchain_core.runnables import RunnableConfig
 from langgraph.graph import StateGraph
 from langgraph_sdk.runtime import ServerRuntime
@@ -11,7 +12,7 @@ from langgraph_sdk.runtime import ServerRuntime
 from . import __version__
 from .effects import effect
 
-GREETING = asyncio.run(asyncio.sleep(0, "Hello"))  # as projects do that load MCP tools
+GREETING = asyncio.run(asyncio.sleep(0, words.GREETING))  # as projects do that load MCP tools
 
 
 @dataclass
