@@ -75,6 +75,11 @@ def read(tmp_path):
             "a:a",
         ),
         ({"a.py": "from agents import *\nfrom tools import *\na = Agent()"}, "openai-agents", "a:a"),
+        (
+            {"a.py": PYDANTIC + "def make():\n def ask(): b.run_sync('')\n return Agent(tools=[ask])\na = make()"},
+            "pydantic-ai",
+            "a:a",
+        ),
         ({"graph.py": GRAPH}, "langgraph", "graph:graph"),
         ({"a.py": PYDANTIC + "a = Agent()", "config.yaml": "runtime: pydantic-ai"}, "pydantic-ai", "a:a"),
         ({"a.py": "", "config.yaml": "runtime: openai-agents"}, "openai-agents", ""),

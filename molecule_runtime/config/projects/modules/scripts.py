@@ -1,12 +1,13 @@
 """Tells the statements of a script that define its agents from those that run them, where no guard does."""
 
 import ast
+import re
 from collections.abc import Iterator
 
 from molecule_runtime.config.projects.modules import runs
-from molecule_runtime.config.projects.modules.sources import Function, assignments, is_main_guard, unnested
+from molecule_runtime.config.projects.modules.sources import Function, assignments, executed, is_main_guard, unnested
 
-BLOCKING = ("input", "uvicorn.run")  # these wait for a person, or for ever
+BLOCKING = re.compile(r"input|run_demo_loop|uvicorn\.run|\w+\.launch")  # these wait for a person, or for ever
 MAKERS = ("clone", "compile")
 
 
@@ -18,7 +19,7 @@ def running_statements(tree: ast.Module, body: list[ast.stmt] | None = None) -> 
     agents = {name for name, value in assignments(tree) if isinstance(value, ast.Call) and _makes_agents(value)}
     functions = [statement for statement in tree.body if isinstance(statement, Function)]
     running: set[str] = set()  # the functions that do
-    while more := {each.name for each in functions if _runs(ast.walk(each), agents, running)} - running:
+    while more := {each.name for each in functions if _runs(executed(each), agents, running)} - running:
         running |= more
     found: list[ast.stmt] = []
     results: set[str] = set()
@@ -26,7 +27,7 @@ def running_statements(tree: ast.Module, body: list[ast.stmt] | None = None) -> 
         if isinstance(statement, Function | ast.ClassDef) or is_main_guard(statement):
             continue
         loaded = (node for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Load))
-        if _runs(_executed(statement), agents, running) or any(node.id in results for node in loaded):
+        if _runs(executed(statement), agents, running) or any(node.id in results for node in loaded):
             found.append(statement)
             results |= bound_by(statement)
         else:
@@ -57,18 +58,10 @@ def bound_by(statement: ast.stmt) -> set[str]:
     return {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
 
 
-def _executed(node: ast.AST) -> Iterator[ast.AST]:
-    """Walk what runs at once, which the body of a function does not."""
-    yield node
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, Function | ast.Lambda):
-            yield from _executed(child)
-
-
 def _runs(nodes: Iterator[ast.AST], agents: set[str], running: set[str]) -> bool:
     for call in (node for node in nodes if isinstance(node, ast.Call)):
         name, subject = ast.unparse(call.func), runs.subject_of(call)
-        if name in running or name in BLOCKING or _called(call) in ("launch", "run_demo_loop"):
+        if name in running or BLOCKING.fullmatch(name):
             return True
         if subject and isinstance(call.func, ast.Attribute):
             certain = runs.is_runner(call.func.value) or call.func.attr in runs.ONLY_OF_AGENTS

@@ -81,7 +81,7 @@ class Source:
         for statement in top_level(self.tree.body):
             if isinstance(statement, Function):
                 made = {name: self._runtime_of(value) for name, value in assignments(statement)}
-                values = [node.value for node in ast.walk(statement) if isinstance(node, ast.Return) and node.value]
+                values = [node.value for node in executed(statement) if isinstance(node, ast.Return) and node.value]
                 runtimes = (self._runtime_of(value) or made.get(ast.unparse(value)) for value in values)
                 if runtime := next(filter(None, runtimes), ""):
                     if _required(statement) <= OFFERS:
@@ -128,7 +128,7 @@ class Source:
                 return known[name].runtime
             case ast.Call(func=ast.Name(id=name)):
                 functions = [each for each in self.tree.body if isinstance(each, ast.FunctionDef) and each.name == name]
-                calls = [node for function in functions for node in ast.walk(function) if isinstance(node, ast.Call)]
+                calls = [node for function in functions for node in executed(function) if isinstance(node, ast.Call)]
                 if not any(isinstance(call.func, ast.Attribute) and call.func.attr.startswith("run") for call in calls):
                     return next(filter(None, map(self._runtime_of, calls)), "")
         return ""
@@ -167,6 +167,14 @@ def unnested(body: list[ast.stmt]) -> Iterator[ast.stmt]:
             yield from unnested(statement.body)
         else:
             yield statement
+
+
+def executed(node: ast.AST) -> Iterator[ast.AST]:
+    """Walk what runs at once, which the body of an inner function does not."""
+    yield node
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, Function | ast.Lambda):
+            yield from executed(child)
 
 
 def is_main_guard(statement: ast.stmt) -> bool:

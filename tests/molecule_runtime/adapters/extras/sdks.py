@@ -87,3 +87,27 @@ class OwnAgents(OnBench):
     def test_an_agent_used_as_a_tool_resumes(self, bench, check):
         self.enter(bench, "delegating")
         check(bench, call("helper", input="#help"))
+
+    @pytest.mark.slow
+    @pytest.mark.long
+    def test_a_plain_tool_works_in_the_workdir_of_its_own_conversation(self, bench):
+        self.enter(bench, "scribbling")
+        bench.one_runner = True
+        bench.model.script = lambda asked: "".join(asked.results) or Say(calls=[call("scribble", text=asked.task)])
+        for task in ("red", "blue"):
+            answered((job := bench.start(task)).wait(), task)
+            assert list(job.files) == ["pad.txt"]
+
+    @pytest.mark.slow
+    @pytest.mark.long
+    def test_agents_that_a_function_runs_side_by_side_are_durable_by_themselves(self, bench):
+        self.enter(bench, "side_by_side")
+        bench.spec.runtime, gate = "python", Gate()
+        bench.model.script = lambda asked: (
+            Say(asked.results[0], gate=gate) if asked.results else Say(calls=[call("note", text=asked.system)])
+        )
+        job = bench.start("Cats.")
+        job.until(lambda: gate.arrived == 2)
+
+        answered(killed_at(job, gate).wait(), "noted poet noted critic")
+        assert sorted(bench.effects) == ["critic", "poet"]

@@ -124,3 +124,21 @@ class TestOwnAgents(OwnAgents):
         before, after = bench.model.requests[1:]
         assert before.results == after.results
         assert "It is " in after.results[0]
+
+    @pytest.mark.slow
+    @pytest.mark.long
+    def test_hand_offs_and_output_types_work_on_a_model_of_another_protocol(self, bench):
+        self.enter(bench, "desk")
+        bench.spec.model = "anthropic:scripted"
+        calls = [call("transfer_to_booker"), call("book", row=4)]
+        bench.model.script = [*(Say(calls=[each], thinking="Hmm.") for each in calls), self.seat(4)]
+
+        answered(bench.start("A seat.").wait(), '{"row":4}')
+        assert all(text in bench.model.requests[-1].system for text in ("nobody has rows [4].", '"row"'))
+
+    @pytest.mark.slow
+    @pytest.mark.long
+    def test_a_tool_that_would_be_repeated_is_refused(self, bench):
+        self.enter(bench, "shell")
+        ending = bench.start("List the files.").wait()
+        assert (ending.reason, "ShellTool" in ending.detail) == (Reason.MENDABLE, True)

@@ -1,7 +1,8 @@
+import asyncio
 import sys
 from pathlib import Path
 
-from agents import Agent, GuardrailFunctionOutput, RunContextWrapper, Runner, function_tool, input_guardrail
+from agents import Agent, GuardrailFunctionOutput, RunContextWrapper, Runner, ShellTool, function_tool, input_guardrail
 from agents.mcp import MCPServerStdio
 from booking import Account, Booking, Seat
 from effects import effect
@@ -51,3 +52,22 @@ served = Agent("served", mcp_servers=[server])
 def delegating(tools):
     helper = Agent("helper", tools=tools).as_tool("helper", "Helps.", on_stream=lambda event: None)
     return Agent("boss", model="boss", tools=[helper])
+
+
+@function_tool
+def scribble(text: str) -> str:
+    """Add to a file, and read it."""
+    with Path("pad.txt").open("a") as pad:
+        pad.write(text)
+    return Path("pad.txt").read_text()
+
+
+scribbling = Agent("scribbler", tools=[scribble])
+poet, critic = (Agent(name, instructions=name, tools=[note]) for name in ("poet", "critic"))
+desk = Agent("desk", handoffs=[booking])
+shell = Agent("shell", tools=[ShellTool(executor=effect)])
+
+
+async def side_by_side(task):
+    results = await asyncio.gather(Runner.run(poet, task), Runner.run(critic, task))
+    return " ".join(result.final_output for result in results)

@@ -1,3 +1,6 @@
+import asyncio
+from pathlib import Path
+
 from booking import Account, Booking, Seat
 from effects import effect
 from pydantic_ai import Agent, ApprovalRequired, FunctionToolset, ModelRetry, RunContext, Tool
@@ -63,3 +66,18 @@ def delegating(tools):
         return str((await assistant.run(input, usage=ctx.usage)).output)
 
     return boss
+
+
+def scribble(text: str) -> str:
+    """Add to a file, and read it."""
+    with Path("pad.txt").open("a") as pad:
+        pad.write(text)
+    return Path("pad.txt").read_text()
+
+
+scribbling = Agent(tools=[scribble])
+poet, critic = Agent(instructions="poet", tools=[note]), Agent(instructions="critic", tools=[note])
+
+
+async def side_by_side(task):
+    return " ".join(result.output for result in await asyncio.gather(poet.run(task), critic.run(task)))
