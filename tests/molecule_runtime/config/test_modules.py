@@ -80,6 +80,7 @@ def read(tmp_path):
             "pydantic-ai",
             "a:a",
         ),
+        ({"a.py": GRAPH + PYDANTIC + "a = Agent()\ndef ask(): a.run()\nbuilder.add_node(ask)"}, "langgraph", "a:graph"),
         ({"graph.py": GRAPH}, "langgraph", "graph:graph"),
         ({"a.py": PYDANTIC + "a = Agent()", "config.yaml": "runtime: pydantic-ai"}, "pydantic-ai", "a:a"),
         ({"a.py": "", "config.yaml": "runtime: openai-agents"}, "openai-agents", ""),

@@ -36,9 +36,11 @@ def candidates(agents: list[Agent], sources: list[Source]) -> list[Agent]:
 
 
 def _helpers(agents: list[Agent], sources: list[Source]) -> set[str]:
-    """Name the functions that an agent calls: its tools and guardrails, and what those call."""
+    """Name the functions that an agent calls: its tools, guardrails and nodes, and what those call."""
     functions = [node for source in sources for node in ast.walk(source.tree) if isinstance(node, Function)]
-    made = [agent.statement for agent in agents if not isinstance(agent.statement, Function)]
+    made: list[ast.AST] = [agent.statement for agent in agents if not isinstance(agent.statement, Function)]
+    calls = (node for source in sources for node in ast.walk(source.tree) if isinstance(node, ast.Call))
+    made += [call for call in calls if isinstance(call.func, ast.Attribute) and call.func.attr == "add_node"]
     found = {name for statement in made for name in names_in(statement)}
     for function in functions:
         decorators = [ast.unparse(each).partition("(")[0] for each in function.decorator_list]
