@@ -46,7 +46,7 @@ def around(owner: Any, name: str, *, overrides: bool = False) -> Callable[[Hook]
 
     def install(replacement: Hook) -> Hook:
         def wrap(cls: type) -> None:
-            original, defined = getattr(cls, name), vars(cls)[name]
+            original, defined = getattr(cls, name), vars(cls).get(name)
 
             @functools.wraps(original)
             def method(*args: Any, **kwargs: Any) -> Any:

@@ -89,6 +89,7 @@ def _install_beside(installer: Installer, order: Order, crewai: Requirement) -> 
         installer.install([crewai, *needs])
         return
     extras = {extra for need in installer.named if canonicalize_name(need.name) == "crewai" for extra in need.extras}
+    extras.add("chromadb")  # which CrewAI used to bring, and which an older crewai-tools imports
     installer.overrides = [f"crewai[{','.join(sorted(extras - {'tools'}))}]{crewai.specifier}"]
     installer.constraints = [f"crewai-tools{limit}" for limit in crewai.specifier if limit.operator == "<"]
     installer.lines = [*installer.lines, *["crewai-tools"] * ("tools" in extras)]

@@ -107,7 +107,7 @@ class TestGenerated(OnBench):
         assert ({asked.model for asked in bench.model.requests}, warnings) == ({"ours"}, [])
         assert content(job, "report.md") == "A report."
 
-    def test_the_default_crew_repeats_nothing_that_its_memory_asked_either(self, bench, generated, warnings):
+    def test_the_default_crew_resumes_in_its_memory_and_warns_of_its_own_model(self, bench, generated, warnings):
         take(bench, generated / "json_crew", model="openai:ours")
         gate = Gate()
         bench.model.script = lambda asked: (
@@ -189,7 +189,7 @@ class TestScripts(OnBench):
 
     def script(self, bench, tmp_path, main, **files):
         write(tmp_path / "project", {"members.py": MEMBER, "main.py": f"from members import crew_for\n{main}"} | files)
-        take(bench, tmp_path / "project", runtime="crewai", model="openai:ours")
+        take(bench, tmp_path / "project", model="openai:ours")
         bench.model.script = ["Done."]
 
     def test_inputs_come_from_the_task_and_then_from_the_project(self, bench, tmp_path, warnings):
@@ -220,7 +220,9 @@ class TestScripts(OnBench):
         assert len({shown(asked) for asked in bench.model.requests}) == 1
 
     def test_a_script_that_prompts_is_given_the_task(self, bench, tmp_path):
-        self.script(bench, tmp_path, "if __name__ == '__main__': crew_for(f'<{input()}|{input()}>').kickoff()")
+        self.script(
+            bench, tmp_path, "if __name__ == '__main__': crew_for(f'<{input()}|{input()}>', verbose=2).kickoff()"
+        )
 
         answered(bench.start('{"from": "Oslo", "days": 3}').wait(), "Done.")
         assert "<Oslo|3>" in shown(bench.model.requests[0])
@@ -239,6 +241,26 @@ class TestScripts(OnBench):
 
         ending = bench.start("Bees").wait()
         assert (ending.reason, ending.detail) == (Reason.MENDABLE, "The agent's code needs the secret SHOP_PASSWORD.")
+
+    def test_a_reply_of_the_wrong_shape_is_not_asked_for_again(self, bench, tmp_path):
+        main = """
+from crewai import LLM
+from pydantic import BaseModel, ValidationError
+
+class Plan(BaseModel):
+    days: int
+
+try:
+    LLM("gpt-4o").call("Plan.", response_model=Plan)
+except ValidationError:
+    crew_for("{topic}").kickoff()
+"""
+        self.script(bench, tmp_path, main)
+        gate = Gate()
+        bench.model.script = lambda asked: "No JSON." if asked.model == "gpt-4o" else Say("Done.", gate=gate)
+
+        answered(kill_at(bench, "Bees", gate).resume().wait(), "Done.")
+        assert [asked.model for asked in bench.model.requests] == ["gpt-4o", "ours", "ours"]
 
     def test_a_replay_does_not_undo_an_edit_of_an_output_file(self, bench, tmp_path):
         main = """
@@ -293,16 +315,19 @@ class TestFlows(OnBench):
         assert sorted(effects[6:]) == ["quick", "slow", "slow"]
         assert len(bench.model.requests) == 7
 
-    def test_the_winner_of_a_race_wins_again(self, bench):
-        enter(bench, "flows:Racing")
+    @pytest.mark.parametrize(
+        ("flow", "answer", "before"), [("Racing", "noted hare ['Bees', 'hare']", ["hare"]), ("Overlapping", "kept", [])]
+    )
+    def test_methods_that_ran_side_by_side_leave_what_they_left(self, bench, flow, answer, before):
+        enter(bench, f"flows:{flow}")
         bench.hold("finish")
         job = bench.start("Bees")
         job.until(lambda: "finish" in bench.effects)
         job.kill()
         bench.release("finish")
 
-        answered(job.resume().wait(), "noted hare ['Bees', 'hare']")
-        assert bench.effects == ["hare", "finish", "finish"]
+        answered(job.resume().wait(), answer)
+        assert bench.effects == [*before, "finish", "finish"]
 
     def test_a_method_that_swallows_a_fault_is_not_finished(self, bench, warnings):
         enter(bench, "flows:Guarded")

@@ -13,7 +13,7 @@ from molecule_runtime.adapters.frameworks.drivers.crewai.programs import load
 from molecule_runtime.adapters.frameworks.drivers.crewai.turn import Turn, current
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps
-from molecule_runtime.kernel.ending import Mendable
+from molecule_runtime.kernel.ending import Mendable, Misdeployed, describe
 from molecule_runtime.tools.threads import on_own_thread
 
 __all__ = ["answer", "files", "load", "memory", "people"]  # those three modules only install hooks
@@ -69,7 +69,8 @@ def _mendable_behind(error: BaseException) -> Mendable | None:
             return models.missing_key(link)
         if isinstance(link, KeyError) and _is_from_environ(link):
             return Mendable(f"The agent's code needs the secret {link.args[0]}.")
-    return next((link for link in chain if isinstance(link, Mendable)), None)
+    lacking = next((Misdeployed(describe(link)) for link in chain if isinstance(link, ImportError)), None)
+    return next((link for link in chain if isinstance(link, Mendable)), lacking)
 
 
 def _is_from_environ(error: KeyError) -> bool:

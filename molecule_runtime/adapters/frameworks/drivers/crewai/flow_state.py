@@ -3,7 +3,7 @@
 import json
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from types import CodeType
 from typing import Any
 
@@ -52,7 +52,9 @@ class FlowState:
             self._running.pop(method, None)
             return self._changes.pop(method, [])
 
-    def redo(self, changes: Iterable[Change]) -> None:
+    def redo(self, changes: Sequence[Change]) -> None:
+        if not changes:
+            return
         with self._lock:
             tree, names = _as_tree(self._seen), set()
             for change in changes:

@@ -30,7 +30,7 @@ from molecule_runtime.models.providers import Endpoint, Protocol
 from molecule_runtime.models.request.options import Options
 from molecule_runtime.spec import AgentSpec
 
-MISSHAPEN = "misshapen"  # in `Reply.native`
+MISSHAPEN = "misshapen"  # as the `stop` in `Reply.native`, so that a retry asks again
 
 _spent: ContextVar[list[Usage]] = ContextVar("spent")
 _reasons: ContextVar[list[str]] = ContextVar("reasons")
@@ -87,26 +87,25 @@ async def _call_model(
         if llm.provider == "gemini" and not isinstance(nudged, str):
             nudged = gemini.signed(nudged, steps.run.entries)
         try:
-            reply: Reply | None = _reply(await original(llm, nudged, tools, *args, **kwargs), names)
+            reply = _reply(await original(llm, nudged, tools, *args, **kwargs), names)
         except MissingAPIKeyError as error:
             raise missing_key(error) from None
         except ValueError as error:
-            if not (shape and (reply := _misshapen(error))):
+            if not (shape and (misshapen := _misshapen(error))):
                 raise
-        assert reply
+            reply = misshapen
         reply.native[replies.REASON] = reasons[-1] if reasons else None
         return reply.model_copy(update={"model": f"{llm.provider}:{llm.model}", "usage": sum(spent, Usage())})
 
     task, agent, shape = (kwargs.get(name) for name in ("from_task", "from_agent", "response_model"))
-    lane = scope.get().lane + as_json(
-        [getattr(task, "key", ""), getattr(agent, "key", ""), getattr(shape, "__name__", "")]
-    )
+    lane = as_json([getattr(task, "key", ""), getattr(agent, "key", ""), getattr(shape, "__name__", "")])
+    prompt = [message.get("content") for message in said]
     with aborting():
         await _warn_of_own_model(steps, llm.model)
-        reply = await steps.call_model(lane, [message.get("content") for message in said], ask, name=llm.model)
+        reply = await steps.call_model(scope.get().lane + lane, prompt, ask, name=llm.model)
     scope.get().resumed()
-    if problem := reply.native.get(MISSHAPEN):
-        raise ValueError(problem)
+    if reply.native.get("stop") == MISSHAPEN:
+        raise _as_error(shape, reply)
     if reply.calls:
         return [{"id": c.id, "type": "function", "function": c.model_dump(exclude={"id"})} for c in reply.calls]
     return shape.model_validate_json(reply.text) if shape and reply.native.get("shaped") else reply.text
@@ -125,7 +124,18 @@ def _misshapen(error: ValueError) -> Reply | None:
     if invalid is None:
         return None
     said = invalid.errors()[0]["input"]
-    return Reply(text=said if isinstance(said, str) else as_json(said), native={MISSHAPEN: str(error)})
+    return Reply(text=said if isinstance(said, str) else as_json(said), native={"stop": MISSHAPEN})
+
+
+def _as_error(shape: Any, reply: Reply) -> ValueError:
+    """Return the error that the model's client raised for a misshapen reply."""
+    error = ValueError(f"The model's reply is no {shape.__name__}.")
+    try:
+        shape.model_validate_json(reply.text)
+    except ValidationError as invalid:
+        error = invalid
+    error.add_note(MISSHAPEN)
+    return error
 
 
 def _with_our_schema(steps: Steps, names: dict[str, str], offered: dict[str, Any]) -> dict[str, Any]:
@@ -176,6 +186,6 @@ def _keep_non_strict(original: Any, llm: Any, tools: list[dict[str, Any]]) -> li
 @hook(Agent, "_check_execution_error")
 def _check_error(steps: Steps, original: Any, agent: Any, error: Exception, task: Any) -> None:
     """End the turn after a model's error, so that a later one goes on. CrewAI would start over, tools and all."""
-    if steps.model_failed:
+    if steps.model_failed or MISSHAPEN in getattr(error, "__notes__", ()):
         raise error
     original(agent, error, task)

@@ -23,6 +23,9 @@ def crew(**options):
     return Crew(agents=[agent], tasks=[Task(description="Do {what}.", expected_output="x", agent=agent, **options)])
 
 
+written, begun = threading.Event(), threading.Event()
+
+
 class Draft(BaseModel):
     text: str
     day: datetime.date
@@ -94,6 +97,29 @@ class Racing(Flow):
     def finish(self, first):
         effect("finish")
         return f"{first} {sorted(self.state['seen'])}"
+
+
+class Overlapping(Flow):
+    """`third` begins between what `slow` writes and its end."""
+
+    @start()
+    def slow(self):
+        self.state["slow"] = "kept"
+        written.set()
+        begun.wait()
+
+    @start()
+    def quick(self):
+        written.wait()
+
+    @listen(quick)
+    def third(self):
+        begun.set()
+
+    @listen(and_(slow, third))
+    def finish(self):
+        effect("finish")
+        return self.state["slow"]
 
 
 class Guarded(Flow):
