@@ -42,8 +42,14 @@ class Module:
 
     @property
     def only_imports(self) -> bool:
-        """Whether all that it does is to take names from other modules."""
-        return all(isinstance(node, ast.ImportFrom) for node in self.tree.body[bool(ast.get_docstring(self.tree)) :])
+        """Whether all that it does is to find other modules, and to give names to what it takes from them."""
+        body = self.tree.body[bool(ast.get_docstring(self.tree)) :]
+        rest = [node for node in body if not isinstance(node, ast.Import | ast.ImportFrom)]
+        if any(name.startswith("sys.path.") for name in self.calls):
+            values = [node.value if isinstance(node, ast.Expr) else node for node in rest]
+            return all(isinstance(each, ast.Assign) or self._resolve(each).startswith("sys.path.") for each in values)
+        aliases = [node for node in rest if isinstance(node, ast.Assign) and isinstance(node.value, ast.Attribute)]
+        return aliases == rest and not self.calls and bool(aliases or any(isinstance(n, ast.ImportFrom) for n in body))
 
     @property
     def decorators(self) -> set[str]:

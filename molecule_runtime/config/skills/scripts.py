@@ -70,7 +70,8 @@ def _may_hold_tools(module: Module, siblings: set[str]) -> bool:
     packages = module.packages - siblings - _OTHER_KINDS
     if module.calls and any(name.startswith(("molecule_runtime", "langchain")) for name in packages):
         return True
-    imported = [name for _, name in module.imports if name.partition(".")[0] in packages]
+    names = {*(name for _, name in module.imports), *module.decorators}
+    imported = [name for name in names if name.partition(".")[0] in packages]
     return any(module.only_imports or _NAMES_A_TOOL.search(name) for name in imported)
 
 

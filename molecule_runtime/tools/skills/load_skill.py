@@ -1,6 +1,7 @@
 """The tool `load_skill`, which gives the model a skill's instructions or one of its files."""
 
 import os
+import re
 from collections.abc import Sequence
 from itertools import islice
 from pathlib import Path
@@ -20,7 +21,7 @@ from molecule_runtime.tools.threads import on_own_thread
 NAME = "load_skill"
 LARGEST_FILE = 32 << 20
 MOST_LISTED = 100
-PARAMETERS = {  # written out, so that no runner pays to build the schema
+PARAMETERS: dict[str, Any] = {  # written out, so that no runner pays to build the schema
     "type": "object",
     "properties": {
         "name": {"type": "string", "description": "The skill's name."},
@@ -35,10 +36,12 @@ def load_skill_tool(spec: AgentSpec, skills: Sequence[Skill]) -> Tool:
     """Make the tool for these skills of an agent."""
 
     def load(arguments: dict[str, Any]) -> str:
-        skill, offset = _find(skills, str(arguments.get("name") or "")), arguments.get("offset") or 0
-        if not isinstance(offset, int) or offset < 0:
+        if unknown := arguments.keys() - PARAMETERS["properties"]:
+            raise Failure(f"There is no argument {' or '.join(sorted(unknown))}; they are name, file and offset.")
+        skill, offset = _find(skills, str(arguments.get("name") or "")), str(arguments.get("offset") or 0)
+        if not offset.isdecimal():
             raise Failure("offset must be a whole number of characters, 0 or more.")
-        return page_of(_copy(spec, skill) + _text(spec, skill, str(arguments.get("file") or "")), offset)
+        return page_of(_copy(spec, skill) + _text(spec, skill, str(arguments.get("file") or "")), int(offset))
 
     return Tool(
         name=NAME,
@@ -72,6 +75,7 @@ def _text(spec: AgentSpec, skill: Skill, file: str) -> str:
     place, folder = place_of(spec, skill), Path(skill.folder)
     name = Path(os.path.normpath(file.strip().replace("\\", "/").replace("\0", "")))
     name = name.relative_to(place) if place and name.is_relative_to(place) else name
+    name = Path(re.sub(r"(?<=\.md)#[\w-]*$", "", str(name)))  # a link to one of its headings
     if str(name) in (".", *SKILL_FILES):
         return "\n\n".join(filter(None, [section(spec, skill), _listing(skill)]))
     if not skill.folder:

@@ -131,6 +131,9 @@ OF_LANGCHAIN = "from langchain_core.tools import tool\n@tool\ndef f(): pass"
         "'The tools of our package.'\nfrom shop import refund",
         "from _base import tool\n@tool\ndef f(): pass" + MAIN,
         "from ._base import f",
+        "import shop\nrefund = shop.refund",
+        "import shop\n@shop.tool\ndef f(): pass",
+        "import os, sys\nUP = os.path.dirname(__file__)\nsys.path.insert(0, UP)\nfrom shared import refund",
     ],
 )
 def test_a_tool_module_is_known_however_it_is_written(tmp_path, source):
@@ -149,6 +152,7 @@ def test_a_tool_module_is_known_however_it_is_written(tmp_path, source):
         "from langchain_text_splitters import Splitter\ndef split(): return Splitter()",
         "import sys\nfrom tools import f\nprint(f(sys.argv[1]))",
         "print 'Python 2'",
+        "import shop\nanswer = shop.refund(1)",
         "# coding: latin-1\nNAME = 'caf\xe9'".encode("latin-1"),
         pytest.param("DATA = '" + "x" * (2 << 20) + "'", id="large"),
         b"\0\1\2",

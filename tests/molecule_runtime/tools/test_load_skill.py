@@ -46,6 +46,15 @@ def test_a_few_short_skills_stay_in_the_prompt_unless_they_or_the_agent_say_othe
     assert ("Be kind." in shown, "Deploy." in shown, "- b: Only when you are asked" in shown) == (True, False, True)
 
 
+def test_arguments_are_taken_as_models_write_them_and_a_misnamed_one_is_not_passed_over(tmp_path):
+    write(tmp_path, {"skills/a/SKILL.md": "Read notes.md.", "skills/a/notes.md": "Notes."})
+
+    linked, misnamed = turn(tmp_path, [load("a", file="notes.md#top", offset="1"), load("a", path="notes.md")]).results
+
+    assert (linked.content, misnamed.status) == ("otes.", "error")
+    assert "There is no argument path" in misnamed.content
+
+
 def test_each_kind_of_file_gets_a_sensible_answer(tmp_path):
     files = {
         "assets/logo.png": b"\x89PNG\0\0\0\1",
