@@ -36,7 +36,7 @@ class NewDeploy(Strict):
         default="", allow_blank=True, max_length=1000, help_text="The path of the folder that was packed."
     )
     variables = _values("For ${NAME} in org.yaml.")
-    secrets = _values("To set on a lone agent as it goes live.")
+    secrets = _values("To set on a lone agent, or on the members that ask for them, as it goes live.")
     model = serializers.CharField(default="", allow_blank=True, max_length=200, help_text="For a lone agent.")
 
 

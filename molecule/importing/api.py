@@ -22,7 +22,7 @@ class ImportRequest(Strict):
     secrets = serializers.DictField(
         child=serializers.CharField(allow_blank=True, trim_whitespace=False),
         default=dict,
-        help_text="To set on the workspaces of a lone folder.",
+        help_text="To set on the workspaces of a lone folder, or on the members of a team that ask for them.",
     )
     model = serializers.CharField(default="", allow_blank=True, max_length=200, help_text="For a lone folder.")
     check = serializers.BooleanField(default=False, help_text="Only validate.")

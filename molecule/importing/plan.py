@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from molecule.importing.schema import Memory, RequiredSecret, Schedule
+from molecule_runtime.text import preview
 from workspaces.errors import Refused
 
 Place = tuple[Path | str, int]  # a file and a line
@@ -23,6 +24,7 @@ class PlannedWorkspace:
     graph: str = ""  # of a LangGraph project
     fields: dict[str, Any] = field(default_factory=dict)  # the rest of what lifecycle.create takes
     needs: list[RequiredSecret] = field(default_factory=list)
+    asks_for: list[str] = field(default_factory=list)  # the secrets that a member of a team may be given
     schedules: list[tuple[Schedule, Place]] = field(default_factory=list)
     memories: list[Memory] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -63,10 +65,17 @@ class Plan:
             planned.fields["model"] = model
 
     def add_secrets(self, secrets: Mapping[str, str]) -> None:
-        if secrets and not self.of_folder:
-            raise Refused("secrets: The members of a team get theirs from org.yaml; send variables for it.")
-        for planned in self.roots:
-            planned.fields["secrets"] = planned.fields.get("secrets", {}) | dict(secrets)
+        """Give secrets to a folder's workspaces, or to those members of a team that ask for them and have none."""
+        if unasked := [name for name in secrets if not self.takes_secret(name)]:
+            advice = "Name it under required_env in org.yaml, or send variables for its secrets."
+            raise Refused(f"secrets: No member of the team asks for {preview(' or '.join(unasked))}. {advice}")
+        for planned in self.walk():
+            own = planned.fields.get("secrets", {})
+            asked = {name: value for name, value in secrets.items() if name in planned.asks_for}
+            planned.fields["secrets"] = own | dict(secrets) if self.of_folder else asked | own
+
+    def takes_secret(self, name: str) -> bool:
+        return self.of_folder or any(name in planned.asks_for for planned in self.walk())
 
     def walk(self) -> Iterator[PlannedWorkspace]:
         for root in self.roots:

@@ -22,6 +22,7 @@ from molecule_runtime.config.loading import (
     read_config,
 )
 from molecule_runtime.config.mistakes import each_of
+from molecule_runtime.models.providers import PROVIDERS, provider_of
 from molecule_runtime.spec import AgentSpec
 
 ORG_FILES = ("org.yaml", "org.yml")
@@ -61,6 +62,7 @@ class _OrgReader:
 
     def read(self, source: str) -> Plan:
         self.variables.fill_in()
+        self.document.drop_zeros("idle_interval_seconds", "max_concurrent_tasks")
         self.org = org = self.document.validate(Org)
         roots = self._members(org.workspaces, ("workspaces",))
         for root in roots:
@@ -84,6 +86,8 @@ class _OrgReader:
             for mistake in each_of(error):
                 self.mistakes.add(mistake if mistake.file else ConfigError(mistake.problem, *place))
         given = org.defaults.model_dump(exclude_none=True) | member.model_dump(exclude_none=True, exclude={"children"})
+        needs = [*org.required_env, *org.recommended_env, *member.required_env, *member.recommended_env]
+        asked = {*(name for need in needs for name in need.any_of), *_secrets_of(spec)}
         return PlannedWorkspace(
             name=member.name,
             place=place,
@@ -95,7 +99,8 @@ class _OrgReader:
                 **({"tier": given["tier"]} if "tier" in given else {}),
                 **({"url": member.url} if member.url else {}),
             },
-            needs=[*org.required_env, *org.recommended_env, *member.required_env, *member.recommended_env],
+            needs=needs,
+            asks_for=sorted(asked - self.variables.in_secrets),  # the file itself says who gets those
             schedules=[
                 (self._schedule(member, n, folder, key), self.document.place(*key, "schedules", n))
                 for n in range(len(member.schedules))
@@ -168,6 +173,14 @@ class _OrgReader:
         if not (path := inside(self.root, base / name if base else name)):
             raise self.document.error(f"{name} is outside the template's folder.", *key)
         return path
+
+
+def _secrets_of(spec: AgentSpec) -> list[str]:
+    """Name the secrets that an agent's settings ask for, and those of its model's provider."""
+    names = [name for server in spec.mcp_servers.values() for name in server.required_env]
+    names += spec.runtime_config.required_env
+    provider = PROVIDERS.get(provider_of(spec.model))
+    return [*names, *provider.key_names, provider.address_name] if provider else names
 
 
 def _required_in(config: dict[str, Any]) -> list[str]:

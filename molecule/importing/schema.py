@@ -25,6 +25,11 @@ def _named_as_variables(secrets: dict[str, str]) -> dict[str, str]:
     return secrets
 
 
+def _or(default: str) -> BeforeValidator:
+    return BeforeValidator(lambda value: default if value == "" else value)
+
+
+Scope = Annotated[Literal["LOCAL", "TEAM", "GLOBAL"], BeforeValidator(lambda scope: str(scope).upper())]
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1, max_length=255), AfterValidator(_one_line)]
 
 
@@ -41,7 +46,7 @@ class RequiredSecret(BaseModel):
 
 class Memory(BaseModel):
     content: str = Field(pattern=r"\S", max_length=LONGEST_MEMORY)
-    scope: Annotated[Literal["LOCAL", "TEAM", "GLOBAL"], BeforeValidator(lambda scope: str(scope).upper())] = "LOCAL"
+    scope: Annotated[Scope, _or("LOCAL")] = "LOCAL"
 
     @model_validator(mode="before")
     @classmethod
@@ -52,7 +57,7 @@ class Memory(BaseModel):
 class Schedule(BaseModel):
     name: Name
     cron_expr: str
-    timezone: str = "UTC"
+    timezone: Annotated[str, _or("UTC")] = "UTC"
     prompt: str = ""
     prompt_file: str = ""
     enabled: bool = True

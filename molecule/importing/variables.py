@@ -14,6 +14,7 @@ PROMPTS = {"system_prompt", "initial_prompt", "idle_prompt", "prompt", "prompt_p
 PROMPTS |= {"initial_memories", "global_memories"}
 # The keys that only choose among settings, so that their values reach neither a model nor the ledger's work.
 CHOICES = {"model", "fallback_models", "runtime", "tier", "max_concurrent_tasks", "enabled", "timezone", "cron_expr"}
+WITHOUT_EFFECT = {"channels", "workspace_dir"}  # keys of published teams
 TOKEN = re.compile(
     r"^(sk-|[sr]k_|gh[opsur]_|github_pat_|glpat-|xox[a-z]-|whsec_|hf_|AIza|AKIA|eyJ|-----BEGIN)|://\S*:\S+@"
 )
@@ -23,7 +24,7 @@ class Variables:
     def __init__(self, document: Document, values: Mapping[str, str]) -> None:
         self.document, self.values = document, values
         self.used: dict[str, str] = {}  # those that are set, and that the document names
-        self._secret = set(_secret_names(document.data))
+        self.in_secrets = set(_secret_names(document.data))
         self._warnings: defaultdict[str, list[Key]] = defaultdict(list)
 
     def fill_in(self) -> None:
@@ -36,7 +37,8 @@ class Variables:
     def _expand(self, value: Any, key: Key) -> Any:
         if isinstance(value, dict):
             # In mcp_servers a variable is a secret, which the runner fills in.
-            values = {k: v if k == "mcp_servers" else self._expand(v, (*key, k)) for k, v in value.items()}
+            left = {"mcp_servers", *(WITHOUT_EFFECT if _is_member(key) else ())}
+            values = {k: v if k in left else self._expand(v, (*key, k)) for k, v in value.items()}
             return {name: item for name, item in values.items() if item is not None}
         if isinstance(value, list):
             return [self._expand(item, (*key, n)) for n, item in enumerate(value)]
@@ -50,13 +52,15 @@ class Variables:
 
     def _fill(self, found: re.Match[str], key: Key) -> str:
         name, default = found.groups()
+        if not self.values.get(name) and default == "" and names_a_credential(name) and not PROMPTS.isdisjoint(key):
+            return found[0]  # `${TOKEN:-}` is how a shell line asks whether the agent has that secret
         if name not in self.values:
             return found[0] if default is None else default
         value = self.used[name] = self.values[name]
         if not value or _is_secret(key):
             return value or default or ""
         variable = f"The variable ${{{name}}}"
-        credential = name in self._secret or names_a_credential(name) or TOKEN.search(value)
+        credential = name in self.in_secrets or names_a_credential(name) or TOKEN.search(value)
         if credential and (not PROMPTS.isdisjoint(key) or key[-2:] == ("workdir", "repo")):
             advice = f"Set the secret {name}, and the agent's programs will find it."
             self._warnings[f"{variable} looks like a credential, so it stays as written. {advice}"].append(key)
@@ -67,8 +71,13 @@ class Variables:
         return value
 
 
+def _is_member(key: Key) -> bool:
+    """Tell whether a key is that of a workspace, or of the defaults for all."""
+    return key == ("defaults",) or (len(key) % 2 == 0 and {*key[::2]} in ({"workspaces"}, {"workspaces", "children"}))
+
+
 def _is_secret(key: Key) -> bool:
-    return key[-2:-1] == ("secrets",)
+    return key[-2:-1] == ("secrets",) and _is_member(key[:-2])
 
 
 def _secret_names(value: Any) -> Iterator[str]:

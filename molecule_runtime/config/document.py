@@ -69,6 +69,16 @@ class Document:
             elif target.get(name) in (None, ""):
                 target[name] = value
 
+    def drop_zeros(self, *names: str, key: Key = ()) -> None:
+        """Take out these keys wherever they are 0, which is how some programs write a number that is not given."""
+        value = self._at(key)
+        for part in list(value) if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
+            if part in names and value[part] == 0:
+                self.warn(f"{part} cannot be 0, so its default holds.", *key, part)
+                del value[part]
+            else:
+                self.drop_zeros(*names, key=(*key, part))
+
     def validate(self, model: type[Model]) -> Model:
         with self.mistakes:
             valid = self._validate(model)

@@ -26,6 +26,11 @@ def read_env(path: Path) -> dict[str, str]:
             elif binding.key and (value := binding.value) is not None:
                 if value.startswith(("\u201c", "\u201d", "\u2018", "\u2019")):
                     mistakes.add(ConfigError(f"{binding.key} is in curly quotes; use plain ones.", path, line))
-                values[binding.key] = VARIABLE.sub(lambda found: values.get(found[1]) or found[2] or found[0], value)
+                values[binding.key] = VARIABLE.sub(lambda found: _fill(found, values), value)
     # A blank that was copied from .env.example must not hide the global secret of that name.
     return {name: value for name, value in values.items() if value}
+
+
+def _fill(found: re.Match[str], values: dict[str, str]) -> str:
+    name, default = found.groups()
+    return values.get(name, found[0]) if default is None else values.get(name) or default

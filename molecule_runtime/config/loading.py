@@ -78,6 +78,7 @@ def read_config(files: Files, folder: Path, mistakes: Mistakes | None = None) ->
             advice = f"If it is meant for the platform, add `runtime: {project.runtime}`."
             files.warn(f"This file has keys that are not ours, so it is left to the project. {advice}", path)
             return Document(files, mistakes=mistakes)
+        document.drop_zeros("idle_interval_seconds")
     return document
 
 

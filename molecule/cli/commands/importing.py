@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from molecule.importing.plan import Plan
 from molecule_runtime.config import ConfigError
 
 TIMEOUT_S = 600
+MOST_REPEATS = 3
 
 
 @click.command("import")
@@ -49,13 +51,29 @@ def _answer_from_plan(plan: Plan) -> dict[str, Any]:
 
 
 def show_workspaces(answer: dict[str, Any], check: bool = False) -> None:
+    repeated = _repeated([*(each for one in answer["workspaces"] for each in one["warnings"]), *answer["warnings"]])
     for workspace in answer["workspaces"]:
         say(f"{workspace['action']:<9} {one_line(workspace['name'])}  {'' if check else workspace['id']}".rstrip())
         if token := workspace.get("auth_token"):
             say(f"          Its token, shown only now: {token}")
-        for warning in workspace["warnings"]:
+        for warning in (each for each in workspace["warnings"] if _problem(each) not in repeated):
             note(f"          {warning}", "yellow")
-    for warning in answer["warnings"]:
+    for warning in (each for each in answer["warnings"] if _problem(each) not in repeated):
         note(warning, "yellow")
+    for first, *others in repeated.values():
+        note(f"{first} The same holds in {len(others)} more places, which --json lists.", "yellow")
     if check:
         note("Checked; nothing was changed.")
+
+
+def _repeated(warnings: list[str]) -> dict[str, list[str]]:
+    """Group the warnings that would fill the screen with one problem."""
+    groups: dict[str, list[str]] = {}
+    for warning in warnings:
+        groups.setdefault(_problem(warning), []).append(warning)
+    return {problem: group for problem, group in groups.items() if len(group) > MOST_REPEATS}
+
+
+def _problem(warning: str) -> str:
+    """Return a warning without the file and line that it begins with."""
+    return re.sub(r"^.*?\.\w+:\d+: ", "", warning)

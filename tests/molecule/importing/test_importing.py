@@ -197,7 +197,7 @@ def test_a_bad_request_is_refused(api, body, status):
         ("name: W\nchildren: !include both.yaml", 2, "includes itself"),
         ("name: W\nchildren: !include gone.yaml", 2, "does not exist"),
         ("name: W\nfiles_dir: gone", 2, "does not exist"),
-        ("name: W\nmax_concurrent_tasks: 0", 2, "greater than or equal to 1"),
+        ("name: W\nmax_concurrent_tasks: -1", 2, "greater than or equal to 1"),
         ("name: W\nchildren:\n- name: A\n- name: A", 4, "Two workspaces under one parent"),
         ("name: W\nschedules:\n- {name: a, cron_expr: '61 * * * *', prompt: b}", 3, "cron_expr"),
         ("name: W\nschedules:\n- {name: a, cron_expr: '* * * * *', prompt_file: gone.md}", 3, "does not exist"),
@@ -222,7 +222,7 @@ def test_all_mistakes_are_named_at_once_each_at_its_own_line(tmp_path):
           - role: Has no name
           - name: A
             name: Again
-            max_concurrent_tasks: 0
+            max_concurrent_tasks: -1
             secrets: {my-key: x}
             schedules:
               - {name: a, cron_expr: never, prompt: b}

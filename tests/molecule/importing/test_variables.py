@@ -59,3 +59,13 @@ def test_an_argument_is_filled_in_with_a_word_and_a_choice_of_model_with_none():
 
     assert ("openai:small" in filled, "['heron']" in filled) == (True, True)
     assert warnings == ["The variable ${API_KEY} was filled in. Its value is stored unencrypted."]
+
+
+def test_only_a_workspaces_own_secrets_are_filled_in_without_a_word():
+    [warning] = planned({"runtime_config": {"secrets": {"A": "${WORD}"}}}, WORD="heron")[1]
+
+    assert warning == "The variable ${WORD} was filled in. Its value is stored unencrypted."
+
+
+def test_a_shell_line_can_still_ask_whether_a_credential_is_set():
+    assert '[ -n "${REPO_TOKEN:-}" ]' in planned({"initial_prompt": '[ -n "${REPO_TOKEN:-}" ]'})[0]

@@ -35,6 +35,12 @@ def test_an_env_file_means_the_same_however_it_is_saved(tmp_path, saved):
     }
 
 
+def test_an_empty_value_or_default_stands_for_nothing(tmp_path):
+    (path := tmp_path / ".env").write_text("PORT=\nURL=host${PORT}${END:-}")
+
+    assert read_env(path) == {"URL": "host"}
+
+
 def test_each_bad_line_of_an_env_file_is_named_and_not_shown(tmp_path):
     (path := tmp_path / ".env").write_text("A=1\n\nKEY: heron\nmy-key=heron\nB=\u201cheron\u201d\nC='heron\n")
 
