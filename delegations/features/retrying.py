@@ -171,6 +171,8 @@ def _take_over(old: Delegation, new: Delegation, rewound: rewinding.Rewound, sto
 def _awaited_children(new: Delegation, entries: list[transcript.Entry]) -> Iterator[Delegation]:
     """Yield the latest try of each child whose answer the work has yet to read."""
     unread = {call.id for call in transcript.open_calls(entries)}
+    unread |= {e.id for e in entries if isinstance(e, transcript.Started)}  # also those that no model asked for
+    unread -= {e.id for e in entries if isinstance(e, transcript.Result)}
     unread |= {e.id for e in entries if isinstance(e, transcript.Result) and e.name == "delegate_task_async"}
     for child in Delegation.objects.filter(pk__in=[_id_of(new, call_id, "delegation") for call_id in unread]):
         yield list(child.tries())[-1]

@@ -205,7 +205,8 @@ def exchange(asked: Input, entries: list[Entry], answer: str) -> list[Entry]:
         for call in open_calls(entries)
     ]
     last = next((entry for entry in reversed(entries) if isinstance(entry, Reply)), None)
+    of_code = any(isinstance(entry, Placed) and entry.place for entry in entries)  # so the answer is no model's
     # Without an answer, the model would take the old task for one that is still open.
-    if last is None or last.calls or (last.place and last.text != answer):
+    if last is None or last.calls or (of_code and last.text != answer):
         closing.append(Reply(text=answer or "(This task ended without an answer.)"))
     return [asked, *entries, *closing]

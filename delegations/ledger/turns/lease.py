@@ -148,6 +148,8 @@ def _glimpse(entry: transcript.Entry) -> dict[str, Any]:
         case transcript.Reply():
             calls = [{"name": call.name, "arguments": preview(call.arguments, 120)} for call in entry.calls[:20]]
             return seen | {"preview": preview(entry.text), "calls": calls}
+        case transcript.Started() if entry.place:
+            return seen | {"preview": preview(entry.place.arguments), "of": entry.place.kind}
         case transcript.Result():
             return seen | {"preview": preview(entry.content), "result": entry.status}
         case transcript.PhaseDone():

@@ -1,9 +1,11 @@
 """The adapter of the runtime `python`."""
 
 import asyncio
+import importlib
 import inspect
 import logging
 import os
+import sys
 import traceback
 from collections.abc import Callable, Mapping
 from contextlib import aclosing
@@ -13,14 +15,15 @@ from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.adapters.frameworks.adapter import QUIET
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Steps
-from molecule_runtime.adapters.python import outcomes, strands
+from molecule_runtime.adapters.python import completion, outcomes, strands
 from molecule_runtime.adapters.python.execution import Execution
 from molecule_runtime.adapters.python.model import Model
 from molecule_runtime.adapters.python.replay import UNCAUGHT
+from molecule_runtime.adapters.python.sources import Sources
 from molecule_runtime.adapters.python.steps import is_async
 from molecule_runtime.adapters.python.strands import Strand
 from molecule_runtime.adapters.python.tools import Tools
-from molecule_runtime.kernel import Failure, Mendable, Reason, Run, Stop
+from molecule_runtime.kernel import Failure, Reason, Run, Stop
 from molecule_runtime.kernel.ending import Misdeployed, describe, ungroup
 from molecule_runtime.kernel.execution.calls import text_of
 from molecule_runtime.kernel.transcript import Call, Input, Reply, Started, unknown_result
@@ -32,13 +35,14 @@ from molecule_runtime.tools.threads import on_own_thread
 logger = logging.getLogger(__name__)
 
 OFFERS = ("task", "history", "files", "system_prompt", "model", "tools")
+DRIVERS = {"pydantic_ai": "pydantic_ai", "agents.run": "openai_agents"}  # by a module that shows the SDK to be in use
 UNWIND_S = 2  # for the code's `finally` blocks, once the turn has been stopped
 
 
 class PythonAdapter(Adapter):
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__(spec)
-        self.entrypoint = Entrypoint(spec)
+        self.entrypoint, self.sources = Entrypoint(spec), Sources(spec.config_path)
 
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
@@ -51,11 +55,20 @@ class PythonAdapter(Adapter):
         from molecule_runtime.adapters.warm_up import warm_up
 
         warm_up()
+        _hook_sdks()
 
     async def load(self) -> None:
         await on_own_thread(self._load)
 
     async def run(self, run: Run) -> str:
+        if self.sources.are_edited():
+            raise Stop(Reason.RESTART, "its code was edited")
+        try:
+            return await self._answer(run)
+        finally:
+            self.sources.note_imports()
+
+    async def _answer(self, run: Run) -> str:
         function, parameters = await on_own_thread(self._load)
         execution, tools, prompt = Execution(run), await run.tools(), await run.system_prompt()
         async with aclosing(Session(run, os.environ)) as session:
@@ -79,6 +92,7 @@ class PythonAdapter(Adapter):
         for name, value in QUIET.items():
             os.environ.setdefault(name, value)
         strands.follow()
+        completion.record_order()
         function, name = self.entrypoint.load(), self.entrypoint.name
         if not callable(function) or inspect.isasyncgenfunction(function) or inspect.isgeneratorfunction(function):
             raise Misdeployed(f"The entrypoint {name} must be a function that returns its answer.")
@@ -87,7 +101,16 @@ class PythonAdapter(Adapter):
             variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if parameter.default is parameter.empty and not variadic and parameter.name not in _asked(signature):
                 raise Misdeployed(f"The entrypoint {name} takes {parameter.name}; it may take {', '.join(OFFERS)}.")
+        self.sources.note_imports()
+        _hook_sdks()
         return function, signature
+
+
+def _hook_sdks() -> None:
+    """Make steps of what the agents of an SDK do when the function runs them, by loading its driver."""
+    for module, driver in DRIVERS.items():
+        if module in sys.modules:
+            importlib.import_module(f"molecule_runtime.adapters.frameworks.drivers.{driver}")
 
 
 def _asked(signature: inspect.Signature) -> dict[str, str]:
@@ -114,9 +137,12 @@ async def _call(execution: Execution, function: Callable[..., Any], call: inspec
             return function(*call.args, **call.kwargs)
 
     strand = Strand(execution, execution.root)
-    value = start() if is_async(function) else await on_own_thread(start)
-    with strand.entered():
-        return text_of(await value if inspect.isawaitable(value) else value)
+    try:
+        value = start() if is_async(function) else await on_own_thread(start)
+        with strand.entered():
+            return text_of(await value if inspect.isawaitable(value) else value)
+    except (SystemExit, KeyboardInterrupt) as error:  # either would take the kernel's loop with it
+        raise Failure(f"The agent's code raised {error!r}.") from error
 
 
 async def _see_through(execution: Execution, function: asyncio.Task[str]) -> None:
@@ -137,11 +163,7 @@ async def _see_through(execution: Execution, function: asyncio.Task[str]) -> Non
     error = ungroup(raised) if (raised := function.exception()) else None
     if isinstance(error, Stop):
         raise error
-    try:
-        execution.replay_of(execution.root).check_finished(f"raises {describe(error)}" if error else "returns")
-    except Mendable:
-        execution.retire_runner()
-        raise
+    execution.replay_of(execution.root).check_finished(f"raises {describe(error)}" if error else "returns")
     if raised:
         raise await _failure(execution, raised)
 

@@ -128,7 +128,6 @@ class Execution:
         try:
             return await self._recall_or_make(scope, call, make, blocks_a_loop)
         except Mendable as mismatch:
-            self.retire_runner()  # the next one reads the code anew
             stop = stop_for(mismatch)
         except Stop as met:
             stop = Stop(met.reason, met.detail, result=met.result, retry_after=met.retry_after, cause=met.cause)

@@ -55,7 +55,6 @@ def unpack(execution: Execution, result: Outcome, first: BaseException | None = 
     except Exception as error:
         why = f"What {result.name} gave cannot be read from the record: {describe(error)}."
         stop = stop_for(Mendable(f"{why} Put back what it needs and the work goes on, or retry it with from_step."))
-        execution.retire_runner()
         raise execution.stop_in(strands.required_for(result.name).scope, stop) from None
     if result.status == "ok":
         return value

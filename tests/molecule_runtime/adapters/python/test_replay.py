@@ -4,6 +4,7 @@ import json
 import random
 import threading
 import time
+from concurrent import futures
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -90,6 +91,11 @@ async def as_they_end():
     return [use(await each) for each in asyncio.as_completed([asyncio.create_task(adraw()) for _ in range(3)])]
 
 
+def as_jobs_end():
+    with ThreadPoolExecutor() as pool:
+        return use(*(job.result() for job in futures.as_completed([pool.submit(draw) for _ in range(3)])))
+
+
 def nested():
     return [step(chain, n) for n in range(2)]
 
@@ -98,7 +104,9 @@ async def blocking_its_loop():
     return await asyncio.gather(*map(achain, range(3)))
 
 
-@pytest.mark.parametrize("main", [in_a_loop, in_a_pool, in_threads, gathered, as_they_end, nested, blocking_its_loop])
+@pytest.mark.parametrize(
+    "main", [in_a_loop, in_a_pool, in_threads, gathered, as_they_end, as_jobs_end, nested, blocking_its_loop]
+)
 def test_after_a_crash_at_any_point_only_the_unfinished_steps_run(main):
     work = Function(main)
     answer, calls = work.answer(), len(ran)
@@ -106,7 +114,7 @@ def test_after_a_crash_at_any_point_only_the_unfinished_steps_run(main):
 
     for count in range(1, len(entries) + 1):
         ran.clear()
-        finished = [e for e in entries[:count] if isinstance(e, Result) and e.name != "chain"]
+        finished = [e for e in entries[:count] if isinstance(e, Result) and e.name not in ("chain", "as_completed")]
 
         again = work.crashed_after(entries[:count]).answer()
 
@@ -174,7 +182,7 @@ def test_changed_code_stops_before_anything_new_and_goes_on_when_it_is_put_back(
 
     ending = work.crashed_after(kept).deploy(changed).run()
 
-    assert (ending.reason, ending.clean, ran, work.store.entries) == (Reason.MENDABLE, False, [], kept)
+    assert (ending.reason, ran, work.store.entries) == (Reason.MENDABLE, [], kept)
     assert f'where it had called the step use with {{"things": ["b"]}}, it now {instead}' in ending.detail
     assert (work.deploy(recorded).answer(), ran) == ('[["a"],["b"],["c"]]', [("c",)])
 

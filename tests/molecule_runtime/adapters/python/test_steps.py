@@ -9,6 +9,7 @@ import json
 import os
 import sqlite3
 import subprocess
+import sys
 import threading
 from pathlib import Path
 
@@ -117,6 +118,10 @@ def test_an_entrypoint_that_cannot_be_called_is_mendable(function, cause):
     ending = Function(function).run()
 
     assert (ending.reason, cause in ending.detail) == (Reason.MENDABLE, True)
+
+
+def test_code_that_exits_fails_only_its_own_work():
+    assert Function(lambda: sys.exit(3)).run().detail == "The agent's code raised SystemExit(3)."
 
 
 def test_a_value_comes_back_as_it_was():

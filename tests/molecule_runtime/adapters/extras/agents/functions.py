@@ -1,6 +1,8 @@
 """Agents of the runtime `python`."""
 
-from molecule_runtime import Model, Tools
+from effects import effect
+
+from molecule_runtime import Model, Tools, step
 
 
 def loop(task: str, history: list, model: Model, tools: Tools) -> str:
@@ -8,3 +10,10 @@ def loop(task: str, history: list, model: Model, tools: Tools) -> str:
     while (reply := model.chat(messages, tools=tools)).calls:
         messages += [reply, *map(tools.run, reply.calls)]
     return reply.text
+
+
+note = step(effect, name="note")
+
+
+def notes(task: str) -> list[str]:
+    return [note(text) for text in task.split()]
