@@ -142,6 +142,7 @@ class Execution:
                 await self._stopped.wait()
         finally:
             del self._parked[stop]
+            self._changed.set()
         raise self.stop_in(scope, stop)
 
     async def _recall_or_make(self, scope: Scope, call: PlacedCall, make: Make, blocks_a_loop: bool) -> Outcome:
@@ -161,11 +162,10 @@ class Execution:
 
     def _overdue(self) -> Stop | None:
         """Return the `Stop` that keeps new calls from starting, if one does."""
-        for stop, (since, _) in self._parked.items():
-            if stop.reason is not Reason.WAITING or time.monotonic() - since > LONGEST_RUN_ON_S:
-                return stop
-            break
-        return None
+        if not self._parked:
+            return None
+        stop, (since, _) = next(iter(self._parked.items()))
+        return stop if stop.reason is not Reason.WAITING or time.monotonic() - since > LONGEST_RUN_ON_S else None
 
     def _new_id(self, call: PlacedCall) -> str:
         """Number a call among its equals, so that one which waits for approval has the same id in every turn."""

@@ -3,7 +3,7 @@ import threading
 from contextlib import suppress
 
 from molecule_runtime import ToolError, step
-from molecule_runtime.adapters.python import adapter
+from molecule_runtime.adapters.python import adapter, execution
 from molecule_runtime.kernel import Reason
 from molecule_runtime.kernel.tool import Pending
 from tests.molecule_runtime.adapters.python.kit import Function
@@ -115,6 +115,22 @@ def test_a_blocking_wait_in_async_code_lets_a_running_step_finish():
     work = Function(main, children.tool)
 
     assert (work.run().reason, work.results) == (Reason.WAITING, [("ok", "null")])
+
+
+def test_a_wait_that_the_code_gives_up_does_not_end_the_turn(monkeypatch):
+    monkeypatch.setattr(execution, "SETTLE_S", 0.15)
+    children = Children()
+
+    async def main(tools):
+        asking = asyncio.create_task(tools.acall("delegate_task", task="a"))
+        await until(lambda: children.asked)
+        await asyncio.sleep(0.005)
+        asking.cancel()
+        await asyncio.sleep(0.2)  # past the time at which a wait would have ended it
+
+    work = Function(main, children.tool)
+
+    assert (work.answer(), [status for status, _ in work.results]) == ("null", ["unknown"])
 
 
 def test_a_step_that_is_not_idempotent_cannot_wait():
