@@ -13,6 +13,7 @@ from molecule_runtime.kernel import Run, Stop
 from molecule_runtime.kernel.transcript import Call, Entry, Reply, Result, State
 
 CALL = "of_call"  # in a `State`
+SIBLINGS_START_S = 2
 nested: ContextVar[bool] = ContextVar("nested", default=False)  # whether an agent that starts now works for another
 
 
@@ -89,11 +90,16 @@ async def record_refusals(steps: Steps, told: Mapping[str, str]) -> None:
 
 
 async def _with_siblings(run: Run, call: Call, work: Coroutine[Any, Any, Result]) -> Result:
-    """Hold a `Stop` back until the other calls of the reply are at rest, since the SDK would close what they use."""
+    """Hold a `Stop` back until the other calls of the reply are at rest, since the SDK would cancel them."""
     try:
         return await work
     except Stop:
-        if others := [run.calls.tasks[other] for other in _siblings(run, call.id) if other in run.calls.tasks]:
+        siblings = _siblings(run, call.id) & run.journal.calls.keys()
+        with suppress(TimeoutError):  # one that the SDK refuses, or makes only after this one, never comes
+            async with asyncio.timeout(SIBLINGS_START_S):
+                while siblings - run.calls.tasks.keys() - run.journal.results.keys():  # noqa: ASYNC110
+                    await asyncio.sleep(0.01)
+        if others := [run.calls.tasks[other] for other in siblings if other in run.calls.tasks]:
             await asyncio.wait(others)
         raise
 
