@@ -31,14 +31,32 @@ class Module:
     @property
     def is_program(self) -> bool:
         """Whether it has a main part, or would do a program's work on being imported."""
-        own = {node.name for node in self.tree.body if isinstance(node, _Function)}
+        return self._works_on_import or any(map(_is_main_part, self.tree.body))
+
+    @property
+    def only_defines(self) -> bool:
+        """Whether importing it would do nothing but define names, whatever its main part does."""
+        statements = (node.value for node in _on_import(self.tree) if isinstance(node, ast.Expr))
+        return not (self._works_on_import or any(isinstance(each, ast.Call) for each in statements))
+
+    @property
+    def calls_own_function(self) -> bool:
+        return not self.calls.isdisjoint(self._functions)
+
+    @property
+    def _functions(self) -> set[str]:
+        return {node.name for node in self.tree.body if isinstance(node, _Function)}
+
+    @property
+    def _works_on_import(self) -> bool:
+        own = self._functions
         for node in _on_import(self.tree):
             match node:
                 case ast.Name(name) | ast.Attribute(_, name) if name in _OF_PROGRAMS:
                     return True
                 case ast.Expr(ast.Call(ast.Name(name)) | ast.Call(_, [ast.Call(ast.Name(name))])) if name in own:
                     return True
-        return any(map(_is_main_part, self.tree.body))
+        return False
 
     @property
     def only_imports(self) -> bool:
@@ -74,6 +92,7 @@ class Module:
                     found += [(each.asname or each.name.partition(".")[0], each.name) for each in names]
                 case ast.ImportFrom(module, names):
                     found += [(each.asname or each.name, f"{module or ''}.{each.name}".lstrip(".")) for each in names]
+                    found += [] if module else [("", "__init__")]
                 case ast.Call(function, [ast.Constant(str(name)), *_]) if "import" in _dotted(function):
                     found.append(("", name.lstrip(".")))
         return found

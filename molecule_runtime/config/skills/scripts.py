@@ -58,6 +58,11 @@ def _makes_tools(module: Module, instructions: str) -> bool:
     if any(_OUR_TOOL.match(name) for _, name in module.imports):
         return True
     made = any(map(_MAKES_A_TOOL.match, module.decorators | module.calls))
+    if module.only_defines:
+        imported = [name for _, name in module.imports]
+        made |= "molecule_runtime" in imported or (
+            module.calls_own_function and any(map(_MAKES_A_TOOL.match, imported))
+        )
     if made and module.is_program and "molecule_runtime" not in module.packages:  # for an agent of its own, perhaps
         return not re.search(rf"(python3?|uv run) +\S*{re.escape(module.path.name)}", instructions)
     return made
@@ -79,6 +84,8 @@ def _builds_on(module: Module, siblings: set[str], is_program: bool) -> bool:
     """Tell whether a module gets tools, or the means to make them, from one of these."""
     if module.packages.isdisjoint(siblings):
         return False
+    if module.only_defines and any(name.startswith("_") for name in module.packages & siblings):
+        return True  # a helper's tools are reached in no other way
     return not is_program or any(name.partition(".")[0] in siblings for name in module.decorators)
 
 

@@ -131,6 +131,9 @@ OF_LANGCHAIN = "from langchain_core.tools import tool\n@tool\ndef f(): pass"
         "'The tools of our package.'\nfrom shop import refund",
         "from _base import tool\n@tool\ndef f(): pass" + MAIN,
         "from ._base import f",
+        "from _base import f" + MAIN,
+        "import molecule_runtime\nmake = molecule_runtime.tool\n@make\ndef f(): pass" + MAIN,
+        "from langchain.tools import tool\ndef make(): return tool(len)\nf = make()" + MAIN,
         "import shop\nrefund = shop.refund",
         "import shop\n@shop.tool\ndef f(): pass",
         "import os, sys\nUP = os.path.dirname(__file__)\nsys.path.insert(0, UP)\nfrom shared import refund",
@@ -197,3 +200,9 @@ def test_programs_that_the_agent_cannot_run_get_a_warning(tmp_path, config, warn
     warnings = load_spec(write(tmp_path, files), config).warnings
 
     assert ["no way to run the programs in scripts/ of a." in warning for warning in warnings] == [True] * warned
+
+
+def test_a_tool_module_may_take_its_decorator_from_its_own_package(tmp_path):
+    package = "from molecule_runtime import tool as make"
+
+    assert scripts(tmp_path, it="from . import make\n@make\ndef f(): pass", __init__=package) == ["it"]
