@@ -29,7 +29,7 @@ def read(
     if not (path := inside(folder, file)):
         raise Refused(f"file: {preview(file)} is outside the version.")
     try:
-        plan = plan_path(path, variables)
+        plan = plan_path(path, variables, model)
     except ConfigError as error:
         raise Refused(versions.relative(str(error), version)) from None
     plan.version, plan.source, plan.variables, plan.env_file = version, source, {}, ""

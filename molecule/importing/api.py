@@ -57,7 +57,7 @@ class OrgImport(ApiView):
             if "template" in body:
                 plan = plan_template(body["template"], path, body["variables"])
             elif path:
-                plan = plan_path(path, body["variables"])
+                plan = plan_path(path, body["variables"], body["model"])
             else:
                 raise Refused("Give dir or template.")
         except ConfigError as error:

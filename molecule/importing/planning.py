@@ -30,15 +30,15 @@ _PROMPTS = ("initial_prompt", "idle_prompt")
 _ALTERNATIVES = [{"system_prompt", "prompt_files"}, *({name, f"{name}_file"} for name in _PROMPTS)]
 
 
-def plan_path(path: Path, variables: Mapping[str, str]) -> Plan:
+def plan_path(path: Path, variables: Mapping[str, str], model: str = "") -> Plan:
     files, path = Files(), path.absolute()
     if files.is_dir(path):
         path = next(filter(files.is_file, (path / name for name in ORG_FILES)), path)
     if files.is_dir(path):
-        return plan_folder(path.resolve())
+        return plan_folder(path.resolve(), model)
     text, root = files.text(path), path.parent.resolve()
     if path.name in CONFIG_FILES:
-        return plan_folder(root)
+        return plan_folder(root, model)
     document = Document(files, include_root=root)
     with document.mistakes:
         document.parse(text, root / path.name)

@@ -19,7 +19,6 @@ from molecule_runtime.spec import AgentSpec, PaletteEntry, Phase, Settings, Skil
 
 CONFIG_FILES = ("config.yaml", "config.yml")
 DEFAULT_PROMPT_FILE = "system-prompt.md"
-_SUIT_A_PROJECT = {"name", "description", "role", "model", "runtime_config"}  # keys that make no agent of their own
 
 
 class Loaded(NamedTuple):
@@ -95,8 +94,8 @@ def find_project(files: Files, folder: Path, config: Document) -> Project | None
     """Return the project that a folder is, unless its configuration says what is to run."""
     if any(_runtime_config(config).get(key) for key in ("entrypoint", "adapter_module")):
         return None
-    in_file = {key for key in config.data if config.place(key)[0]}
-    configured = bool(in_file - _SUIT_A_PROJECT) or _has_prompt_or_skills(files, folder)
+    config_file, _ = config.place()
+    configured = bool(config_file) or _has_prompt_or_skills(files, folder)
     return read_project(folder, files, str(config.data.get("runtime", "")), configured=configured)
 
 

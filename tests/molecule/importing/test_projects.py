@@ -100,3 +100,22 @@ def test_a_person_at_a_terminal_is_asked_before_the_env_file_is_read(tmp_path, t
 
     os.close(keyboard), os.close(terminal)
     assert done.stdout.decode().strip() == str(given)
+
+
+def test_a_config_yaml_with_no_runtime_keeps_builtin_beside_a_script_and_says_so(run_import):
+    script = {"main.py": "from pydantic_ai import Agent\nagent = Agent()"}
+
+    run_import(script, model="openai:small")
+    assert Workspace.objects.get().runtime == "pydantic-ai"
+    answer = run_import({"config.yaml": "model: openai:large"}, model="openai:small")
+
+    assert Workspace.objects.get().runtime == "builtin"
+    assert "add `runtime: pydantic-ai`" in answer["warnings"][0]
+
+
+def test_an_import_warns_of_a_model_that_the_project_overrides(run_import):
+    crew = "from crewai import Agent, Crew\ncrew = Crew(agents=[Agent(role='a', llm='openai/large')])"
+
+    [made] = run_import({"main.py": crew}, model="openai:small")["workspaces"]
+
+    assert any("model" in warning and "main.py" in warning for warning in made["warnings"]), made["warnings"]

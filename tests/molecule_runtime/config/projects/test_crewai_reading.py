@@ -27,7 +27,8 @@ GUARDED = "import crewai\ndef main():\n    crewai.Crew().kickoff()\nif __name__ 
         ({"crew.py": CREW, "steps.py": "from crewai import Flow\nclass Steps(Flow[dict]): pass"}, "steps.py:Steps"),
         ({"plan-a-trip.py": SCRIPT, "tests/try.py": SCRIPT}, "plan-a-trip.py"),
         ({"main.py": GUARDED, "demo.py": SCRIPT}, "main.py"),
-        ({"main.py": SCRIPT, "config.yaml": "model: openai:ours"}, "main.py"),
+        ({"main.py": SCRIPT, "config.yaml": "runtime: crewai"}, "main.py"),
+        ({"main.py": SCRIPT, "config.yaml": "model: openai:ours"}, ""),
         ({"main.py": SCRIPT, "config.yaml": "system_prompt: Be brief."}, ""),
     ],
 )
