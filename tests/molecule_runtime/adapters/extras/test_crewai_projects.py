@@ -236,6 +236,55 @@ class TestScripts(OnBench):
             answered(bench.start(task).wait(), "Done.")
         assert [shown(asked).count("parrot") + shown(asked).count("Hello") for asked in bench.model.requests] == [1, 1]
 
+    def test_a_flow_for_an_older_crewai_runs_and_resumes(self, bench, tmp_path):
+        main = """
+from crewai.flow.flow import Flow, start
+from crewai_tools import BaseTool, tool
+from pydantic import BaseModel
+
+class Book(BaseModel):
+    topic: str = ""
+
+class Writing(Flow[Book]):
+    initial_state = Book
+
+    @start()
+    async def write(self):
+        return " ".join(crew_for(f"{part} {self.state.topic}").kickoff().raw for part in ("Begin", "End"))
+
+Writing().kickoff()
+"""
+        self.script(bench, tmp_path, main, **{"crewai_tools/__init__.py": ""})
+        gate = Gate()
+        bench.model.script = lambda asked: Say("Two.", gate=gate) if "End Bees" in shown(asked) else "One."
+
+        answered(kill_at(bench, "Bees", gate).resume().wait(), "One. Two.")
+        assert len(bench.model.requests) == 3
+
+    def test_a_batch_loses_no_item_and_answers_with_all(self, bench, tmp_path):
+        self.script(bench, tmp_path, "crew_for('<{topic}>').kickoff_for_each([{'topic': 'a'}, {'topic': 'b'}])")
+        bench.one_runner = True
+        bench.model.script = lambda asked: " ".join(re.findall("<.>|Be brief", shown(asked)))
+
+        answered(bench.start("Be brief").wait(), "<a> Be brief\n\n<b> Be brief")
+        answered(bench.start('[{"topic": "x"}, {"topic": "y"}]').wait(), "<x>\n\n<y>")
+
+    def test_knowledge_that_cannot_be_indexed_is_warned_of(self, bench, tmp_path, warnings):
+        main = """
+from crewai.knowledge.source.string_knowledge_source import StringKnowledgeSource
+
+class Broken(StringKnowledgeSource):
+    def add(self):
+        raise OSError("no embeddings")
+
+crew_for("{topic}", knowledge_sources=[Broken(content="Tea.")])
+crew_for("{topic}").kickoff()
+"""
+        self.script(bench, tmp_path, main)
+
+        answered(bench.start("Bees").wait(), "Done.")
+        assert warnings == ["The knowledge sources could not be indexed: OSError: no embeddings"]
+
     def test_a_secret_that_the_code_reads_is_named(self, bench, tmp_path):
         self.script(bench, tmp_path, "import os\ndef run(): os.environ['SHOP_PASSWORD']")
 
@@ -328,6 +377,23 @@ class TestFlows(OnBench):
 
         answered(job.resume().wait(), answer)
         assert bench.effects == [*before, "finish", "finish"]
+
+    def test_a_secret_and_a_path_in_the_state_are_the_present_ones_after_a_resume(self, bench, warnings):
+        enter(bench, "flows:Keeping")
+        bench.secrets["SHOP_PASSWORD"] = "the-first-password"
+        bench.hold("finish")
+        job = bench.start("Bees")
+        job.until(lambda: "finish" in bench.effects)
+        job.kill()
+        bench.release("finish")
+
+        del bench.secrets["SHOP_PASSWORD"]
+        ending = job.resume().wait()
+        assert (ending.reason, "SHOP_PASSWORD" in ending.detail) == (Reason.MENDABLE, True)
+        bench.secrets["SHOP_PASSWORD"] = "the-second-password"
+        answered(job.resume().wait(), "Bearer the-second True")
+        assert (bench.effects, "first-password" in job.stored) == (["begin", "finish", "finish"], False)
+        assert "names no field for the task's text" in warnings[-1]
 
     def test_a_method_that_swallows_a_fault_is_not_finished(self, bench, warnings):
         enter(bench, "flows:Guarded")

@@ -8,7 +8,16 @@ from crewai import Agent
 from crewai.events.event_listener import event_listener
 from crewai.llms.base_llm import MissingAPIKeyError
 
-from molecule_runtime.adapters.frameworks.drivers.crewai import files, kickoffs, memory, models, people, programs, tools
+from molecule_runtime.adapters.frameworks.drivers.crewai import (
+    files,
+    kickoffs,
+    memory,
+    models,
+    older,
+    people,
+    programs,
+    tools,
+)
 from molecule_runtime.adapters.frameworks.drivers.crewai.programs import load
 from molecule_runtime.adapters.frameworks.drivers.crewai.turn import Turn, current
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
@@ -16,7 +25,7 @@ from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps
 from molecule_runtime.kernel.ending import Mendable, Misdeployed, describe
 from molecule_runtime.tools.threads import on_own_thread
 
-__all__ = ["answer", "files", "load", "memory", "people"]  # those three modules only install hooks
+__all__ = ["answer", "files", "load", "memory", "older", "people"]  # those four modules only install hooks
 
 event_listener.formatter.verbose = False  # until a crew asks for it
 

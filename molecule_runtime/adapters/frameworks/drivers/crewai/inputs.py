@@ -1,6 +1,7 @@
 """Decides which inputs of a crew or a flow the task fills."""
 
 import inspect
+import json
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -41,6 +42,17 @@ def of_crew(turn: Turn, crew: Any, defaults: Mapping[str, Any]) -> dict[str, Any
     return inputs if main == "task" else inputs | {main: run.task}
 
 
+def of_batch(turn: Turn, crew: Any, own: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the inputs of `kickoff_for_each`: the task's list of objects, or else the code's, each with the task."""
+    run = turn.steps.run
+    with suppress(ValueError, RecursionError):
+        if isinstance(given := json.loads(run.task), list) and given and all(isinstance(each, dict) for each in given):
+            return [{"task": run.task, **next(iter(own), {}), **each} for each in given]
+    if crew.tasks and "task" not in placeholders(crew):
+        crew.tasks[0].description += "\n\n{task}"
+    return [{"task": history.as_text(run), **each} for each in own]
+
+
 def check_filled(crew: Any, inputs: Mapping[str, Any]) -> None:
     names = placeholders(crew)
     if missing := sorted(name for name in names if name not in inputs):
@@ -64,7 +76,10 @@ def of_flow(turn: Turn, flow: Any, defaults: Mapping[str, Any]) -> dict[str, Any
         warning = "The flow's state has no field for the task's text, which is not used. Send a JSON object of fields."
         steps.block_on(turn.warn(warning))
         return dict(defaults)
-    if main and not (_chosen(turn) or main in defaults or _usual([main])):
+    if not main:
+        warning = "The flow names no field for the task's text. It can read it as self.state['task']."
+        steps.block_on(turn.warn(warning))
+    elif not (_chosen(turn) or main in defaults or _usual([main])):
         warning = f"The task's text went into the field {main}. To choose another, set runtime_config.main_input."
         steps.block_on(turn.warn(warning))
     return {**defaults, main or "task": steps.run.task}

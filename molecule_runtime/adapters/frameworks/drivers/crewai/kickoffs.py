@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from crewai import Agent, Crew
+from crewai import Agent, Crew, CrewOutput
 from crewai.flow.async_feedback import HumanFeedbackPending
 from crewai.flow.conversational import ConversationMessage
 from crewai.flow.runtime import Flow
@@ -45,6 +45,8 @@ def kick_off(turn: Turn, subject: Any, defaults: Mapping[str, Any] | None = None
 def as_text(output: Any) -> str:
     if isinstance(output, str):
         return output
+    if isinstance(output, list) and output and all(isinstance(each, CrewOutput) for each in output):
+        return "\n\n".join(map(as_text, output))
     if isinstance(raw := getattr(output, "raw", None), str):
         return raw
     return json.dumps(to_jsonable_python(output, fallback=str), ensure_ascii=False)
@@ -72,6 +74,9 @@ class Kickoff:
         if not (self.outermost and given):
             return given
         return own | {name: new for name, (old, new) in turn.replaced.items() if name in own and own[name] == old}
+
+    def batch(self, given: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        return inputs.of_batch(self.turn, self.subject, given) if self.first else given
 
     def messages(self, given: Any) -> Any:
         return history.messages(self.turn.steps.run) if self.first else given
@@ -112,6 +117,23 @@ async def _async_crew(steps: Steps, original: Any, crew: Any, inputs: Any = None
         return await original(crew, inputs, *args, **kwargs)
     with (kickoff := Kickoff(crew)).running():
         return kickoff.finished(await original(crew, kickoff.inputs(inputs), *args, **kwargs))
+
+
+@hook(Crew, "kickoff_for_each")
+def _batch(steps: Steps, original: Any, crew: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+    if crew.stream:  # each runs only when it is read
+        return original(crew, inputs, *args, **kwargs)
+    with (kickoff := Kickoff(crew)).running():
+        return kickoff.finished(original(crew, kickoff.batch(inputs), *args, **kwargs))
+
+
+@hook(Crew, "kickoff_for_each_async")
+@hook(Crew, "akickoff_for_each")
+async def _async_batch(steps: Steps, original: Any, crew: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+    if crew.stream:
+        return await original(crew, inputs, *args, **kwargs)
+    with (kickoff := Kickoff(crew)).running():
+        return kickoff.finished(await original(crew, kickoff.batch(inputs), *args, **kwargs))
 
 
 @hook(Flow, "kickoff_async")

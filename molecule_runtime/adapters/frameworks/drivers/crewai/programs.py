@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from crewai import Crew, Flow, Task
+from crewai import Flow, Task
 from crewai.project.crew_loader import load_crew
 from crewai.project.json_loader import load_agent
 
@@ -19,7 +19,6 @@ from molecule_runtime.adapters.base import import_agent_code, import_roots
 from molecule_runtime.adapters.frameworks.drivers.crewai import kickoffs
 from molecule_runtime.adapters.frameworks.drivers.crewai.turn import Turn
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
-from molecule_runtime.adapters.frameworks.patching import around
 from molecule_runtime.config import ConfigError, Files
 from molecule_runtime.config.projects.crewai import definitions, sources
 from molecule_runtime.kernel import Failure
@@ -52,7 +51,8 @@ def run(turn: Turn, entrypoint: Entrypoint) -> str:
         made = _start(turn, entrypoint)
     except SystemExit as ended:
         if ended.code and not turn.error:
-            raise Failure(f"{entrypoint.name} exited: {ended.code}") from ended
+            hint = "" if turn.task_given else " It is given no command-line arguments."
+            raise Failure(f"{entrypoint.name} exited: {ended.code}.{hint}") from ended
         made = None
     if isinstance(made, kickoffs.KINDS) and turn.answer is None:
         return kickoffs.kick_off(turn, made)
@@ -61,12 +61,6 @@ def run(turn: Turn, entrypoint: Entrypoint) -> str:
     if turn.answer is None:
         raise Failure(f"{entrypoint.name} ended without kicking off a crew, a flow or an agent.")
     return made if made and isinstance(made, str) else turn.answer
-
-
-@around(Crew, "__init__")
-def _take_old_verbosity(original: Any, crew: Any, /, **options: Any) -> None:
-    """Take the `verbose=2` that the generator once wrote."""
-    original(crew, **options | ({"verbose": True} if options.get("verbose") == 2 else {}))
 
 
 def _start(turn: Turn, entrypoint: Entrypoint) -> Any:

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 from crewai.hooks.dispatch import HookAborted
 
 from molecule_runtime.adapters.frameworks.drivers.crewai import values
+from molecule_runtime.adapters.frameworks.named_texts import NamedTexts
 from molecule_runtime.adapters.frameworks.steps import Offers, Steps
-from molecule_runtime.kernel import Stop
+from molecule_runtime.kernel import Failure, Mendable, Stop
 from molecule_runtime.kernel.transcript import State
 
 T = TypeVar("T")
@@ -30,7 +31,9 @@ class Scope:
 class Turn:
     def __init__(self, steps: Steps, offers: Offers) -> None:
         self.steps, self.offers = steps, offers | {"system_prompt": self._take_prompt}
-        self.records = {e.data[PLACE]: e.data for e in steps.run.entries if isinstance(e, State) and PLACE in e.data}
+        self._texts = NamedTexts(steps.run)
+        stored = (entry.data for entry in steps.run.entries if isinstance(entry, State) and PLACE in entry.data)
+        self.records = {data[PLACE]: {key: self._read(each) for key, each in data.items()} for data in stored}
         self.model = ""  # the name of the workspace's model, once a client has been made for it
         self.prompt_taken = False
         self.task_given = False  # whether the agent's code has it, from a kickoff or from `input()`
@@ -50,8 +53,9 @@ class Turn:
 
     async def store(self, place: str, *, step: bool = False, **data: Any) -> None:
         """Store a record, with the files that have changed. It belongs on the kernel's loop."""
+        written = {key: self._written(each) for key, each in data.items()}
         with aborting():
-            await self.steps.run.save_state({PLACE: place, **data}, step=step)
+            await self.steps.run.save_state({PLACE: place, **written}, step=step)
 
     def first_values(self, place: str, present: Mapping[str, Any], **more: Any) -> dict[str, Any]:
         """Store these values, or return those that differed in the turn that did. Such are dates and random ones."""
@@ -59,14 +63,27 @@ class Turn:
         if place not in self.records:
             self.steps.block_on(self.store(place, values=list(trees.items()), **more))
             return {}
-        masked = self.steps.run.journal.mask(trees)  # or a secret would be replaced by its mask
-        return {name: values.decode(tree) for name, tree in self.records[place]["values"] if tree != masked.get(name)}
+        mask, first = self.steps.run.journal.mask, self.records[place]["values"]
+        return {name: values.decode(tree) for name, tree in first if mask(tree) != mask(trees.get(name))}
 
     async def warn(self, warning: str) -> None:
         """Put a warning on the work, once. It belongs on the kernel's loop."""
         if warning not in self._warned:
             self._warned.add(warning)
             await self.steps.run.event("warning", why=warning)
+
+    def _written(self, tree: Any) -> Any:
+        if isinstance(tree, list | tuple):
+            return list(map(self._written, tree))
+        return {"parts": parts} if isinstance(tree, str) and (parts := self._texts.split(tree))[1:] else tree
+
+    def _read(self, tree: Any) -> Any:
+        if isinstance(tree, list):
+            return list(map(self._read, tree))
+        try:
+            return self._texts.join(tree["parts"]) if isinstance(tree, dict) else tree
+        except Failure as failure:
+            raise Mendable(f"A stored value cannot be read. {failure}") from None
 
     def _take_prompt(self) -> str:
         self.prompt_taken = True

@@ -11,6 +11,7 @@ import string
 import types
 from collections.abc import Iterator
 from contextlib import suppress
+from pathlib import PurePath
 from typing import Any
 from urllib.parse import quote_from_bytes, unquote_to_bytes
 
@@ -112,6 +113,8 @@ def _tree(value: Any) -> Tree:
         return ["name", name]
     if isinstance(value, _LIVE) or isinstance(reduced := value.__reduce_ex__(4), str):
         raise TypeError(kind)
+    if isinstance(value, PurePath):  # as one text, in which the workdir's path can be found
+        reduced = kind, (str(value),)
     make, arguments, state, listed, pairs = (*reduced, None, None, None)[:5]
     return ["object", *map(_tree, (make, arguments, state, list(listed or ()), list(pairs or ())))]
 

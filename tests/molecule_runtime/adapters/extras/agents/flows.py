@@ -1,5 +1,6 @@
 import asyncio
 import datetime
+import os
 import random
 import threading
 from contextlib import suppress
@@ -120,6 +121,19 @@ class Overlapping(Flow):
     def finish(self):
         effect("finish")
         return self.state["slow"]
+
+
+class Keeping(Flow):
+    @start()
+    def begin(self):
+        effect("begin")
+        self.state["header"] = f"Bearer {os.environ['SHOP_PASSWORD']}"
+        return Path("out.md").resolve()
+
+    @listen(begin)
+    def finish(self, path):
+        effect("finish")
+        return f"{self.state['header'][:17]} {path == Path('out.md').resolve()}"
 
 
 class Guarded(Flow):
