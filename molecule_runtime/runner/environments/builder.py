@@ -10,19 +10,20 @@ import subprocess
 import sys
 import sysconfig
 import venv
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 from packaging.requirements import Requirement
-from packaging.utils import canonicalize_name
 from pydantic import BaseModel
 
 from molecule_runtime.config import Files
 from molecule_runtime.config.requirements import read_requirements
 from molecule_runtime.kernel.ending import Mendable, Unavailable, describe
 from molecule_runtime.runner.environments import worker_packages
-from molecule_runtime.runner.environments.installing import Installer, say
+from molecule_runtime.runner.environments.installing import Installer, check_python, say
+from molecule_runtime.runner.environments.pins import Pins, frameworks_in
 
 
 class Order(BaseModel):
@@ -39,6 +40,7 @@ def build(order: Order, target: Path) -> str:
     os.environ["HOME"] = os.environ["TMPDIR"] = str(scratch)
     # Read again in here, where a file that names the platform's keys as its requirements does not get them.
     wanted = read_requirements(order.folder, files := Files())
+    check_python(wanted.python, strictly=not frameworks_in(order.of_runtime))
     installer = Installer(wanted, order.folder, python := target / "bin/python", scratch, order.secrets)
     if wanted.digest != order.digest or files.changed():
         raise Mendable(wanted.problem or "Its requirements have just changed, or name a file that no agent may read.")
@@ -59,48 +61,25 @@ def build(order: Order, target: Path) -> str:
 
 def _install(installer: Installer, order: Order, declared: list[Path]) -> str:
     """Install the agent's packages, and what must change with them. Returns uv's message if not all can agree."""
+    install: Callable[[Iterable[object]], None] = installer.install
     try:
-        installer.install(order.of_runtime)
+        install(order.of_runtime)
     except Mendable:
         if not order.of_runtime:
             raise
-        if crewai := next((need for need in map(Requirement, order.of_runtime) if need.name == "crewai"), None):
-            _install_beside(installer, order, crewai)
+        if frameworks_in(order.of_runtime):
+            (pins := Pins(installer)).install_framework(order.of_runtime)
+            install = pins.install  # those that it has left are as old, and must not keep a runner from starting
         else:
-            installer.install(Requirement(need).name for need in order.of_runtime)  # the agent's own pins win
+            install(Requirement(need).name for need in order.of_runtime)  # the agent's own pins win
     else:
         if not (order.of_models or any(map(worker_packages.is_replaced, declared))):
             return ""  # so the index is not asked about all that a runner needs
     try:
-        installer.install([*order.of_runtime, *order.of_models, *worker_packages.of_a_runner()])
+        install([*order.of_runtime, *order.of_models, *worker_packages.of_a_runner()])
     except Mendable as conflict:
         return str(conflict)
     return ""
-
-
-def _install_beside(installer: Installer, order: Order, crewai: Requirement) -> None:
-    """Install the CrewAI that its driver can drive, and keep what can be kept of the agent's own versions.
-
-    Every generated project pins the version of its day. And each crewai-tools pins one CrewAI, though an index may
-    not have the two at the same version.
-    """
-    needs = [Requirement(need).name for need in order.of_runtime]
-    with suppress(Mendable):
-        installer.install([crewai, *needs])
-        return
-    extras = {extra for need in installer.named if canonicalize_name(need.name) == "crewai" for extra in need.extras}
-    extras.add("chromadb")  # which CrewAI used to bring, and which an older crewai-tools imports
-    installer.overrides = [f"crewai[{','.join(sorted(extras - {'tools'}))}]{crewai.specifier}"]
-    installer.constraints = [f"crewai-tools{limit}" for limit in crewai.specifier if limit.operator == "<"]
-    installer.lines = [*installer.lines, *["crewai-tools"] * ("tools" in extras)]
-    installer.unpin(lambda name: name.startswith("crewai"))
-    try:
-        installer.install(needs)
-        say(f"{crewai} is used, and no lock, since the project's own version cannot be installed or driven")
-    except Mendable:
-        installer.unpin(lambda name: True)
-        installer.install(needs)
-        say(f"{crewai} is used, and none of the project's own versions, since they do not fit it")
 
 
 def _runner_failure(python: Path) -> str:

@@ -6,7 +6,7 @@ import re
 import shutil
 import subprocess
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
@@ -48,7 +48,6 @@ class Installer:
         self.env = os.environ | {"UV_CACHE_DIR": str(scratch / "cache"), "UV_PYTHON_DOWNLOADS": "never"}
         self.overrides: list[str] = []
         self._written: dict[str, list[str]] = {}
-        _check_python(wanted.python)
         self._copy_files(folder)
         self.lines, self.constraints = wanted.lines, [*wanted.constraints, *_locked(wanted)]
         self.options = [option for option in wanted.options if not PYPI.fullmatch(option)]  # that is, the worker's
@@ -82,19 +81,21 @@ class Installer:
 
     @property
     def named(self) -> list[Requirement]:
-        """The packages that the agent asks for by name."""
-        return [need for line in (*self.lines, *_dependencies(self.wanted)) if (need := _parse(line))]
+        """The packages that the agent's files name."""
+        lines = (*self.wanted.lines, *self.wanted.constraints, *_dependencies(self.wanted))
+        return [need for line in lines if (need := _parse(line))]
 
-    def unpin(self, chosen: Callable[[str], bool]) -> None:
-        """Leave out the versions that the agent names for the chosen packages."""
+    def unpin(self, names: Collection[str]) -> None:
+        """Leave out the lock, and the versions that the agent names for these packages."""
 
         def unpinned(line: str) -> str:
-            if not ((need := _parse(line)) and chosen(canonicalize_name(need.name))):
+            if not ((need := _parse(line)) and canonicalize_name(need.name) in names):
                 return line
             need.specifier = SpecifierSet()
             return str(need)
 
-        self.lines = list(map(unpinned, self.lines))
+        self.lines = list(map(unpinned, self.wanted.lines))
+        self.constraints = list(map(unpinned, self.wanted.constraints))
         if text := self.wanted.texts.get("pyproject.toml"):
             for line in _dependencies(self.wanted):
                 text = re.sub(f"([\"']){re.escape(line)}\\1", f"'''{unpinned(line)} '''", text)
@@ -129,13 +130,17 @@ class Installer:
         return f"the line `{lines[0]}`" if lines else position[0]
 
 
-def _check_python(wanted: str) -> None:
+def check_python(wanted: str, *, strictly: bool) -> None:
+    """Refuse a Python that does not fit, or only say so: `uv init` asks for whichever its user happens to have."""
     try:
         fits = SpecifierSet(wanted).contains(version := platform.python_version().rstrip("+"), prereleases=True)
     except InvalidSpecifier:
         raise Mendable(f"pyproject.toml asks for Python {wanted!r}, which is no range of versions.") from None
     if not fits:
-        raise Mendable(f"pyproject.toml asks for Python {wanted}, and the worker runs Python {version}.")
+        why = f"pyproject.toml asks for Python {wanted}, and the worker runs Python {version}."
+        if strictly:
+            raise Mendable(why)
+        say(why)
 
 
 def _locked(wanted: Requirements) -> list[str]:

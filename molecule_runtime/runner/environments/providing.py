@@ -71,7 +71,10 @@ def _order_of(workspace: str, spec: AgentSpec, secrets: Mapping[str, str]) -> Or
 
 def _of_runtime(spec: AgentSpec) -> list[str]:
     """List the packages of the runtime's extra. One that the worker can do without is not added."""
-    if spec.runtime_config.adapter_module or not (needs := worker_packages.of_extras([spec.runtime])):
+    needs = worker_packages.of_extras([spec.runtime])
+    if spec.runtime == "pydantic-ai":  # its extra is empty, since it is the platform's model layer
+        needs = [need for need in worker_packages.of_a_runner() if need.name == "pydantic-ai-slim"]
+    if spec.runtime_config.adapter_module or not needs:
         return []
     installed = spec.runtime in registry.installed()
     return [str(need) for need in needs if not installed or worker_packages.has(need)]

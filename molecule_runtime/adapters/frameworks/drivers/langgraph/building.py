@@ -9,7 +9,7 @@ from langgraph.graph import StateGraph
 from langgraph.pregel import Pregel
 from langgraph_sdk.runtime import _ExecutionRuntime
 
-from molecule_runtime.adapters.frameworks.drivers.langgraph import context, installed
+from molecule_runtime.adapters.frameworks.drivers.langgraph import classic, context, installed
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
 from molecule_runtime.adapters.frameworks.steps import Offers
 from molecule_runtime.kernel.ending import Misdeployed
@@ -18,6 +18,7 @@ from molecule_runtime.tools.threads import on_own_thread
 
 def load(entrypoint: Entrypoint) -> Any:
     installed.pretend(entrypoint.spec)
+    classic.restore()
     return entrypoint.load()
 
 
