@@ -1,5 +1,6 @@
 """The form of langgraph.json, from which both a project's graphs and its packages are read."""
 
+import re
 from pathlib import Path
 
 from pydantic import BaseModel, Field, ValidationError
@@ -8,6 +9,7 @@ from molecule_runtime.config.files import ConfigError, Files
 from molecule_runtime.config.json_files import read_json
 
 NAME = "langgraph.json"
+PATH = re.compile(r"\.|src$|[\w-]+[/\\]|[\w.-]+\.(txt|toml)$")  # people leave out the ./ that LangGraph asks for
 FORMS = {
     "graphs": 'names with their paths, as in {"agent": "./graph.py:graph"}',
     "dependencies": 'a list of folders and packages, as in ["."]',
@@ -45,11 +47,11 @@ class Manifest(BaseModel, extra="allow", coerce_numbers_to_str=True):
     @property
     def folders(self) -> list[str]:
         """The dependencies that are paths."""
-        return [name.replace("\\", "/") for name in self.dependencies if name.startswith(".")]
+        return [name.replace("\\", "/") for name in self.dependencies if PATH.match(name)]
 
     @property
     def packages(self) -> list[str]:
-        return [name for name in self.dependencies if name.strip() and not name.startswith(".")]
+        return [name for name in self.dependencies if name.strip() and not PATH.match(name)]
 
 
 def read_manifest(folder: Path, files: Files) -> Manifest | None:

@@ -99,7 +99,9 @@ class _Reader:
             outside = not path.is_relative_to(self.root)
             if name.endswith(ARCHIVES) or (has_setup and not has_project) or (outside and has_project):
                 self._line(name, self.root)  # only installing it gives its code or its dependencies
-            if path != self.root and not (outside and has_project):
+            if path.suffix == ".txt" and self.files.is_file(path):
+                self._list(path, "lines")
+            elif path != self.root and not (outside and has_project):
                 self._folder(path)
 
     def _subproject(self, path: Path) -> None:

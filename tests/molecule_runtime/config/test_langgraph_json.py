@@ -66,6 +66,14 @@ def test_its_dependencies_are_folders_and_packages(tmp_path):
     assert spec.runtime_config.installed_as == {"versions": {"two": "2"}, "packages": {"renamed": "two/code"}}
 
 
+def test_a_path_among_the_dependencies_is_not_taken_for_a_package(tmp_path):
+    files = {"requirements.txt": "of-root", "more.txt": "of-more", "libs/one/requirements.txt": "of-one", "src/a": ""}
+    project(tmp_path, files, dependencies=["requirements.txt", "./more.txt", "libs/one", "src", "named"])
+
+    assert sorted(read_requirements(tmp_path, Files()).lines) == ["named", "of-more", "of-one", "of-root"]
+    assert load_spec(tmp_path).spec.runtime_config.python_path == [".", "src", "libs/one"]
+
+
 def test_what_cannot_be_honoured_is_warned_of(tmp_path):
     graphs = {"agent": "./graph.py:graph", "web": "./web.ts:graph"}
     keys = {"auth": {"path": "a.py:auth"}, "http": {"app": "a.py:app"}, "grahps": 1, "python_version": "2.7"}

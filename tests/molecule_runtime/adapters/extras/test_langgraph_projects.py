@@ -1,20 +1,25 @@
 """A project as LangGraph's templates write them, in agents/desk, with no file of ours."""
 
+import importlib
 import os
 import signal
+import uuid
 from dataclasses import dataclass, field
 from typing import TypedDict
 
+import langchain
 import pytest
 from langgraph.graph import StateGraph
 from pydantic import BaseModel
 
 from delegations.models import StoreItem
-from molecule_runtime.adapters.frameworks.drivers.langgraph import context, state
+from molecule_runtime.adapters.frameworks.drivers.langgraph import classic, context, state
+from molecule_runtime.adapters.frameworks.drivers.langgraph.store_log import StoreLog
 from molecule_runtime.config import load_spec
 from molecule_runtime.conformance import OnBench, answered
 from molecule_runtime.kernel import Mendable, Reason
-from molecule_runtime.kernel.transcript import Reply
+from molecule_runtime.kernel.store import WRITE, Write
+from molecule_runtime.kernel.transcript import Reply, State
 from molecule_runtime.scripted import Fault, Gate, Say, call
 from tests.harness import wait_until
 from tests.harness.agents import endings, settled, submit
@@ -163,6 +168,44 @@ def test_the_store_is_like_langgraphs_own_and_outlives_a_kill_and_a_conversation
     assert not StoreItem.objects.filter(workspace=parity, expires_at=None).exists()
 
 
+def test_a_node_that_puts_under_a_random_key_and_then_counts_counts_once_however_often_it_runs():
+    entries, stored = [], {"count": 0}
+
+    def read(log, *keys):
+        live = [{"namespace": ["n"], "key": key, "value": stored[key]} for key in keys]
+        return log.recall("node", asked := str(len(keys))) or log.hold("node", asked, live)
+
+    def put(log, key, value):
+        write = Write(id=uuid.uuid4(), namespace=["n"], key=key, value={"is": value})
+        if record := log.record_of("node", write):
+            entries.append(State(data={WRITE: str(write.id), **record}))
+            stored[key] = value
+
+    for _ in range(3):
+        put(log := StoreLog(entries), key := uuid.uuid4().hex, "a memory")
+        assert read(log, key, "count")[0]["key"] == key
+        put(log, "count", read(log, "count")[0]["value"] + 1)
+    assert stored["count"] == 1
+
+
+def test_code_for_an_older_langchain_finds_what_has_moved(tmp_path, monkeypatch):
+    (agents := tmp_path / "langchain_classic/agents").mkdir(parents=True)
+    (agents / "__init__.py").write_text("AgentExecutor = create_agent = 'old'")
+    (agents.parent / "__init__.py").touch()
+    (agents.parent / "prompts.py").write_text("Template = 'old'")
+    monkeypatch.syspath_prepend(tmp_path)
+    for module in (langchain, *(importlib.import_module(f"langchain.{name}") for name in classic.SHRUNK)):
+        monkeypatch.setattr(module, "__path__", list(module.__path__))
+        monkeypatch.setitem(vars(module), "__getattr__", None)  # so that it is gone afterwards
+        del module.__getattr__
+    classic.restore()
+
+    from langchain.agents import AgentExecutor, create_agent
+    from langchain.prompts import Template
+
+    assert (AgentExecutor, Template, callable(create_agent)) == ("old", "old", True)
+
+
 @dataclass
 class Data:
     user: str
@@ -233,6 +276,9 @@ def test_a_task_becomes_the_input_that_the_state_asks_for(fields, task, given):
         ({"messages": [("ai", "said")], "answer": ""}, "said"),
         ({"messages": [("user", "asked")]}, ""),
         ({"messages": [("ai", "")], "report": "done"}, "done"),
+        ({"messages": [{"agent": "writer", "did": "all"}], "report": "done"}, "done"),
+        ({"messages": ["began", "ended"]}, '{"messages":["began","ended"]}'),
+        ({"messages": "said"}, "said"),
         ({"topic": "cats", "joke": "purr"}, '{"topic":"cats","joke":"purr"}'),
     ],
 )

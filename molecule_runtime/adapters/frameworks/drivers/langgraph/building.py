@@ -26,6 +26,8 @@ async def build(entrypoint: Entrypoint, offers: Offers, config: Any, store: Any,
     """Return the graph. If its factory is a context manager, that stays open as long as `opened`."""
     found = await on_own_thread(lambda: load(entrypoint))  # a module may call `asyncio.run`
     if callable(found) and not isinstance(found, Pregel | StateGraph):
+        if entrypoint.spec.project:  # it was not written for us, so `model="gpt-4o"` asks for no model of ours
+            offers = {name: offer for name, offer in offers.items() if name not in _with_defaults(found)}
         found = entrypoint.call(found, _of_the_server(found, entrypoint, config, store) | offers)
         found = await found if inspect.isawaitable(found) else found
     if isinstance(found, AbstractAsyncContextManager):
@@ -35,6 +37,10 @@ async def build(entrypoint: Entrypoint, offers: Offers, config: Any, store: Any,
     if not isinstance(found, Pregel | StateGraph):
         raise Misdeployed(f"The entrypoint {entrypoint.name} must be or return a graph, not a {type(found).__name__}.")
     return found.compile() if isinstance(found, StateGraph) else found
+
+
+def _with_defaults(factory: Any) -> list[str]:
+    return [each.name for each in inspect.signature(factory).parameters.values() if each.default is not each.empty]
 
 
 def _of_the_server(factory: Any, entrypoint: Entrypoint, config: Any, store: Any) -> Offers:

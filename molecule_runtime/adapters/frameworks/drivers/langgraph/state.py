@@ -1,6 +1,7 @@
 """Turns a task into a graph's input, and its last state into the answer."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, get_args
 
 from langchain_core.messages import convert_to_messages
@@ -38,15 +39,23 @@ def answer_in(state: Any, *, project: bool) -> str:
     for key in ANSWER_KEYS:
         if state.get(key) is not None and (state[key] != "" or not project):
             return text(state[key])
-    last = convert_to_messages(state["messages"][-1:])[0] if state.get("messages") else None
+    last = _last_message(state.get("messages"), project=project)
     if last and not (project and (last.type == "human" or not last.text)):
         return str(last.text)
     if not project:
         return text(state)
-    rest = {name: value for name, value in state.items() if name != "messages"}
+    rest = {name: value for name, value in state.items() if name != "messages" or (value and not last)}
     named = [rest[key] for key in PROJECT_ANSWER_KEYS if rest.get(key)]
     lone = [value for value in rest.values() if len(rest) == 1 and isinstance(value, str)]
     return text([*named, *lone, rest][0]) if rest else ""
+
+
+def _last_message(messages: Any, *, project: bool) -> Any:
+    """Return it, or None if the field holds something else, such as the lines of a log."""
+    with suppress(ValueError, NotImplementedError, TypeError, LookupError):
+        if not (project and isinstance(messages[-1], str)):
+            return convert_to_messages([messages[-1]])[0]
+    return None
 
 
 def text(value: Any) -> str:

@@ -50,8 +50,16 @@ class StoreLog:
             alike = [each for each in earlier if each["value"] == made["value"]]
             voided = (alike or [each for each in earlier if generated and each["generated"]])[:1]
             write.replaces = UUID(voided[0][WRITE]) if voided else None
-        if voided:  # the node has gone another way, and what it read after that no longer holds
+        if voided:  # what the node read of those writes no longer holds, but its other reads do
             self._writes[lane] = [each for each in self._writes[lane] if each not in voided]
-            self._reads[lane].clear()
+            self._reads[lane] = [read for read in self._reads[lane] if not _may_show(read[1], voided[0])]
         voids, reads = [each[WRITE] for each in voided], self._held.pop(lane, [])
         return {"lane": lane, **made, "generated": generated, "voids": voids, "reads": reads}
+
+
+def _may_show(found: list[Any], write: Record) -> bool:
+    """Tell whether what a read found may show this write, or one that it took the place of."""
+    if write["value"] == digest(None):
+        return not found
+    keys = [item["key"] for item in found if isinstance(item, dict) and digest(item["namespace"]) == write["namespace"]]
+    return any(digest(key) == write["key"] or (write["generated"] and GENERATED.search(key)) for key in keys)

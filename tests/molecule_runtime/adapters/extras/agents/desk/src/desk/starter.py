@@ -37,7 +37,8 @@ paused = builder.compile(interrupt_before=["greet"])
 
 
 @asynccontextmanager
-async def opened(settings, server: ServerRuntime[Context]):
+async def opened(settings, server: ServerRuntime[Context], model="its own"):
+    assert model == "its own"
     effect(f"opened for {settings['configurable']['name']}{server.execution_runtime.context.mark}")
     yield builder
     effect("closed")
