@@ -86,6 +86,8 @@ def read(tmp_path):
         ({"a.py": "", "config.yaml": "runtime: openai-agents"}, "openai-agents", ""),
         ({"graph.py": GRAPH, "config.yaml": "runtime: langgraph"}, "langgraph", ""),
         ({"a.py": TWO, "config.yaml": "system_prompt: Ours"}, "builtin", ""),
+        ({"agents/poet.py": "from agents import Agent\npoet = Agent()"}, "openai-agents", "poet:poet"),
+        ({"a.py": PYDANTIC + "a = Agent()", "b.py": "def f(): return 1" + " + 1" * 600}, "pydantic-ai", "a:a"),
         ({"agents.py": "class Agent: ...", "a.py": "from agents import Agent\na = Agent()"}, "builtin", ""),
     ],
 )
@@ -102,10 +104,23 @@ def test_a_script_in_a_folder_imports_its_neighbours(read):
 
 def test_where_it_is_unclear_the_error_shows_a_config_that_settles_it(read):
     with pytest.raises(ConfigError, match="a:poet, a:critic") as error:
-        read({"a.py": TWO})
+        read({"a.py": TWO + "def main():\n Runner.run(poet, context={'a': \"it's\"})\n Runner.run(critic)"})
 
     config = textwrap.dedent(str(error.value).partition("\n")[2])
-    assert read({"config.yaml": config}).spec.runtime_config.entrypoint == "a:poet"
+    settled = read({"config.yaml": config}).spec.runtime_config
+    assert (settled.entrypoint, settled.context) == ("a:poet", "a:{'a': \"it's\"}")
+
+
+@pytest.mark.parametrize("name", ["__main__.py", "my agent.py"])
+def test_a_file_that_no_import_reaches_is_refused(read, name):
+    with pytest.raises(ConfigError, match="Rename it"):
+        read({name: PYDANTIC + "bot = Agent()"})
+
+
+@pytest.mark.parametrize("constant", ["'user:ada'", "b'\\xff'"])
+def test_a_constant_that_would_be_misread_is_kept_as_an_expression(read, constant):
+    spec = read({"a.py": PYDANTIC + f"bot = Agent()\ndef main(): bot.run(deps={constant})"}).spec
+    assert spec.runtime_config.deps == f"a:({constant})"
 
 
 @pytest.mark.parametrize(
@@ -113,6 +128,7 @@ def test_where_it_is_unclear_the_error_shows_a_config_that_settles_it(read):
     [
         (SDK + GUARD + "class App:\n def __init__(self):\n  self.bot = Agent()", r"a\.py:10: .*cannot be imported"),
         (SDK + "def main():\n bot = Agent(input())\n Runner.run_sync(bot, '')", r"a\.py:3: .*what a person types"),
+        (PYDANTIC + "bot = Agent()" + ".clone()" * 400, "nested too deeply"),
         (GRAPH + "graph.invoke({})", r"a\.py:4: .*__main__"),
         (PYDANTIC + "bot = Agent(", r"a\.py:2: Python cannot read"),
         ((PYDANTIC + "bot = Agent()").encode("utf-16"), "not UTF-8"),
@@ -121,6 +137,12 @@ def test_where_it_is_unclear_the_error_shows_a_config_that_settles_it(read):
 def test_what_cannot_run_is_named_with_its_line(read, source, problem):
     with pytest.raises(ConfigError, match=problem):
         read({"a.py": source})
+
+
+def test_a_variable_that_only_the_script_sets_gets_a_warning(read):
+    script = "bot = Agent()\ndef find(n): return rows[n]\nif __name__ == '__main__':\n n, rows = 1, []"
+    [warning] = read({"a.py": PYDANTIC + script}).warnings
+    assert "a.py:3: This will fail, since `rows` is set only under" in warning
 
 
 def test_a_module_is_read_as_windows_saves_it(read):

@@ -71,4 +71,4 @@ async def _evaluate(run: Run, name: str, given: Any, opened: AsyncExitStack) -> 
                 return opened.enter_context(value)
         return await value if inspect.isawaitable(value) else value
     except Exception as error:
-        raise Misdeployed(f"runtime_config.{name} cannot be made of {given}: {describe(error)}") from error
+        raise Misdeployed(f"runtime_config.{name} cannot be made in {code[1]}: {describe(error)}") from error

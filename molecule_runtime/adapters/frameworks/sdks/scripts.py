@@ -3,6 +3,7 @@
 import ast
 import copy
 import sys
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pathlib import Path
 from types import CodeType
@@ -40,11 +41,15 @@ class _Loader(SourceFileLoader):
     wanted: ClassVar[set[str]] = set()  # the attributes that entrypoints name
 
     def get_code(self, fullname: str) -> CodeType:
-        tree = ast.parse(self.get_data(self.path), self.path)
-        left_out = running_statements(tree)
-        factories = [statement for name in self.wanted for statement in _factory(tree, name)]
-        tree.body = [statement for statement in tree.body if statement not in left_out] + factories
-        return compile(ast.fix_missing_locations(tree), self.path, "exec", dont_inherit=True)
+        source = self.get_data(self.path)
+        with suppress(RecursionError):  # Python compiles text that is nested more deeply than a tree may be
+            tree = ast.parse(source, self.path)
+            left_out = running_statements(tree)
+            factories = [statement for name in self.wanted for statement in _factory(tree, name)]
+            if left_out or factories:
+                tree.body = [statement for statement in tree.body if statement not in left_out] + factories
+                return compile(ast.fix_missing_locations(tree), self.path, "exec", dont_inherit=True)
+        return compile(source, self.path, "exec", dont_inherit=True)
 
 
 def _factory(tree: ast.Module, name: str) -> list[ast.stmt]:

@@ -46,8 +46,9 @@ def _written(value: ast.expr, run: Run, agent: Agent) -> Any:
         plain = (statement for statement in kept if isinstance(statement, ast.Assign | ast.AnnAssign))
         value = dict(pair for statement in plain for pair in assignments(statement)).get(value.id, value)
     value = _Inliner(local).visit(copy.deepcopy(value))
-    if isinstance(value, ast.Constant):
-        return value.value
+    match value:
+        case ast.Constant(value=None | int() | float() | str() as constant) if ":" not in str(constant):
+            return constant
     needed = names_in(value)
     known = {*dir(builtins), *(name for statement in kept for name in scripts.bound_by(statement))}
     if isinstance(run.scope, Function):
@@ -57,7 +58,11 @@ def _written(value: ast.expr, run: Run, agent: Agent) -> Any:
     # The agent's module is imported anyway, and a script may need packages or a terminal that a turn does not.
     there = {name for statement in top_level(agent.source.tree.body) for name in scripts.bound_by(statement)}
     same = all(name in there and name in run.source.imports for name in needed - set(dir(builtins)))
-    return f"{(agent.source if same else run.source).module}:{ast.unparse(value)}"
+    code = ast.unparse(value)
+    code = (
+        code if isinstance(value, ast.Call | ast.Name | ast.Dict) else f"({code})"
+    )  # as `module:expression` may begin
+    return f"{(agent.source if same else run.source).module}:{code}"
 
 
 class _Inliner(ast.NodeTransformer):

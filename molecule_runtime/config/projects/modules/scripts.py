@@ -5,7 +5,15 @@ import re
 from collections.abc import Iterator
 
 from molecule_runtime.config.projects.modules import runs
-from molecule_runtime.config.projects.modules.sources import Function, assignments, executed, is_main_guard, unnested
+from molecule_runtime.config.projects.modules.sources import (
+    Function,
+    assignments,
+    executed,
+    is_main_guard,
+    names_in,
+    top_level,
+    unnested,
+)
 
 BLOCKING = re.compile(r"input|run_demo_loop|uvicorn\.run|\w+\.launch")  # these wait for a person, or for ever
 MAKERS = ("clone", "compile")
@@ -48,6 +56,21 @@ def preparation(tree: ast.Module, function: Function, variable: str) -> list[ast
             kept.append(statement)
             made = made or variable in bound_by(statement)
     return kept if made else []
+
+
+def set_only_as_a_script(tree: ast.Module) -> Iterator[ast.Name]:
+    """Yield each use, in a function, of a variable that only the `__main__` guard sets."""
+    guards = [statement for statement in tree.body if is_main_guard(statement)]
+    names = {name for guard in guards for name in bound_by(guard)}
+    names -= {name for statement in top_level(tree.body) for name in bound_by(statement)}
+    of_script = {name for guard in guards for name in names_in(guard)}
+    for statement in tree.body if names else ():
+        if isinstance(statement, ast.ClassDef) or (isinstance(statement, Function) and statement.name not in of_script):
+            nodes = list(ast.walk(statement))
+            used = [node for node in nodes if isinstance(node, ast.Name) and node.id in names]
+            own = {node.arg for node in nodes if isinstance(node, ast.arg)}
+            own |= {node.id for node in used if isinstance(node.ctx, ast.Store)}
+            yield from (node for node in used if node.id not in own)
 
 
 def bound_by(statement: ast.stmt) -> set[str]:

@@ -37,9 +37,12 @@ class Agent:
 
 
 class Source:
-    def __init__(self, root: Path, path: Path, tree: ast.Module, neighbours: frozenset[Path]) -> None:
+    def __init__(
+        self, root: Path, path: Path, tree: ast.Module, neighbours: frozenset[Path], *, own_class: bool
+    ) -> None:
         self.root, self.path, self.tree = root, path, tree
         self.neighbours = neighbours  # all of the project's modules and their folders, without `.py`
+        self.own_class = own_class  # whether the project's own module `agents` has a class `Agent`
         self.imports = self._imports()
         self.agents = self._agents()
 
@@ -67,7 +70,11 @@ class Source:
             for folder in folders
             if folder != self.root / "src"
             and not (in_package and folder == self.path.parent)
-            and (not folder.name.isidentifier() or any(folder / first in self.neighbours for first in firsts if first))
+            and (
+                not folder.name.isidentifier()
+                or (folder.name in SDKS and folder.parent in (self.root, self.root / "src"))  # the SDK hides it
+                or any(folder / first in self.neighbours for first in firsts if first)
+            )
         ]
 
     @property
@@ -82,7 +89,7 @@ class Source:
             if isinstance(statement, Function):
                 made = {name: self._runtime_of(value) for name, value in assignments(statement)}
                 values = [node.value for node in executed(statement) if isinstance(node, ast.Return) and node.value]
-                runtimes = (self._runtime_of(value) or made.get(ast.unparse(value)) for value in values)
+                runtimes = (self._runtime_of(value) or made.get(getattr(value, "id", "")) for value in values)
                 if runtime := next(filter(None, runtimes), ""):
                     if _required(statement) <= OFFERS:
                         found[statement.name] = Agent(self, statement.name, runtime, statement)
@@ -114,8 +121,7 @@ class Source:
         first, dot, rest = ast.unparse(called).partition(".")
         package, *_, name = f"{self.imports.get(first, '')}{dot}{rest}".split(".") * 2
         if package in SDKS and name == "Agent":
-            own = any(folder / package in self.neighbours for folder in (self.root, self.root / "src"))
-            return "" if own and package == "agents" and "agents.Runner" not in self.imports.values() else SDKS[package]
+            return "" if self.own_class and package == "agents" else SDKS[package]
         if name in GRAPH_MAKERS and package in (LANGGRAPH, "langchain", "deepagents"):
             return LANGGRAPH
         uses_graphs = any(path.startswith(f"{LANGGRAPH}.graph") for path in self.imports.values())
@@ -139,7 +145,10 @@ def read_sources(root: Path, files: Files) -> list[Source]:
     paths = list(islice(_python_files(root, files), MOST_FILES))
     neighbours = frozenset(each for path in paths for each in (path.with_suffix(""), *path.parents))
     errors: list[ConfigError] = []
-    sources = [Source(root, path, tree, neighbours) for path in paths if (tree := _parse(path, files, errors))]
+    trees = {path: tree for path in paths if (tree := _parse(path, files, errors))}
+    own = (tree for path, tree in trees.items() if "agents" in path.relative_to(root).with_suffix("").parts)
+    own_class = any(isinstance(each, ast.ClassDef) and each.name == "Agent" for tree in own for each in tree.body)
+    sources = [Source(root, path, tree, neighbours, own_class=own_class) for path, tree in trees.items()]
     if errors and not any(source.agents for source in sources):
         raise errors[0]
     files.warnings.extend(map(str, errors))
@@ -171,10 +180,10 @@ def unnested(body: list[ast.stmt]) -> Iterator[ast.stmt]:
 
 def executed(node: ast.AST) -> Iterator[ast.AST]:
     """Walk what runs at once, which the body of an inner function does not."""
-    yield node
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, Function | ast.Lambda):
-            yield from executed(child)
+    nodes = [node]
+    for each in nodes:
+        nodes += (child for child in ast.iter_child_nodes(each) if not isinstance(child, Function | ast.Lambda))
+    return iter(nodes)
 
 
 def is_main_guard(statement: ast.stmt) -> bool:
