@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from molecule_runtime.adapters.frameworks.loops import on_this_loop
-from molecule_runtime.adapters.frameworks.sdks import values
+from molecule_runtime.adapters.frameworks.sdks import changes, values
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel import Run, Stop
 from molecule_runtime.kernel.transcript import Call, Entry, Reply, Result, State
@@ -46,8 +46,7 @@ async def call_own(
         if returned and not isinstance(returned[0], str):
             with suppress(Exception):  # a later turn gets its text
                 kept["returned"] = values.pack(returned[0])
-        after = values.fields_of(context)
-        if changed := {name: value for name, value in after.items() if name not in before or before[name] != value}:
+        if changed := _changes(run, context, before):
             kept |= {"context": type(context).__qualname__, "changed": changed}
         if kept:
             await run.save_state({CALL: call_id, **kept})
@@ -62,8 +61,7 @@ async def call_own(
         as_it_is = returned and result.status == "ok" and not isinstance(returned[0], str)
         return Outcome(result, returned[0] if as_it_is else result.content, next(iter(raised), None))
     # Calls that ran side by side changed one context, so their changes are made again in the order that they had.
-    siblings = _siblings(run, result.id)
-    restore(context, (entry for entry in run.entries if isinstance(entry, State) and entry.data.get(CALL) in siblings))
+    restore(context, run.entries, _siblings(run, result.id))
     kept = kept_for(run, result.id) if result.status == "ok" else {}
     return Outcome(result, values.unpack(kept["returned"]) if "returned" in kept else result.content)
 
@@ -74,11 +72,28 @@ def kept_for(run: Run, call_id: str) -> dict[str, Any]:
     return {name: value for data in states for name, value in data.items()}
 
 
-def restore(context: Any, entries: Iterable[Entry]) -> None:
-    """Make again the changes to a context that these entries hold."""
-    for entry in entries:
-        if isinstance(entry, State) and CALL in entry.data and entry.data.get("context") == type(context).__qualname__:
-            values.set_fields(context, entry.data["changed"])
+def restore(context: Any, entries: Iterable[Entry], call_ids: set[str] | None = None) -> None:
+    """Make again the changes to a context that these entries hold: all, or those of some calls."""
+    values.set_fields(context, _stored_fields(context, entries, call_ids))
+
+
+def _stored_fields(context: Any, entries: Iterable[Entry], call_ids: set[str] | None = None) -> dict[str, Any]:
+    """Return the fields of a context that calls have changed, as the last of those calls left them."""
+    states = [entry.data for entry in entries if isinstance(entry, State) and CALL in entry.data]
+    states = [data for data in states if data.get("context") == type(context).__qualname__]
+    wanted = [n for n, data in enumerate(states) if call_ids is None or data[CALL] in call_ids]
+    fields: dict[str, Any] = {}
+    changes.apply(fields, (change for data in states[: max(wanted, default=-1) + 1] for change in data["changed"]))
+    return {
+        name: fields[name] for name in fields.keys() & {path[0] for n in wanted for path, _ in states[n]["changed"]}
+    }
+
+
+def _changes(run: Run, context: Any, before: dict[str, Any]) -> list[changes.Change]:
+    """List how the fields that differ from `before` differ from what is stored. Each is whole once for a message."""
+    after = {name: value for name, value in values.fields_of(context).items() if (name, value) not in before.items()}
+    stored = _stored_fields(context, run.entries) if after else {}
+    return [change for name in after for change in changes.between(stored.get(name, ...), after[name], [name])]
 
 
 async def record_refusals(steps: Steps, told: Mapping[str, str]) -> None:

@@ -7,7 +7,7 @@ import pytest
 from molecule_runtime.config import load_spec
 from molecule_runtime.conformance import OnBench, answered, shown
 from molecule_runtime.kernel import Reason
-from molecule_runtime.scripted import Gate, Say, call
+from molecule_runtime.scripted import Gate, Say, call, chat_completions, server
 from tests.molecule_runtime.adapters.extras import frameworks
 
 
@@ -59,6 +59,20 @@ class OwnAgents(OnBench):
         bench.model.script = lambda asked: self.seat(1)
         answered(bench.start("Which is best?", after=first).wait(), '{"row":1}')
         assert bench.model.requests[-1].system == "Ada has rows [1, 2]."
+
+    def test_a_context_that_grows_is_not_stored_whole_at_each_step(self, bench):
+        self.enter(bench, "booking")
+        bench.model.script = [*(Say(calls=[call("book", row=row)]) for row in (987654, 2, 3)), self.seat(2)]
+        answered((job := bench.start("Book three.")).wait(), '{"row":2}')
+        changes = [entry.data["changed"] for entry in job.entries if "changed" in getattr(entry, "data", ())]
+        assert ["987654" in str(change) for change in changes] == [True, False, False]
+
+    def test_its_own_model_is_called_on_a_server_that_has_only_chat_completions(self, bench, monkeypatch):
+        monkeypatch.setattr(server, "WIRES", [chat_completions])
+        self.enter(bench, "own")
+        bench.model.script = [Say(calls=[call("note", text="one")]), "Noted."]
+        answered(bench.start("Take a note.").wait(), "Noted.")
+        assert bench.effects == ["one"]
 
     def test_a_context_that_cannot_be_made_is_a_mendable_fault(self, bench):
         self.enter(bench, "banking")

@@ -17,6 +17,7 @@ from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.drivers.openai_agents import items
 from molecule_runtime.adapters.frameworks.loops import framework_loop, run_on
 from molecule_runtime.adapters.frameworks.patching import around
+from molecule_runtime.adapters.frameworks.sdks.gateways import lacks_responses
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel import Failure
 from molecule_runtime.kernel.ending import Mendable
@@ -121,7 +122,13 @@ async def ask(model: Any, request: Request, output: Output, *, streams: bool) ->
     if isinstance(model, WorkspaceModel):
         return await run_on(framework_loop(), model.ask(request, output))
     if streams:
-        return await _stream(model, request, output)
+        try:
+            return await _stream(model, request, output)
+        except openai.APIStatusError as error:
+            stateless = not (request.get("previous_response_id") or request.get("conversation_id"))
+            if not (type(model) is OpenAIResponsesModel and stateless and lacks_responses(error, model.model)):
+                raise
+        return await _stream(OpenAIChatCompletionsModel(model.model, model._get_client()), request, output)
     response = await model.get_response(**request)
     return items.reply_of(response.output, response.usage, response.response_id).model_copy(
         update={"model": _name(model)}

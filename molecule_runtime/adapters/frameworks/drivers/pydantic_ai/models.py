@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from typing import Any
 
+from pydantic_ai.exceptions import ModelHTTPError
 from pydantic_ai.messages import (
     ModelMessage,
     ModelMessagesTypeAdapter,
@@ -19,12 +20,14 @@ from pydantic_ai.messages import (
 from pydantic_ai.models import CompletedStreamedResponse, Model, ModelRequestParameters, StreamedResponse
 from pydantic_ai.models.fallback import FallbackModel
 from pydantic_ai.models.function import FunctionModel
+from pydantic_ai.models.openai import OpenAIChatModel, OpenAIResponsesModel
 from pydantic_ai.models.wrapper import WrapperModel
 from pydantic_ai.settings import ModelSettings, merge_model_settings
 
 from molecule_runtime.adapters.frameworks import replies
 from molecule_runtime.adapters.frameworks.loops import framework_loop, on_this_loop, run_on
 from molecule_runtime.adapters.frameworks.sdks import calls
+from molecule_runtime.adapters.frameworks.sdks.gateways import lacks_responses
 from molecule_runtime.adapters.frameworks.steps import Steps
 from molecule_runtime.kernel.transcript import Reply
 from molecule_runtime.models import providers
@@ -88,7 +91,7 @@ class DurableModel(WrapperModel):
         self, history: list[ModelMessage], settings: ModelSettings | None, parameters: ModelRequestParameters
     ) -> Reply:
         if not isinstance(model := _innermost(self.wrapped), WorkspaceModel):
-            return await self._reply(history, settings, parameters, streams=_streams(model))
+            return await self._ask_own(model, history, settings, parameters)
         with_tools = bool(parameters.function_tools or parameters.output_tools)
         settings = merge_model_settings(settings_for(model.endpoint, model.fields, with_tools=with_tools), settings)
         try:
@@ -97,6 +100,17 @@ class DurableModel(WrapperModel):
             raise unreadable(error, model.endpoint) from None
         except Exception as error:  # as a fault it is tried again, which this client does not do by itself
             raise explain(error, model.endpoint) or error from None
+
+    async def _ask_own(self, model: Model, *request: Any) -> Reply:
+        try:
+            return await self._reply(*request, streams=_streams(model))
+        except ModelHTTPError as error:
+            if not (
+                type(model) is OpenAIResponsesModel and model.provider and lacks_responses(error, model.model_name)
+            ):
+                raise
+            chat = OpenAIChatModel(model.model_name, provider=model.provider, settings=model.settings)
+        return await DurableModel(chat, self.steps, self.lane, aside=self.aside)._reply(*request, streams=True)
 
     async def _reply(self, *request: Any, streams: bool) -> Reply:
         if streams:
