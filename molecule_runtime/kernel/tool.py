@@ -110,4 +110,4 @@ def current_call() -> CallContext:
     try:
         return running_call.get()
     except LookupError:
-        raise RuntimeError("current_call() works only inside a tool that an agent has called, or in a step") from None
+        raise RuntimeError("current_call() works only inside a tool that an agent calls, or a python agent") from None

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 from molecule_runtime.adapters.base import Adapter, Capabilities
 from molecule_runtime.adapters.frameworks import history
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
+from molecule_runtime.adapters.frameworks.sources import Sources
 from molecule_runtime.adapters.frameworks.steps import UNLIMITED, Steps
 from molecule_runtime.kernel import Run
 from molecule_runtime.kernel.ending import Mendable
@@ -57,6 +58,7 @@ class FrameworkAdapter(Adapter):
     def __init__(self, spec: AgentSpec) -> None:
         super().__init__(spec)
         self.entrypoint = Entrypoint(spec) if spec.runtime_config.entrypoint else None
+        self.sources = Sources(spec.config_path if self.entrypoint else "")
         if self.entrypoint and self.own_limits and "max_steps" not in spec.runtime_config.model_fields_set:
             spec.runtime_config.max_steps = UNLIMITED
 
@@ -83,9 +85,10 @@ class FrameworkAdapter(Adapter):
 
     async def run(self, run: Run) -> str:
         answer = partial(self._import_driver().answer, entrypoint=self.entrypoint)
-        if self.entrypoint and not _has_model(run):
-            return await attempt(run, answer, None, TRIES)
-        return await Fallback(run, os.environ, self.protocols).call(partial(attempt, run, answer))
+        with self.sources.unedited():
+            if self.entrypoint and not _has_model(run):
+                return await attempt(run, answer, None, TRIES)
+            return await Fallback(run, os.environ, self.protocols).call(partial(attempt, run, answer))
 
 
 def _has_model(run: Run) -> bool:

@@ -14,12 +14,12 @@ from typing import Any
 from molecule_runtime.adapters.base import Adapter
 from molecule_runtime.adapters.frameworks.adapter import QUIET
 from molecule_runtime.adapters.frameworks.entrypoint import Entrypoint
+from molecule_runtime.adapters.frameworks.sources import Sources
 from molecule_runtime.adapters.frameworks.steps import Steps
-from molecule_runtime.adapters.python import completion, outcomes, strands
+from molecule_runtime.adapters.python import completion, hints, outcomes, strands
 from molecule_runtime.adapters.python.execution import Execution
 from molecule_runtime.adapters.python.model import Model
 from molecule_runtime.adapters.python.replay import UNCAUGHT
-from molecule_runtime.adapters.python.sources import Sources
 from molecule_runtime.adapters.python.steps import is_async
 from molecule_runtime.adapters.python.strands import Strand
 from molecule_runtime.adapters.python.tools import Tools
@@ -47,7 +47,7 @@ class PythonAdapter(Adapter):
     @classmethod
     def preflight(cls, spec: AgentSpec, env: Mapping[str, str]) -> list[str]:
         if not spec.runtime_config.entrypoint:
-            return ["The runtime python needs runtime_config.entrypoint, such as agent:main."]
+            return ["The runtime python needs an entrypoint, as in runtime_config: {entrypoint: agent:main}."]
         return Entrypoint(spec).problems()
 
     @classmethod
@@ -61,12 +61,8 @@ class PythonAdapter(Adapter):
         await on_own_thread(self._load)
 
     async def run(self, run: Run) -> str:
-        if self.sources.are_edited():
-            raise Stop(Reason.RESTART, "its code was edited")
-        try:
+        with self.sources.unedited():
             return await self._answer(run)
-        finally:
-            self.sources.note_imports()
 
     async def _answer(self, run: Run) -> str:
         function, parameters = await on_own_thread(self._load)
@@ -86,6 +82,12 @@ class PythonAdapter(Adapter):
         for entry in run.entries:
             if isinstance(entry, Started) and entry.id not in run.journal.results:  # the code gave up on it
                 await run.journal.add(unknown_result(Call(id=entry.id, name=entry.name)))
+        for wrapped, name in list(execution.uncalled.items()):
+            if repr(wrapped) in answers[0]:
+                raise Failure(hints.uncalled(name))
+            execution.warnings.add(hints.uncalled(name))
+        for warning in sorted(execution.warnings):
+            await run.event("warning", why=warning)
         return answers[0]
 
     def _load(self) -> tuple[Callable[..., Any], inspect.Signature]:
@@ -93,7 +95,12 @@ class PythonAdapter(Adapter):
             os.environ.setdefault(name, value)
         strands.follow()
         completion.record_order()
-        function, name = self.entrypoint.load(), self.entrypoint.name
+        try:
+            function, name = self.entrypoint.load(), self.entrypoint.name
+        except Misdeployed as fault:
+            if hint := hints.for_error(fault.__cause__):
+                raise Misdeployed(f"{fault}. {hint}") from fault.__cause__
+            raise
         if not callable(function) or inspect.isasyncgenfunction(function) or inspect.isgeneratorfunction(function):
             raise Misdeployed(f"The entrypoint {name} must be a function that returns its answer.")
         signature = inspect.signature(function)
@@ -101,7 +108,6 @@ class PythonAdapter(Adapter):
             variadic = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
             if parameter.default is parameter.empty and not variadic and parameter.name not in _asked(signature):
                 raise Misdeployed(f"The entrypoint {name} takes {parameter.name}; it may take {', '.join(OFFERS)}.")
-        self.sources.note_imports()
         _hook_sdks()
         return function, signature
 
@@ -148,6 +154,7 @@ async def _call(execution: Execution, function: Callable[..., Any], call: inspec
 async def _see_through(execution: Execution, function: asyncio.Task[str]) -> None:
     """Wait for the function to end, or for its turn to be stopped. Raises whatever ends the turn without an answer."""
     rest = asyncio.create_task(execution.come_to_rest())
+    Execution.running.add(execution)
     try:
         await asyncio.wait([function, rest], return_when=asyncio.FIRST_COMPLETED)
         if execution.stop:
@@ -157,6 +164,7 @@ async def _see_through(execution: Execution, function: asyncio.Task[str]) -> Non
                 execution.retire_runner()
             raise execution.stop
     finally:
+        Execution.running.discard(execution)
         execution.end(Stop(Reason.CANCELLED))  # for whatever it has left running
         if not function.cancel() and not function.cancelled():
             function.exception()
@@ -171,10 +179,13 @@ async def _see_through(execution: Execution, function: asyncio.Task[str]) -> Non
 async def _failure(execution: Execution, error: BaseException) -> BaseException:
     """Return what the turn ends with. The calls whose errors were not caught are marked, for a retry to make anew."""
     run = execution.run
-    if not (calls := outcomes.calls_behind(error)):
+    calls, hint = outcomes.calls_behind(error), hints.for_error(error)
+    if not (calls or hint):
         return error
-    await run.save_state({UNCAUGHT: calls})
+    if calls:
+        await run.save_state({UNCAUGHT: calls})
     if isinstance(error, Failure):  # whatever its kind: only a person may have that call made again
         return Failure(str(error))
     logger.error("Run %s failed.\n%s", run.request.id, run.journal.mask("".join(traceback.format_exception(error))))
-    return Failure(f"{describe(error)} (in the step {run.journal.results[calls[-1]].name})")
+    where = f" (in the step {run.journal.results[calls[-1]].name})" if calls else ""
+    return Failure(". ".join(filter(None, [describe(error) + where, hint])))

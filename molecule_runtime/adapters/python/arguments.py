@@ -5,6 +5,7 @@ import inspect
 import math
 from collections import deque
 from collections.abc import Callable, Mapping, Set
+from contextlib import suppress
 from datetime import date, time, timedelta
 from decimal import Decimal
 from enum import Enum
@@ -37,6 +38,15 @@ def without_names(function: Callable[..., Any], named: dict[str, Any]) -> object
         return [(n, named[name]) for n, name in enumerate(inspect.signature(function).parameters) if name in named]
     except ValueError:
         return named
+
+
+def inside(function: Callable[..., Any]) -> list[object]:
+    """List the texts and numbers that a lambda holds, which stand for its arguments."""
+    held = [*function.__code__.co_consts, *(function.__defaults__ or ())]
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # the variable has no value yet
+            held.append(cell.cell_contents)
+    return [value for value in held if isinstance(value, str | int | float)]
 
 
 def plain(value: object, lasting: Callable[[str], str], outer: tuple[int, ...] = ()) -> Any:

@@ -8,7 +8,7 @@ from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from molecule_runtime.adapters.python import replay
 from molecule_runtime.adapters.python.replay import Replay
@@ -42,8 +42,13 @@ class Scope:
 
 
 class Execution:
+    running: ClassVar[set["Execution"]] = set()
+
     def __init__(self, run: Run) -> None:
-        self.run, self.values, self.root = run, Values(run), Scope()
+        self.run, self.values = run, Values(run)
+        self.root = Scope(context=CallContext(run.request.key_of(""), run))
+        self.warnings: set[str] = set()
+        self.uncalled: dict[object, str] = {}  # the names of the steps that `step(function)` has made, until their call
         self.loop, self._context = asyncio.get_running_loop(), copy_context()
         self.has_strands = False  # whether the code has started a task or a thread
         self.stop: Stop | None = None

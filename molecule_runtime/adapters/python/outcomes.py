@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from molecule_runtime.adapters.python import strands
+from molecule_runtime.adapters.python import arguments, strands
 from molecule_runtime.adapters.python.errors import OutcomeUnknown, ToolError
 from molecule_runtime.adapters.python.execution import Execution, Outcome
 from molecule_runtime.kernel import Failure, Mendable
@@ -23,8 +23,8 @@ def returned(execution: Execution, name: str, value: object) -> Result:
         encoded = execution.values.encode(value)
     except Failure as failure:
         raise TypeError(f"The step {name} returned {failure}") from None
-    # Of a copy, since writing an iterator uses it up.
-    shown = cut(execution.run.journal.mask(text_of(execution.values.decode(encoded))), SHOWN)
+    # Masked before it is written as JSON, which would hide a secret in bytes from the mask, but not from people.
+    shown = cut(text_of(arguments.plain(value, execution.run.journal.mask)), SHOWN)
     return Result(id="", name=name, content=shown, value=encoded)
 
 

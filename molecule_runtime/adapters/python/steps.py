@@ -3,17 +3,20 @@
 import asyncio
 import functools
 import inspect
+import linecache
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager
 from contextvars import Context, copy_context
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any, ParamSpec, TypedDict, TypeVar, Unpack, overload
 
 from molecule_runtime.adapters.frameworks import secret_faults
 from molecule_runtime.adapters.frameworks.steps import active
-from molecule_runtime.adapters.python import arguments, outcomes, strands
+from molecule_runtime.adapters.python import arguments, hints, outcomes, strands
 from molecule_runtime.adapters.python.execution import AGAIN, Outcome, Scope, settle
 from molecule_runtime.adapters.python.strands import Strand
 from molecule_runtime.kernel import Stop
@@ -45,8 +48,8 @@ def step(function: Callable[..., T], first: Any, /, *args: Any, **kwargs: Any) -
 def step(*args: Any, **kwargs: Any) -> Any:
     """Make a function, sync or async, a step: once a call has finished, its value or its exception is kept for good.
 
-    `step("name", function, *args)` and `step(function, *args)` make the call at once. Outside a turn of the runtime
-    `python`, a step is the plain function.
+    `step("name", function, *args)`, `step(function, *args)` and `step(lambda: ...)` make the call at once. Outside a
+    turn of the runtime `python`, a step is the plain function.
 
     Args:
         name: What the record knows it by, in place of the function's name.
@@ -58,14 +61,17 @@ def step(*args: Any, **kwargs: Any) -> Any:
     named = bool(args) and isinstance(args[0], str)
     options: dict[str, Any] = {"name": args[0]} if named else {}
     if not args[named:]:
+        if unknown := kwargs.keys() - Options.__optional_keys__:
+            raise TypeError(f"A step has no option {min(unknown)}. {hints.STEP}")
         return _Step(**options | kwargs).decorate
     function, *given = args[named:]
     if not callable(function):
-        raise TypeError(
-            f"A step needs a function, not a {type(function).__name__}. Pass the function, and not its call."
-        )
-    if not (named or given or kwargs.keys() - Options.__optional_keys__):
-        return _Step(**kwargs).decorate(function)
+        raise TypeError(f"A step needs a function, not a {type(function).__name__}. {hints.STEP}")
+    if not (named or given or kwargs.keys() - Options.__optional_keys__) and not _is_a_whole_call(function):
+        wrapped = _Step(**kwargs).decorate(function)
+        if (strand := strands.current()) and _needs_no_argument(function) and not _decorates(sys._getframe(1)):
+            strand.execution.uncalled[wrapped] = _name_of(function)
+        return wrapped
     options |= {key: kwargs.pop(key) for key in Options.__optional_keys__ & kwargs.keys() if not _takes(function, key)}
     return _Step(**options).decorate(function)(*given, **kwargs)
 
@@ -75,6 +81,41 @@ def _takes(function: Callable[..., Any], keyword: str) -> bool:
         return keyword in inspect.signature(function).parameters
     except ValueError:
         return False
+
+
+def _is_a_whole_call(function: Callable[..., Any]) -> bool:
+    """Tell a lambda or a partial that stands for one call from a function that is to be called later."""
+    if _is_lambda(function):
+        return _needs_no_argument(function) and not function.__code__.co_flags & inspect.CO_VARARGS
+    return isinstance(function, functools.partial) and _needs_no_argument(function)
+
+
+def _needs_no_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    except ValueError:  # some functions in C have no signature
+        pass
+    return True
+
+
+def _decorates(caller: FrameType) -> bool:
+    return linecache.getline(caller.f_code.co_filename, caller.f_lineno).lstrip().startswith("@")
+
+
+def _is_lambda(function: Callable[..., Any]) -> bool:
+    return getattr(function, "__name__", "") == "<lambda>"
+
+
+def _name_of(function: Callable[..., Any]) -> str:
+    """Name a step that was given no name. A lambda goes by the names that it uses, or all would be taken for one."""
+    if isinstance(function, functools.partial):
+        return _name_of(function.func)
+    if _is_lambda(function):
+        code = inspect.unwrap(function).__code__
+        return f"lambda({', '.join([*code.co_names, *code.co_freevars])})"
+    return getattr(function, "__name__", type(function).__name__)
 
 
 def is_async(function: Callable[..., Any]) -> bool:
@@ -97,17 +138,25 @@ class _Step:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise TypeError(f"The step {function.__name__} must return its result, not yield it")
 
+        def prepare(bound: "functools.partial[Any]") -> "_Call | None":
+            if strand := strands.current():
+                strand.execution.uncalled.pop(wrapped, None)
+                return _Call(self, strand, bound)
+            strands.warn_if_unfollowed(self.name or _name_of(function))
+            return None
+
         @functools.wraps(function)
         def blocking(*args: Any, **kwargs: Any) -> Any:
             bound = functools.partial(function, *args, **kwargs)
-            return _Call(self, strand, bound).run() if (strand := strands.current()) else bound()
+            return call.run() if (call := prepare(bound)) else bound()
 
         @functools.wraps(function)
         async def awaited(*args: Any, **kwargs: Any) -> Any:
             bound = functools.partial(function, *args, **kwargs)
-            return await (_Call(self, strand, bound).arun() if (strand := strands.current()) else bound())
+            return await (call.arun() if (call := prepare(bound)) else bound())
 
-        return awaited if is_async(function) else blocking
+        wrapped = awaited if is_async(function) else blocking
+        return wrapped
 
 
 class _Call:
@@ -115,7 +164,7 @@ class _Call:
 
     def __init__(self, step: _Step, strand: Strand, bound: "functools.partial[Any]") -> None:
         self.step, self.strand, self.bound, self.execution = step, strand, bound, strand.execution
-        self.name = step.name or getattr(bound.func, "__name__", type(bound.func).__name__)
+        self.name = step.name or _name_of(bound.func)
         self.idempotent = not step.needs_approval if step.idempotent is None else step.idempotent
         self.begun: futures.Future[Scope | None] = futures.Future()  # None if its code is not to run
         self.ended: futures.Future[Result] = futures.Future()
@@ -144,7 +193,11 @@ class _Call:
     def _submitted(self, *, blocking: bool) -> Iterator[None]:
         function = self.bound.func
         named = arguments.by_name(function, self.bound.args, self.bound.keywords)
-        call = self.strand.call("step", self.name, named, arguments.without_names(function, named))
+        identity = arguments.without_names(function, named)
+        if _is_lambda(function) and not self.step.name:
+            named["values"] = arguments.inside(inspect.unwrap(function))
+            identity = identity, named["values"]
+        call = self.strand.call("step", self.name, named, identity)
         self.strand.submit(call, self._make, self.outcome, blocking=blocking)
         try:
             yield
@@ -181,7 +234,10 @@ class _Call:
     def _returned(self, scope: Scope, value: object) -> None:
         if inspect.iscoroutine(value):
             value.close()
-            raise TypeError(f"The step {self.name} returned a coroutine. Make the async function itself the step.")
+            raise TypeError(
+                f"The step {self.name} returned a coroutine. "
+                'Give it the async function itself: await step("name", async_function, *args).'
+            )
         self._end(scope, outcomes.returned(self.execution, self.name, value))
 
     def _end(self, scope: Scope, result: Result) -> None:

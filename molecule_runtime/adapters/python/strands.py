@@ -95,6 +95,12 @@ def current() -> Strand | None:
     return strand if strand and strand.pid == os.getpid() and running_call.get(None) is strand.scope.context else None
 
 
+def warn_if_unfollowed(name: str) -> None:
+    """Call this for a step that runs on no strand. Only in a tool or outside a turn is that as it should be."""
+    for execution in () if running_call.get(None) else Execution.running.copy():
+        execution.warnings.add(f"The step {name} was not recorded: the function did not start the thread that ran it.")
+
+
 def required_for(what: str) -> Strand:
     if strand := current():
         return strand

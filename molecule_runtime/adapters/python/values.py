@@ -5,6 +5,7 @@ Values are pickled. Only a runner of the same agent reads them, where that agent
 
 import base64
 import io
+import json
 import os
 import pickle
 import re
@@ -30,7 +31,12 @@ class Values:
 
     def __init__(self, run: Run) -> None:
         mask = run.journal.mask
-        self._texts = {name: text for name, text in os.environ.items() if text in mask.secrets}
+        secrets = {name: text for name, text in os.environ.items() if text in mask.secrets}
+        self._texts = {
+            f"{name} in {form}": json.dumps(text, ensure_ascii=form == "ASCII")[1:-1]
+            for name, text in secrets.items()
+            for form in ("ASCII", "JSON")
+        } | secrets  # last, so that a text which needs no quoting has its plain name
         self._texts[WORKDIR] = str(run.workdir)
         self._names = {text: name for name, text in self._texts.items()}
         known = sorted({*self._names, *mask.secrets}, key=len, reverse=True)

@@ -85,16 +85,19 @@ async def every_spelling():
         await step("awaited", later, 9),
         counter.add(11),
         await counter.get(),
+        step(lambda: plain(12)),
+        step(functools.partial(plain, 13), timeout=30),
+        await step(functools.partial(later, 13)),
     ]
 
 
 def test_every_spelling_is_a_step_in_a_turn_and_a_plain_call_outside():
-    expected = [2, "n2", "n3", "n4", "its own 5", 6, "n7", "n8", 9, 10, 11, 11]
+    expected = [2, "n2", "n3", "n4", "its own 5", 6, "n7", "n8", 9, 10, 11, 11, "n12", "n13", 14]
     work = Function(every_spelling)
 
     assert json.loads(work.answer()) == json.loads(work.answer()) == asyncio.run(every_spelling()) == expected
     names = " ".join(entry.name for entry in work.store.entries if isinstance(entry, Result))
-    assert names == "double plain plain plain named bare plain given later awaited add read"
+    assert names == "double plain plain plain named bare plain given later awaited add read lambda(plain) plain later"
 
 
 @pytest.mark.parametrize(
@@ -154,6 +157,15 @@ def test_a_secret_in_a_value_is_given_back_but_never_stored_and_may_be_changed(m
     assert seen == [{key: Point(1, (f"Bearer {key}".encode(), Path(key, "a")))} for key in ("old/secret", "new/secret")]
     started, result = second.store.entries
     assert "old" not in f"{started.place.arguments} {result.content} {base64.b64decode(result.value)}"
+    assert result.content.count("Bearer ") == 1  # so the bytes are not in base64, where the secret would be
+
+
+def test_a_secret_that_was_quoted_comes_back_whole(monkeypatch):
+    monkeypatch.setenv("SHOP_KEY", key := 'first line\n"second" é')
+    work = Function(lambda: str(json.loads(step("read", json.dumps, key)) == key), secrets=[key])
+
+    assert work.answer() == work.answer() == "True"
+    assert b"second" not in base64.b64decode(work.store.entries[-1].value)
 
 
 def test_a_path_in_the_workdir_follows_it():
