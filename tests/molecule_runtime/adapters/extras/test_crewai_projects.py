@@ -261,6 +261,19 @@ Writing().kickoff()
         answered(kill_at(bench, "Bees", gate).resume().wait(), "One. Two.")
         assert len(bench.model.requests) == 3
 
+    def test_a_flow_that_exits_answers_with_its_state(self, bench, tmp_path):
+        flow = "from crewai.flow import Flow, start\nclass Quits(Flow):\n @start()\n def end(self): raise SystemExit"
+        self.script(bench, tmp_path, f"{flow}\nQuits().kickoff()")
+
+        answered(bench.start("Bees").wait(), '{"task": "Bees"}')
+
+    def test_a_write_to_a_read_only_folder_waits_for_a_deploy(self, bench, tmp_path):
+        self.script(bench, tmp_path, "import errno\ndef run(): raise OSError(errno.EROFS, 'Read-only', '/src/out')")
+
+        ending = bench.start("Bees").wait()
+        assert ending.reason is Reason.MENDABLE
+        assert "writes to /src/out, which is read-only. Use a relative path" in ending.detail
+
     def test_a_batch_loses_no_item_and_answers_with_all(self, bench, tmp_path):
         self.script(bench, tmp_path, "crew_for('<{topic}>').kickoff_for_each([{'topic': 'a'}, {'topic': 'b'}])")
         bench.one_runner = True

@@ -1,5 +1,6 @@
 """Drives a CrewAI agent, crew or flow. A resumed turn runs it from the top, and the journal answers what is done."""
 
+import errno
 import functools
 import os
 import traceback
@@ -69,7 +70,7 @@ async def _build(turn: Turn, entrypoint: Entrypoint) -> object:
 
 
 def _mendable_behind(error: BaseException) -> Mendable | None:
-    """Find a missing secret or package, also behind the plain `Exception` in which a project's `run` wraps it."""
+    """Find what a secret or a deploy can mend, also behind the plain `Exception` in which a `run` wraps it."""
     chain = [error]
     while (earlier := chain[-1].__cause__ or chain[-1].__context__) and earlier not in chain:
         chain.append(earlier)
@@ -78,6 +79,9 @@ def _mendable_behind(error: BaseException) -> Mendable | None:
             return models.missing_key(link)
         if isinstance(link, KeyError) and _is_from_environ(link):
             return Mendable(f"The agent's code needs the secret {link.args[0]}.")
+        if isinstance(link, OSError) and link.errno == errno.EROFS:
+            advice = "Use a relative path, which is in the workdir, and not one from __file__."
+            return Misdeployed(f"The agent's code writes to {link.filename}, which is read-only. {advice}")
     lacking = next((Misdeployed(describe(link)) for link in chain if isinstance(link, ImportError)), None)
     return next((link for link in chain if isinstance(link, Mendable)), lacking)
 

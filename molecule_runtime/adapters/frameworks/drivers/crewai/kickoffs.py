@@ -52,6 +52,10 @@ def as_text(output: Any) -> str:
     return json.dumps(to_jsonable_python(output, fallback=str), ensure_ascii=False)
 
 
+def state_as_text(flow: Any) -> str:
+    return as_text({name: value for name, value in dict(flow._state).items() if name != "id"})
+
+
 class Kickoff:
     """One call of `kickoff`, or of an async twin."""
 
@@ -98,8 +102,7 @@ class Kickoff:
             raise self.turn.error
         if self.outermost:
             empty = isinstance(self.subject, Flow) and (output is None or output == "")
-            state = {name: value for name, value in dict(self.subject._state).items() if name != "id"} if empty else {}
-            self.turn.answer, self.turn.error = as_text(state if empty else output), None
+            self.turn.answer, self.turn.error = state_as_text(self.subject) if empty else as_text(output), None
         return output
 
 

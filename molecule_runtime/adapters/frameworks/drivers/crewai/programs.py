@@ -54,6 +54,8 @@ def run(turn: Turn, entrypoint: Entrypoint) -> str:
             hint = "" if turn.task_given else " It is given no command-line arguments."
             raise Failure(f"{entrypoint.name} exited: {ended.code}.{hint}") from ended
         made = None
+        if turn.answer is None and turn.flows:  # a method has ended the program
+            turn.answer = kickoffs.state_as_text(next(iter(turn.flows.values())).flow)
     if isinstance(made, kickoffs.KINDS) and turn.answer is None:
         return kickoffs.kick_off(turn, made)
     if turn.error:  # which the program has only printed

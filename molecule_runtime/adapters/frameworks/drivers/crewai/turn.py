@@ -42,7 +42,7 @@ class Turn:
         self.replaced: dict[str, tuple[Any, Any]] = {}  # by input of the first kickoff: the code's value, and ours
         self.answer: str | None = None  # this and the next are of the latest outermost kickoff
         self.error: Exception | None = None
-        self.flows: dict[str, object] = {}  # by place: the runs of flows that have begun
+        self.flows: dict[str, Any] = {}  # by place: the runs of flows that have begun
         self._counts: Counter[str] = Counter()
         self._warned: set[str] = set()
 
