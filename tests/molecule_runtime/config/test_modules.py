@@ -166,6 +166,16 @@ async def main(hooks):
     assert sum("Only the script can make this hooks" in warning for warning in warnings) == 1
 
 
+@pytest.mark.parametrize(
+    ("module", "file", "dots"), [("a", "a.py", "."), ("p.a", "p/a.py", ".."), ("p", "__init__.py", "..")]
+)
+def test_a_folder_that_is_itself_a_package_keeps_its_relative_imports(tmp_path, module, file, dots):
+    (path := tmp_path / file).parent.mkdir(exist_ok=True)
+    path.write_text(f"from {dots}textwrap import dedent\nfrom {dots} import textwrap")
+    exec(_Loader(module, str(path)).get_code(module), names := {})
+    assert (names["dedent"], names["textwrap"]) == (textwrap.dedent, textwrap)
+
+
 def test_a_script_with_no_guard_is_imported_without_its_run(read, tmp_path, monkeypatch):
     script = """
 def Agent(name): return name

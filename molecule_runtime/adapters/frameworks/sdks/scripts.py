@@ -44,12 +44,28 @@ class _Loader(SourceFileLoader):
         source = self.get_data(self.path)
         with suppress(RecursionError):  # Python compiles text that is nested more deeply than a tree may be
             tree = ast.parse(source, self.path)
-            left_out = running_statements(tree)
+            imports = _FromFolder(self.name.count(".") + 1 + self.is_package(fullname))
+            left_out = running_statements(imports.visit(tree))
             factories = [statement for name in self.wanted for statement in _factory(tree, name)]
-            if left_out or factories:
+            if left_out or factories or imports.changed:
                 tree.body = [statement for statement in tree.body if statement not in left_out] + factories
                 return compile(ast.fix_missing_locations(tree), self.path, "exec", dont_inherit=True)
         return compile(source, self.path, "exec", dont_inherit=True)
+
+
+class _FromFolder(ast.NodeTransformer):
+    """Makes absolute the relative imports that take the project's folder for a package, which it is not here."""
+
+    def __init__(self, level: int) -> None:
+        self.level, self.changed = level, False
+
+    def visit_ImportFrom(self, node: ast.ImportFrom) -> ast.stmt:
+        if node.level != self.level:
+            return node
+        self.changed = True
+        return ast.copy_location(
+            ast.ImportFrom(node.module, node.names, 0) if node.module else ast.Import(node.names), node
+        )
 
 
 def _factory(tree: ast.Module, name: str) -> list[ast.stmt]:
