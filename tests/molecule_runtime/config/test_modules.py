@@ -129,6 +129,10 @@ def test_a_constant_that_would_be_misread_is_kept_as_an_expression(read, constan
         (SDK + GUARD + "class App:\n def __init__(self):\n  self.bot = Agent()", r"a\.py:10: .*cannot be imported"),
         (SDK + "def main():\n bot = Agent(input())\n Runner.run_sync(bot, '')", r"a\.py:3: .*what a person types"),
         (PYDANTIC + "bot = Agent()" + ".clone()" * 400, "nested too deeply"),
+        (
+            PYDANTIC + f"a = Agent()\ndef main(): a.run(deps=dict(api_key='{'k1' * 12}'))",
+            r"a\.py:3: .*Make it a secret",
+        ),
         (GRAPH + "graph.invoke({})", r"a\.py:4: .*__main__"),
         (PYDANTIC + "bot = Agent(", r"a\.py:2: Python cannot read"),
         ((PYDANTIC + "bot = Agent()").encode("utf-16"), "not UTF-8"),
@@ -137,6 +141,11 @@ def test_a_constant_that_would_be_misread_is_kept_as_an_expression(read, constan
 def test_what_cannot_run_is_named_with_its_line(read, source, problem):
     with pytest.raises(ConfigError, match=problem):
         read({"a.py": source})
+
+
+def test_an_argument_may_use_what_a_star_imports(read):
+    script = "from agents import *\nbot = Agent()\ndef main(): Runner.run(bot, run_config=RunConfig('own'))"
+    assert read({"a.py": script}).spec.runtime_config.run_config == "a:RunConfig('own')"
 
 
 def test_a_variable_that_only_the_script_sets_gets_a_warning(read):

@@ -3,9 +3,10 @@
 import ast
 import builtins
 import copy
+import re
 from typing import Any
 
-from molecule_runtime.config.files import Files
+from molecule_runtime.config.files import ConfigError, Files
 from molecule_runtime.config.projects.modules import scripts
 from molecule_runtime.config.projects.modules.runs import Run, find_runs
 from molecule_runtime.config.projects.modules.sources import Agent, Function, Source, assignments, names_in, top_level
@@ -16,6 +17,7 @@ ARGUMENTS = {  # the first is what tools are given
 }
 OF_A_PERSON = {"argparse", "input", "st", "sys"}  # a value that needs one of these comes from whoever runs the script
 DEEPEST = 5
+KEY = re.compile(r"""(key|token|secret|password)'?(=|: )'(?=[^']*\d)[^'\s]{20,}'""", re.I)  # as `ast.unparse` writes it
 
 
 def of_its_run(agent: Agent, sources: list[Source], files: Files) -> dict[str, Any]:
@@ -51,6 +53,8 @@ def _written(value: ast.expr, run: Run, agent: Agent) -> Any:
             return constant
     needed = names_in(value)
     known = {*dir(builtins), *(name for statement in kept for name in scripts.bound_by(statement))}
+    if "*" in run.source.imports:
+        known |= needed - scripts.stored(tree)
     if isinstance(run.scope, Function):
         known -= {node.arg for node in ast.walk(run.scope.args) if isinstance(node, ast.arg)}
     if needed - known or needed & OF_A_PERSON or any(isinstance(node, ast.Await) for node in ast.walk(value)):
@@ -58,7 +62,9 @@ def _written(value: ast.expr, run: Run, agent: Agent) -> Any:
     # The agent's module is imported anyway, and a script may need packages or a terminal that a turn does not.
     there = {name for statement in top_level(agent.source.tree.body) for name in scripts.bound_by(statement)}
     same = all(name in there and name in run.source.imports for name in needed - set(dir(builtins)))
-    code = ast.unparse(value)
+    if KEY.search(code := ast.unparse(value)):
+        problem = "This run is given a key that would be stored as plain text. Make it a secret, and read os.environ."
+        raise ConfigError(problem, run.source.path, run.call.lineno)
     code = (
         code if isinstance(value, ast.Call | ast.Name | ast.Dict) else f"({code})"
     )  # as `module:expression` may begin

@@ -67,10 +67,8 @@ def set_only_as_a_script(tree: ast.Module) -> Iterator[ast.Name]:
     for statement in tree.body if names else ():
         if isinstance(statement, ast.ClassDef) or (isinstance(statement, Function) and statement.name not in of_script):
             nodes = list(ast.walk(statement))
-            used = [node for node in nodes if isinstance(node, ast.Name) and node.id in names]
-            own = {node.arg for node in nodes if isinstance(node, ast.arg)}
-            own |= {node.id for node in used if isinstance(node.ctx, ast.Store)}
-            yield from (node for node in used if node.id not in own)
+            unset = names - stored(statement) - {node.arg for node in nodes if isinstance(node, ast.arg)}
+            yield from (node for node in nodes if isinstance(node, ast.Name) and node.id in unset)
 
 
 def bound_by(statement: ast.stmt) -> set[str]:
@@ -78,7 +76,11 @@ def bound_by(statement: ast.stmt) -> set[str]:
         return {statement.name}
     if isinstance(statement, ast.Import | ast.ImportFrom):
         return {alias.asname or alias.name.partition(".")[0] for alias in statement.names}
-    return {node.id for node in ast.walk(statement) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
+    return stored(statement)
+
+
+def stored(scope: ast.AST) -> set[str]:
+    return {node.id for node in ast.walk(scope) if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)}
 
 
 def _runs(nodes: Iterator[ast.AST], agents: set[str], running: set[str]) -> bool:
