@@ -1,5 +1,6 @@
 """Puts names in place of the texts that must not be stored, or do not last: secrets, and the workdir's path."""
 
+import json
 import os
 import re
 
@@ -12,7 +13,12 @@ WORKDIR = "$workdir"
 class NamedTexts:
     def __init__(self, run: Run) -> None:
         secrets = run.journal.mask.secrets
-        self._texts = {name: text for name, text in os.environ.items() if text in secrets}
+        named = {name: text for name, text in os.environ.items() if text in secrets}
+        self._texts = {
+            f"{name} in {form}": json.dumps(text, ensure_ascii=form == "ASCII")[1:-1]
+            for name, text in named.items()
+            for form in ("ASCII", "JSON")
+        } | named  # last, so that a text which needs no quoting has its plain name
         self._texts[WORKDIR] = str(run.workdir)
         self._names = {text: name for name, text in self._texts.items()}
         known = sorted({*self._names, *secrets}, key=len, reverse=True)
