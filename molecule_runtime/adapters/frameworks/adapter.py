@@ -70,7 +70,8 @@ class FrameworkAdapter(Adapter):
 
     @classmethod
     def preload(cls) -> None:
-        cls._import_driver()
+        if cls.installed():  # or else only the agents' own environments have the framework
+            cls._import_driver()
 
     @classmethod
     def _import_driver(cls) -> ModuleType:
