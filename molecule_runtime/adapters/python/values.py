@@ -5,22 +5,18 @@ Values are pickled. Only a runner of the same agent reads them, where that agent
 
 import base64
 import io
-import json
-import os
 import pickle
-import re
 from collections.abc import Callable
 from pathlib import PurePath
 from typing import Any
 
 from pydantic import BaseModel
 
+from molecule_runtime.adapters.frameworks.named_texts import WORKDIR, NamedTexts
 from molecule_runtime.kernel import Failure, Run
 from molecule_runtime.kernel.ending import describe
-from molecule_runtime.text import MASK
 
 LARGEST = 4 << 20  # bytes; every later turn reads them all
-WORKDIR = "$workdir"
 
 
 class Values:
@@ -30,18 +26,7 @@ class Values:
     """
 
     def __init__(self, run: Run) -> None:
-        mask = run.journal.mask
-        secrets = {name: text for name, text in os.environ.items() if text in mask.secrets}
-        self._texts = {
-            f"{name} in {form}": json.dumps(text, ensure_ascii=form == "ASCII")[1:-1]
-            for name, text in secrets.items()
-            for form in ("ASCII", "JSON")
-        } | secrets  # last, so that a text which needs no quoting has its plain name
-        self._texts[WORKDIR] = str(run.workdir)
-        self._names = {text: name for name, text in self._texts.items()}
-        known = sorted({*self._names, *mask.secrets}, key=len, reverse=True)
-        self._pattern = re.compile(f"({'|'.join(map(re.escape, known))})")
-        self._mask = mask
+        self._texts, self._mask, self._workdir = NamedTexts(run), run.journal.mask, str(run.workdir)
 
     def encode(self, value: object) -> str:
         """Raises `Failure` if the value cannot be stored, or could not be read again."""
@@ -61,7 +46,7 @@ class Values:
 
     def lasting(self, text: str) -> str:
         """Write a text as it is in every turn, although a secret has been changed or the workdir has moved."""
-        return self._mask(text.replace(self._texts[WORKDIR], WORKDIR))
+        return self._mask(text.replace(self._workdir, WORKDIR))
 
     def _dumps(self, value: object) -> bytes:
         _Pickler(written := io.BytesIO(), self._split).dump(value)
@@ -74,16 +59,13 @@ class Values:
         """Return a text's type and its parts, of which every second one is a name; or None if it needs no name."""
         if not isinstance(value, str | bytes | bytearray) or type(value) not in (str, bytes, bytearray):
             return None
-        parts = self._pattern.split(value if isinstance(value, str) else value.decode(errors="surrogateescape"))
-        parts[1::2] = [self._names.get(text, "") for text in parts[1::2]]
+        parts = self._texts.split(value if isinstance(value, str) else value.decode(errors="surrogateescape"))
         return (type(value), *parts) if parts[1:] else None
 
     def _join(self, split: tuple[Any, ...]) -> Any:
         kind, *parts = split
-        if lacking := set(parts[1::2]) - {"", *self._texts}:
-            raise Failure(f"It holds the secret {lacking.pop()}, which is no longer set.")
-        parts[1::2] = [self._texts.get(name, MASK) for name in parts[1::2]]
-        return "".join(parts) if kind is str else kind("".join(parts).encode(errors="surrogateescape"))
+        text = self._texts.join(parts)
+        return text if kind is str else kind(text.encode(errors="surrogateescape"))
 
 
 class _Pickler(pickle.Pickler):
