@@ -7,7 +7,8 @@ from django.contrib.postgres.search import SearchQuery
 from django.db.models import Q, QuerySet
 from django.http import HttpRequest
 
-from delegations.models import Turn
+from delegations.features.store.items import SEPARATOR
+from delegations.models import StoreItem, Turn
 from molecule.console import display
 from molecule.console.admin.base import lists
 from molecule.console.admin.base.model_admins import ReadOnlyAdmin
@@ -64,6 +65,22 @@ class TurnAdmin(HistoryAdmin):
     ]
     list_filter = [lists.states({"running": Q(ended_at=None)})]
     search_fields = ["reason", "detail", "worker", "workspace__name"]
+
+
+@admin.register(StoreItem, site=site)
+class StoreItemAdmin(HistoryAdmin):
+    empty = "No graph has put an item in its store yet."
+    list_display = [
+        lists.text("Key", "key"),
+        lists.column("Namespace", lambda row: lists.clipped(row.namespace.replace(SEPARATOR, "/")), "namespace"),
+        lists.text("Value", "value"),
+        lists.link("Workspace", "workspace"),
+        lists.ago("Written", "updated_at"),
+    ]
+    deferred = ["vectors"]
+    hidden = ["namespace", "vectors", "dimensions", "origin"]
+    scopes = ["workspace_id"]
+    search_fields = ["key", "namespace", "workspace__name"]
 
 
 @admin.register(Memory, site=site)

@@ -16,7 +16,7 @@ from delegations.features.webhooks import outbox
 from delegations.ledger import status as delegation_status
 from delegations.ledger.turns.endings import end_turn
 from delegations.ledger.turns.lease import Lease
-from delegations.models import Budget, Delegation, PeriodicJob, Price, Status, Worker
+from delegations.models import Budget, Delegation, PeriodicJob, Price, Status, StoreItem, Worker
 from molecule.console import display
 from molecule.console.admin import site
 from molecule_runtime.kernel import Ending, Reason, transcript
@@ -86,6 +86,8 @@ def bad_night(x=""):
     Budget.objects.create(workspace=researcher, period="day", max_tokens=50_000)
     secrets.store(researcher.id, {"SEARCH_API_KEY": "hunter2-hunter2"})
     memory.commit(researcher.id, f"The editor wants primary sources only.{x}", pin=True)
+    item = {"namespace": f"{x}\x1f", "key": f"tone{x}", "value": f'{{"tone": "dry{x}"}}', "dimensions": 0, "size": 1}
+    StoreItem.objects.create(workspace=researcher, origin=researcher.id, **item)
     tokens.issue(remote.id)
     tick()
 

@@ -160,7 +160,7 @@ def test_a_forced_protocol_is_kept_whatever_the_server_says(server):
 
     ending = Work(builtin(server, "openai-chat:gpt-6-astra", ADD)).run()
 
-    assert (ending.reason, "Use /v1/responses" in ending.detail) == (Reason.ERROR, True)
+    assert (ending.reason, "use /v1/responses" in ending.detail) == (Reason.ERROR, True)
 
 
 def test_options_written_for_chat_completions_keep_their_meaning_over_responses(server):

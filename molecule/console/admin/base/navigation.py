@@ -29,6 +29,7 @@ SECTIONS = {
         "delegations.turn": "replay",
         "scheduler.fire": "alarm_on",
         "workspaces.memory": "psychology",
+        "delegations.storeitem": "database",
         "delegations.file": "attach_file",
         "delegations.webhook": "webhook",
         "workspaces.spending": "payments",
