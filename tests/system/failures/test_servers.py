@@ -15,6 +15,7 @@ from tests.harness import wait_until
 from tests.harness.agents import endings, settled, submit, uses
 
 
+@pytest.mark.slow
 def test_queued_work_survives_a_flush_and_restarts_of_redis(fleet, make_workspace):
     def twenty():
         return [submit(make_workspace()) for _ in range(20)]

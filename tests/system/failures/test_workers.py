@@ -79,6 +79,7 @@ def test_a_slow_turn_keeps_its_lease_and_spare_messages_do_nothing(fleet, make_a
     assert effects.names == ["slow"]
 
 
+@pytest.mark.slow
 def test_sigterm_lets_a_turn_that_is_nearly_done_finish_and_hands_a_long_one_on(fleet, make_agent, effects):
     fleet.env["MOLECULE_LEASE_S"] = 600  # no lapse can help, and there is no beat
     leaving = fleet.worker()

@@ -26,6 +26,7 @@ def test_an_agent_calls_its_tools_and_answers(platform, make_agent, effects):
     assert kinds == ["reply", "started", "result"] * 2 + ["reply"]
 
 
+@pytest.mark.slow
 def test_far_more_turns_than_connections_reach_their_model_together(fleet, make_agent):
     fleet.env |= {"MOLECULE_DB_POOL": 1, "MOLECULE_SHARE_RUNNERS_ABOVE": 1, "MOLECULE_WARM_RUNTIMES": "builtin"}
     gate = Gate()
