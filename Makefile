@@ -52,7 +52,7 @@ test-adapters: install-adapters .venv-s3/bin/weed
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m "not slow" $(NEED_EXTRAS) --ignore-glob '*/test_crewai*'
 	.venv-crewai/bin/pytest --numprocesses 2 --dist loadgroup $(if $(LONG),,-m "not long") $(NEED_EXTRAS)/test_crewai*.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
 
-# Not in CI: OpenClaw is started some forty times.
+# Not in CI: OpenClaw is started some forty times, and the two SDKs meet every provider and fault.
 test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore-glob '*/test_crewai*'
 

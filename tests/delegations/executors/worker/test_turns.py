@@ -4,6 +4,8 @@ import os
 import signal
 from itertools import pairwise
 
+import pytest
+
 from delegations import ledger
 from delegations.features import retrying
 from delegations.models import Entry, Turn
