@@ -72,7 +72,7 @@ class StoreItemAdmin(HistoryAdmin):
     empty = "No graph has put an item in its store yet."
     list_display = [
         lists.text("Key", "key"),
-        lists.column("Namespace", lambda row: lists.clipped(row.namespace.replace(SEPARATOR, "/")), "namespace"),
+        lists.column("Namespace", lambda labels: lists.clipped(labels.replace(SEPARATOR, "/")), "namespace"),
         lists.text("Value", "value"),
         lists.link("Workspace", "workspace"),
         lists.ago("Written", "updated_at"),
