@@ -53,8 +53,9 @@ test-adapters: install-adapters .venv-s3/bin/weed
 	.venv-crewai/bin/pytest --numprocesses 2 --dist loadgroup $(if $(LONG),,-m "not long") $(NEED_EXTRAS)/test_crewai*.py $(addprefix tests/molecule_runtime/,$(ALSO_BESIDE_CREWAI))
 
 # Not in CI: OpenClaw is started some forty times, and the two SDKs meet every provider and fault.
-test-adapters-slow: .venv-adapters/installed .venv-adapters/node_modules
+test-adapters-slow: install-adapters
 	.venv-adapters/bin/pytest --numprocesses 2 --dist loadgroup -m slow $(NEED_EXTRAS) --ignore-glob '*/test_crewai*'
+	.venv-crewai/bin/pytest $(NEED_EXTRAS)/test_skills.py -k crewai
 
 # Each prints one JSON object. `make bench BENCHMARKS=contest` runs only that one.
 BENCHMARKS := contest capacity recovery scale heartbeats schedules sweep memory console workdir isolation environments
